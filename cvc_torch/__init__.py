@@ -1,0 +1,1 @@
+"""Bias-corrected cross-validation for clustered and spatial data."""

@@ -1,0 +1,1 @@
+"""The generator, the paired bootstrap, its approximations and the ROC correction."""

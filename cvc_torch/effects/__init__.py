@@ -1,0 +1,1 @@
+"""Random effects: their covariance, their draws, and the folds that hold them out."""

@@ -1,0 +1,182 @@
+"""What every effect provides."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from cvc_torch.inputs import Rows, as_column, check_flag, check_length, check_positive
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """The parameters of one effect: its variance and, for a field, its range."""
+
+    variance: float
+    range: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """An effect as `new @ u + shared @ v`, with u and v standard normal. Both have n rows."""
+
+    new: sparse.csr_array
+    shared: sparse.csr_array
+
+
+class Effect(ABC):
+    """A Gaussian term added to the score of every row. Subclass it to add a kind of effect.
+
+    Attributes:
+        blocks: For each row, the code (0, 1, ...) of the unit that future data either shares
+            or draws afresh, shape (n,).
+        shared: Whether future rows come from the same units.
+        variance: The variance if it is known, else None.
+        name: The name shown in results, or None for one made from its position.
+
+    Example:
+        >>> from cvc_torch import Clusters
+        >>> isinstance(Clusters(["a", "b", "a"]), Effect)
+        True
+    """
+
+    # What one unit is called in messages.
+    unit = "cluster"
+    # True if rows of one block are perfectly correlated and all others independent.
+    constant_in_blocks = False
+
+    def __init__(
+        self, blocks: Rows, *, shared: bool, variance: float | None, name: str | None
+    ) -> None:
+        self.blocks = blocks
+        self.shared = check_flag("shared", shared)
+        self.variance = (
+            None if variance is None else check_positive("variance", variance, allow_zero=True)
+        )
+        self.name = None if name is None else str(name)
+
+    def __len__(self) -> int:
+        return len(self.blocks)
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}({len(self)} rows, {self.n_blocks} {self.unit}s, "
+            f"shared={self.shared}, variance={self.variance})"
+        )
+
+    @property
+    def n_blocks(self) -> int:
+        """The number of distinct units."""
+        return int(self.blocks.max(initial=-1)) + 1
+
+    @property
+    def links_rows(self) -> bool:
+        """Whether any two rows can be correlated through this effect."""
+        return self.variance != 0 and self.n_blocks < len(self)
+
+    def known(self) -> tuple[float | None, ...]:
+        """The fields of `Covariance` that this effect has, with None for those to estimate."""
+        return (self.variance,)
+
+    def take(self, rows: Rows) -> Self:
+        """The same effect on the given rows only."""
+        subset = copy.copy(self)
+        subset.blocks = pd.factorize(self.blocks[rows])[0]
+        return subset
+
+    @abstractmethod
+    def root(self, covariance: Covariance) -> sparse.csr_array:
+        """A sparse matrix R with n rows such that R Rᵀ is the effect's covariance."""
+
+    def factors(self, covariance: Covariance) -> Factors:
+        """The effect split into what future data draws afresh and what it shares."""
+        root, nothing = self.root(covariance), sparse.csr_array((len(self), 0))
+        return Factors(nothing, root) if self.shared else Factors(root, nothing)
+
+    @abstractmethod
+    def join(self, other: Self) -> Self:
+        """This effect's rows followed by those of `other`, with equal units matched."""
+
+    @abstractmethod
+    def gpboost_arguments(self) -> dict[str, Any]:
+        """The arguments that describe this effect to `gpboost.GPModel`."""
+
+
+def encode_units(name: str, labels: Any) -> tuple[Rows, np.ndarray]:
+    """Codes by order of first appearance, so that renaming the units changes no result."""
+    try:
+        codes, levels = pd.factorize(as_column(name, labels))
+    except TypeError as error:
+        raise TypeError(f"{name} must hold one hashable label per row: {error}") from error
+    return codes.astype(np.intp), np.asarray(levels, dtype=object)
+
+
+def indicator(codes: Rows, values: Any = 1.0) -> sparse.csr_array:
+    """The matrix with `values` at (row, code of that row)."""
+    data = np.broadcast_to(values, codes.shape).astype(np.float64)
+    shape = (len(codes), int(codes.max(initial=-1)) + 1)
+    return sparse.csr_array((data, codes, np.arange(len(codes) + 1)), shape=shape)
+
+
+def side_by_side(matrices: Sequence[sparse.csr_array], n_rows: int) -> sparse.csr_array:
+    """The columns of all the matrices, of which there may be none."""
+    wide = [matrix for matrix in matrices if matrix.shape[1]]
+    if len(wide) < 2:
+        return wide[0] if wide else sparse.csr_array((n_rows, 0))
+    return sparse.csr_array(sparse.hstack(wide, format="csr"))
+
+
+def intersect(*partitions: Rows) -> Rows:
+    """Codes that are equal for two rows only if they are equal in every partition."""
+    codes = partitions[0]
+    for other in partitions[1:]:
+        codes = pd.factorize(codes * (other.max() + 1) + other)[0]
+    return codes
+
+
+def effect_names(effects: Sequence[Effect]) -> list[str]:
+    """The effects' own names, or else their kinds, numbered where two would be alike."""
+    names = [effect.name or type(effect).__name__.lower() for effect in effects]
+    return [
+        name if names.count(name) == 1 else f"{name} {position + 1}"
+        for position, name in enumerate(names)
+    ]
+
+
+def as_effects(effects: Any, n_rows: int) -> tuple[Effect, ...]:
+    """One effect or a list of them as a tuple, each with one entry per row of X."""
+    listed = tuple(effects) if isinstance(effects, list | tuple) else (effects,)
+    if not listed:
+        raise ValueError(f"effects must hold at least one effect, got {effects!r}")
+    for effect in listed:
+        if not isinstance(effect, Effect):
+            raise TypeError(
+                "effects must be Clusters(labels), Spatial(coords, ...) or a list of them, "
+                f"got {type(effect).__name__}"
+            )
+    for name, effect in zip(effect_names(listed), listed, strict=True):
+        check_length(f"effects ({name})", len(effect), n_rows)
+    return listed
+
+
+def check_estimable(effects: Sequence[Effect]) -> None:
+    """Raise if the data cannot tell the effects from the intercept or from each other."""
+    seen: dict[bytes, str] = {}
+    for name, effect in zip(effect_names(effects), effects, strict=True):
+        if effect.n_blocks < 2 and (effect.constant_in_blocks or not effect.shared):
+            raise ValueError(
+                f"effects ({name}) has one {effect.unit}, so nothing can be learnt about how "
+                f"{effect.unit}s differ; at least two are needed"
+            )
+        if effect.constant_in_blocks and effect.variance is None:
+            twin = seen.setdefault(effect.blocks.tobytes(), name)
+            if twin != name:
+                raise ValueError(
+                    f"effects ({twin}) and ({name}) group the rows in the same way, so their "
+                    "variances cannot be told apart; keep one of them"
+                )

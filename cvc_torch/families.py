@@ -1,0 +1,298 @@
+"""Distributions of a label given its score: y ~ family(g(score))."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import special, stats
+from torch import Tensor
+from torch.nn import functional
+
+from cvc_torch.inputs import Floats, as_column, as_numeric, check_choice
+
+_LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+# A predicted mean this close to the edge of its range counts as on it.
+_EDGE = 1e-13
+
+
+def on_arrays(function: Callable[..., Any], *arrays: Any) -> Any:
+    """Call a function of tensors on float64 arrays, and return arrays."""
+    result = function(*(torch.from_numpy(np.require(a, np.float64, "CW")) for a in arrays))
+    return result.numpy() if isinstance(result, Tensor) else tuple(r.numpy() for r in result)
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """Labels as floats; `positive` is the user's label that became 1, if they are classes."""
+
+    values: Floats
+    positive: Any = None
+
+
+class Family(ABC):
+    """A distribution with its link. Subclass it to add a family.
+
+    Methods take tensors of any shapes that broadcast. `dispersion` is the residual variance of
+    a family that has one, and is ignored by the others.
+
+    Example:
+        >>> Poisson().mean(torch.zeros(2))
+        tensor([1., 1.])
+    """
+
+    default_metrics: ClassVar[tuple[str, ...]] = ("squared_error",)
+    binary: ClassVar[bool] = False
+    has_dispersion: ClassVar[bool] = False
+    # True if log_prob is quadratic in the score, which makes Laplace's method exact.
+    quadratic: ClassVar[bool] = False
+    mean_limits: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
+
+    @property
+    def name(self) -> str:
+        """The name shown in results; for a built-in family, also the one `family=` takes."""
+        return type(self).__name__.lower()
+
+    @abstractmethod
+    def mean(self, score: Tensor) -> Tensor:
+        """E[y | score], the inverse link g."""
+
+    @abstractmethod
+    def score(self, mean: Tensor) -> Tensor:
+        """The link: the score that has this mean."""
+
+    @abstractmethod
+    def log_prob(self, y: Tensor, score: Tensor, dispersion: Tensor | float = 1.0) -> Tensor:
+        """log p(y | score), constants included."""
+
+    @abstractmethod
+    def derivatives(
+        self, y: Tensor, score: Tensor, dispersion: Tensor | float = 1.0
+    ) -> tuple[Tensor, Tensor]:
+        """The slope of `log_prob` in the score, and minus its second derivative."""
+
+    @abstractmethod
+    def variance(self, mean: Tensor, dispersion: Tensor | float = 1.0) -> Tensor:
+        """Var[y | mean]."""
+
+    @abstractmethod
+    def quantile(self, uniform: Floats, mean: Floats, dispersion: float = 1.0) -> Floats:
+        """The inverse CDF, on arrays: it turns shared uniforms into coupled labels."""
+
+    def encode(self, y: Any) -> Labels:
+        """Check the user's labels, shape (n,), and copy them as floats."""
+        values = as_numeric("y", as_column("y", y).to_numpy()).astype(np.float64)
+        if len(values) and values.min() == values.max():
+            raise ValueError(f"y is constant: every value is {values[0]:g}")
+        return Labels(values)
+
+    def training_loss(self, y: Tensor, score: Tensor) -> Tensor:
+        """The loss per row that an ordinary net minimises."""
+        return -self.log_prob(y, score)
+
+    def score_limits(self) -> Floats:
+        """The two scores beyond which the mean is, in effect, at the edge of its range."""
+        return on_arrays(self.score, np.add(self.mean_limits, [_EDGE, -_EDGE]))
+
+    def clipped_score(self, mean: Floats) -> Floats:
+        """The link on arrays, finite for a mean on or past the edge of its range."""
+        low, high = self.mean_limits
+        return on_arrays(self.score, np.clip(mean, low + _EDGE / 100, high - _EDGE / 100))
+
+    def constant_score(self, y: Floats) -> float:
+        """The score of a model with no inputs; finite even if y holds one class."""
+        low, high = self.mean_limits
+        margin = 0.5 / (len(y) + 1)
+        return float(on_arrays(self.score, [np.clip(y.mean(), low + margin, high - margin)])[0])
+
+
+@dataclass(frozen=True)
+class Bernoulli(Family):
+    """Two classes.
+
+    Args:
+        link: "logit" or "probit".
+        positive: The label that counts as 1. By default it is True, 1 (against 0 or -1), the
+            later category, or the later string in alphabetical order.
+
+    Example:
+        >>> Bernoulli(link="probit").encode(["no", "yes", "no"]).positive
+        'yes'
+    """
+
+    link: str = "logit"
+    positive: Any = field(default=None, kw_only=True)
+
+    default_metrics = ("log_loss", "zero_one", "auc")
+    binary = True
+    mean_limits = (0.0, 1.0)
+
+    def __post_init__(self) -> None:
+        check_choice("link", self.link, ("logit", "probit"))
+
+    @property
+    def name(self) -> str:
+        return "bernoulli" if self.link == "logit" else "bernoulli_probit"
+
+    def mean(self, score: Tensor) -> Tensor:
+        if self.link == "logit":
+            return torch.sigmoid(score)
+        return 0.5 * torch.erfc(-score / math.sqrt(2))
+
+    def score(self, mean: Tensor) -> Tensor:
+        return torch.logit(mean) if self.link == "logit" else torch.special.ndtri(mean)
+
+    def log_prob(self, y: Tensor, score: Tensor, dispersion: Tensor | float = 1.0) -> Tensor:
+        margin = (2 * y - 1) * score
+        if self.link == "logit":
+            return functional.logsigmoid(margin)
+        return torch.special.log_ndtr(margin)
+
+    def derivatives(
+        self, y: Tensor, score: Tensor, dispersion: Tensor | float = 1.0
+    ) -> tuple[Tensor, Tensor]:
+        sign = 2 * y - 1
+        margin = sign * score
+        if self.link == "logit":
+            miss = torch.sigmoid(-margin)
+            return sign * miss, miss * torch.sigmoid(margin)
+        hazard = torch.exp(-0.5 * margin**2 - _LOG_SQRT_2PI - torch.special.log_ndtr(margin))
+        return sign * hazard, (hazard * (hazard + margin)).clamp(0, 1)
+
+    def variance(self, mean: Tensor, dispersion: Tensor | float = 1.0) -> Tensor:
+        return mean * (1 - mean)
+
+    def quantile(self, uniform: Floats, mean: Floats, dispersion: float = 1.0) -> Floats:
+        return (uniform > 1 - mean).astype(np.float64)
+
+    def encode(self, y: Any) -> Labels:
+        column = as_column("y", y)
+        classes = [c.item() if isinstance(c, np.generic) else c for c in column.unique()]
+        if len(classes) == 1:
+            raise ValueError(f"y has one class, {classes[0]!r}; the bernoulli family needs two")
+        if len(classes) != 2:
+            raise ValueError(
+                f"y must have two classes for the bernoulli family, got {len(classes)} distinct "
+                f"values, starting with {classes[:5]}; is family='gaussian' or 'poisson' meant?"
+            )
+        positive = self._positive_class(column, classes)
+        return Labels((column == positive).to_numpy(np.float64, copy=True), positive)
+
+    def _positive_class(self, column: pd.Series, classes: list[Any]) -> Any:
+        if self.positive is not None:
+            if self.positive not in classes:
+                raise ValueError(f"positive={self.positive!r} is not a class of y: {classes}")
+            return classes[classes.index(self.positive)]
+        if set(classes) in ({0, 1}, {-1, 1}):
+            return max(classes)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return max(classes, key=list(column.cat.categories).index)
+        if all(isinstance(label, str) for label in classes):
+            return max(classes, key=lambda label: (label.casefold(), label))
+        raise ValueError(
+            f"y must be 0/1, -1/1, booleans or strings for the bernoulli family, got {classes}; "
+            f"to keep these, pass family=Bernoulli(positive={classes[-1]!r})"
+        )
+
+
+@dataclass(frozen=True)
+class Poisson(Family):
+    """Counts, with the log link.
+
+    Example:
+        >>> Poisson().encode([0, 3, 1]).values
+        array([0., 3., 1.])
+    """
+
+    default_metrics = ("poisson_nll", "squared_error")
+    mean_limits = (0.0, math.inf)
+
+    def mean(self, score: Tensor) -> Tensor:
+        return torch.exp(score)
+
+    def score(self, mean: Tensor) -> Tensor:
+        return torch.log(mean)
+
+    def log_prob(self, y: Tensor, score: Tensor, dispersion: Tensor | float = 1.0) -> Tensor:
+        return y * score - torch.exp(score) - torch.lgamma(y + 1)
+
+    def derivatives(
+        self, y: Tensor, score: Tensor, dispersion: Tensor | float = 1.0
+    ) -> tuple[Tensor, Tensor]:
+        mean = torch.exp(score)
+        return y - mean, mean
+
+    def variance(self, mean: Tensor, dispersion: Tensor | float = 1.0) -> Tensor:
+        return mean
+
+    def quantile(self, uniform: Floats, mean: Floats, dispersion: float = 1.0) -> Floats:
+        # SciPy's search gives up on huge means, where the normal limit is exact enough.
+        huge = mean > 1e7
+        exact = stats.poisson.ppf(uniform, np.where(huge, 1.0, mean))
+        normal = np.round(mean + np.sqrt(mean) * special.ndtri(uniform))
+        return np.where(huge, normal, exact).clip(min=0)
+
+    def encode(self, y: Any) -> Labels:
+        labels = super().encode(y)
+        bad = (labels.values < 0) | (labels.values % 1 != 0)
+        if bad.any():
+            raise ValueError(
+                "y must hold counts (whole numbers from 0) for the poisson family, "
+                f"got {labels.values[bad.argmax()]:g} at row {bad.argmax()}"
+            )
+        return labels
+
+
+@dataclass(frozen=True)
+class Gaussian(Family):
+    """Real labels, with the identity link and a residual variance.
+
+    Example:
+        >>> Gaussian().variance(torch.zeros(2), 4.0)
+        tensor([4., 4.])
+    """
+
+    has_dispersion = True
+    quadratic = True
+
+    def mean(self, score: Tensor) -> Tensor:
+        return score
+
+    def score(self, mean: Tensor) -> Tensor:
+        return mean
+
+    def log_prob(self, y: Tensor, score: Tensor, dispersion: Tensor | float = 1.0) -> Tensor:
+        log_dispersion = torch.as_tensor(dispersion, dtype=score.dtype, device=score.device).log()
+        return -0.5 * ((y - score) ** 2 / dispersion + log_dispersion) - _LOG_SQRT_2PI
+
+    def derivatives(
+        self, y: Tensor, score: Tensor, dispersion: Tensor | float = 1.0
+    ) -> tuple[Tensor, Tensor]:
+        slope = (y - score) / dispersion
+        return slope, torch.ones_like(slope) / dispersion
+
+    def variance(self, mean: Tensor, dispersion: Tensor | float = 1.0) -> Tensor:
+        return torch.ones_like(mean) * dispersion
+
+    def quantile(self, uniform: Floats, mean: Floats, dispersion: float = 1.0) -> Floats:
+        return mean + math.sqrt(dispersion) * special.ndtri(uniform)
+
+    def training_loss(self, y: Tensor, score: Tensor) -> Tensor:
+        # MSELoss, so that a learning rate means what it does in the user's own loop.
+        return (y - score) ** 2
+
+
+FAMILIES = {
+    family.name: family for family in (Bernoulli(), Bernoulli("probit"), Poisson(), Gaussian())
+}
+
+
+def as_family(family: str | Family) -> Family:
+    """Look up a family by name, or pass one through."""
+    if isinstance(family, Family):
+        return family
+    return FAMILIES[check_choice("family", family, FAMILIES)]

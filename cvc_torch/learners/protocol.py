@@ -1,0 +1,96 @@
+"""The one seam that carries all the cost: a learner turns a list of fits into scores."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+from numpy.typing import ArrayLike
+
+from cvc_torch.effects.base import Effect
+from cvc_torch.families import Family
+from cvc_torch.inputs import Floats, Inputs, Rows
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """One model to train from scratch. Equal fits must give equal scores.
+
+    Attributes:
+        train: Positions of the training rows in X, shape (m,).
+        labels: Their labels as floats (classes are 0 and 1), shape (m,).
+        test: Positions of the rows to score, shape (t,).
+        seed: Fixes the initial weights, batch order and any other randomness.
+
+    Example:
+        >>> import numpy as np
+        >>> Fit(np.array([0, 1]), np.array([0.0, 1.0]), np.array([2]), seed=0).test
+        array([2])
+    """
+
+    train: Rows
+    labels: Floats
+    test: Rows
+    seed: int
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What all the fits of one call have in common.
+
+    Attributes:
+        X: The user's inputs, n rows. Read only.
+        family: The distribution of the labels, whose link sets the scale of the scores.
+        effects: The effects, over all n rows.
+        seed: The seed of the call.
+        n_jobs: The number of joblib workers asked for.
+        advance: Moves the progress bar by a number of fits, which may be a fraction.
+
+    Example:
+        >>> from cvc_torch import Gaussian
+        >>> Problem([[0.0], [1.0]], Gaussian()).family.name
+        'gaussian'
+    """
+
+    X: Inputs
+    family: Family
+    effects: tuple[Effect, ...] = ()
+    seed: int = 0
+    n_jobs: int | None = None
+    advance: Callable[[float], object] = lambda fits: None
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """The scores of one fit, shape (t,), and what went wrong with it, if anything.
+
+    `trouble` completes the sentence "3 of 10 fits ...", which the result reports.
+
+    Example:
+        >>> import numpy as np
+        >>> Scores(np.zeros(2), trouble="did not converge").trouble
+        'did not converge'
+    """
+
+    values: Floats
+    trouble: str | None = None
+
+
+@runtime_checkable
+class Learner(Protocol):
+    """Anything with `fit_predict` can be cross-validated.
+
+    A learner may also define `check(problem)`, called once before any training to reject bad
+    input.
+
+    Example:
+        >>> import numpy as np
+        >>> class Mean:
+        ...     def fit_predict(self, problem, fits):
+        ...         return [np.full(len(fit.test), fit.labels.mean()) for fit in fits]
+        >>> isinstance(Mean(), Learner)
+        True
+    """
+
+    def fit_predict(self, problem: Problem, fits: Sequence[Fit]) -> Sequence[ArrayLike | Scores]:
+        """Train each fit and return its test rows' scores on the link scale, in order."""
+        ...

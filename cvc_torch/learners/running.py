@@ -1,0 +1,115 @@
+"""Handing fits to any learner, and checking what comes back."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from cvc_torch.exceptions import FitError
+from cvc_torch.families import Family, on_arrays
+from cvc_torch.inputs import Floats, to_numpy
+from cvc_torch.learners.protocol import Fit, Learner, Problem, Scores
+from cvc_torch.learners.scikit_learn import ScikitLearner
+from cvc_torch.seeding import seeded_globals
+
+NOT_FINITE = "gave NaN or infinite scores"
+SATURATED = "predicted a mean at the edge of its range (separation, or probabilities of 0 or 1)"
+DIVERGED = "gave scores far outside the range of the labels (divergence or extrapolation)"
+# A fit is taken to have diverged if it misses the labels' mean by this many times their range.
+_DIVERGED_RANGES = 100
+
+
+def as_learner(learner: Any, name: str = "learner") -> Learner:
+    """Pass a learner through, or wrap a scikit-learn estimator."""
+    if isinstance(learner, type):
+        raise TypeError(f"{name} must be an instance, got the class {learner.__name__}")
+    # Estimators come first, because pipelines have a fit_predict of another kind.
+    if hasattr(learner, "get_params") and hasattr(learner, "fit"):
+        return ScikitLearner(learner)
+    if isinstance(learner, Learner):
+        return learner
+    raise TypeError(
+        f"{name} must be a scikit-learn estimator or have fit_predict(problem, fits), got "
+        f"{type(learner).__name__}; for a net, pass NetLearner(make_net)"
+    )
+
+
+def check_learner(learner: Learner, problem: Problem) -> None:
+    """Let the learner reject the problem before any training."""
+    if hasattr(learner, "check"):
+        with seeded_globals(problem.seed):
+            learner.check(problem)
+
+
+@contextmanager
+def progress_bar(stage: str, fits: int, show: bool | None) -> Iterator[Callable[[float], object]]:
+    """Yield a function that advances a bar on stderr; `show=None` means on a terminal only."""
+    with tqdm(
+        desc=stage,
+        total=fits,
+        disable=None if show is None else not show,
+        delay=1 if show is None else 0,
+        leave=False,
+        bar_format="{desc}: {percentage:3.0f}%|{bar}| {n:.0f}/{total} fits [{elapsed}<{remaining}]",
+    ) as bar:
+        yield lambda done: bar.update(min(done, fits - bar.n))
+
+
+def run_fits(learner: Learner, problem: Problem, fits: Sequence[Fit]) -> list[Scores]:
+    """The learner's scores for each fit, checked for shape and screened for trouble."""
+    with seeded_globals(problem.seed):
+        outputs = list(learner.fit_predict(problem, fits))
+    name = type(learner).__name__
+    if len(outputs) != len(fits):
+        raise ValueError(f"{name}.fit_predict returned {len(outputs)} results for {len(fits)} fits")
+    checked = []
+    for fit, output in zip(fits, outputs, strict=True):
+        raw, trouble = (
+            (output.values, output.trouble) if isinstance(output, Scores) else (output, None)
+        )
+        values = to_numpy(raw).astype(np.float64)
+        if values.shape not in ((len(fit.test),), (len(fit.test), 1)):
+            raise ValueError(
+                f"{name}.fit_predict must return one score per test row, shape "
+                f"({len(fit.test)},), got shape {values.shape}"
+            )
+        checked.append(screen(Scores(values.reshape(-1), trouble), problem.family, fit.labels))
+    return checked
+
+
+def screen(scores: Scores, family: Family, labels: Floats) -> Scores:
+    """Mark scores that no healthy fit on `labels` would give."""
+    means = on_arrays(family.mean, scores.values)
+    if not (np.isfinite(scores.values).all() and np.isfinite(means).all()):
+        return replace(scores, trouble=NOT_FINITE)
+    if scores.trouble is not None:
+        return scores
+    low, high = family.score_limits()
+    if ((scores.values < low) | (scores.values > high)).any():
+        return replace(scores, trouble=SATURATED)
+    if (np.abs(means - labels.mean()) > _DIVERGED_RANGES * (np.ptp(labels) or np.inf)).any():
+        return replace(scores, trouble=DIVERGED)
+    return scores
+
+
+def require_finite(scores: Sequence[Scores], kind: str) -> None:
+    """Raise if any of these fits, none of which can be left out, has no usable scores."""
+    failed = sum(s.trouble == NOT_FINITE for s in scores)
+    if failed:
+        raise FitError(
+            f"{failed} of {len(scores)} {kind} fits diverged: they {NOT_FINITE}. "
+            "Lower the learning rate, or scale the inputs and labels."
+        )
+
+
+def describe_trouble(troubles: Sequence[str | None], kind: str) -> list[str]:
+    """One sentence for each kind of trouble among these fits."""
+    return [
+        f"{count} of {len(troubles)} {kind} fits {trouble}; "
+        + ("they are left out." if trouble == NOT_FINITE else "they count in the estimates.")
+        for trouble, count in Counter(filter(None, troubles)).items()
+    ]

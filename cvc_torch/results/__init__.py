@@ -1,0 +1,1 @@
+"""Frozen results, with their tables, plots and file format."""
