@@ -1,1 +1,89 @@
-"""Bias-corrected cross-validation for clustered and spatial data."""
+"""Bias-corrected cross-validation for clustered and spatial data.
+
+Names load on first use, so that the command line can answer without importing torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from cvc_torch import iid, nn
+    from cvc_torch.correction.estimates import Estimate
+    from cvc_torch.correction.generator import Generator
+    from cvc_torch.effects.base import Effect
+    from cvc_torch.effects.clusters import Clusters
+    from cvc_torch.effects.spatial import Spatial
+    from cvc_torch.exceptions import CorrectionWarning, DisagreementWarning, FitError, FitWarning
+    from cvc_torch.families import Bernoulli, Family, Gaussian, Poisson
+    from cvc_torch.learners.glmm.estimator import GLMM
+    from cvc_torch.learners.gpboost import GPBoostLearner
+    from cvc_torch.learners.net.learner import NetLearner
+    from cvc_torch.learners.protocol import Fit, Learner, Problem, Scores
+    from cvc_torch.losses import Loss
+    from cvc_torch.results.comparison import Comparison
+    from cvc_torch.results.result import Result
+    from cvc_torch.validation import compare, cross_validate
+
+__version__ = "0.1.0"
+
+_SUBPACKAGES = ("iid", "lightning", "nn")
+_EXPORTS = {
+    "correction.estimates": ("Estimate",),
+    "correction.generator": ("Generator",),
+    "effects.base": ("Effect",),
+    "effects.clusters": ("Clusters",),
+    "effects.spatial": ("Spatial",),
+    "exceptions": ("CorrectionWarning", "DisagreementWarning", "FitError", "FitWarning"),
+    "families": ("Bernoulli", "Family", "Gaussian", "Poisson"),
+    "learners.glmm.estimator": ("GLMM",),
+    "learners.gpboost": ("GPBoostLearner",),
+    "learners.net.learner": ("NetLearner",),
+    "learners.protocol": ("Fit", "Learner", "Problem", "Scores"),
+    "losses": ("Loss",),
+    "results.comparison": ("Comparison",),
+    "results.result": ("Result",),
+    "validation": ("compare", "cross_validate"),
+}
+
+__all__ = [
+    "GLMM",
+    "Bernoulli",
+    "Clusters",
+    "Comparison",
+    "CorrectionWarning",
+    "DisagreementWarning",
+    "Effect",
+    "Estimate",
+    "Family",
+    "Fit",
+    "FitError",
+    "FitWarning",
+    "GPBoostLearner",
+    "Gaussian",
+    "Generator",
+    "Learner",
+    "Loss",
+    "NetLearner",
+    "Poisson",
+    "Problem",
+    "Result",
+    "Scores",
+    "Spatial",
+    "compare",
+    "cross_validate",
+    "iid",
+    "nn",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return import_module(f"{__name__}.{name}")
+    for module, names in _EXPORTS.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, *_SUBPACKAGES, "__version__"})

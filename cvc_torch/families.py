@@ -57,6 +57,11 @@ class Family(ABC):
         """The name shown in results; for a built-in family, also the one `family=` takes."""
         return type(self).__name__.lower()
 
+    @property
+    def gpboost_likelihood(self) -> str | None:
+        """GPBoost's name for the family. Without one, it takes a single `Clusters` effect only."""
+        return None
+
     @abstractmethod
     def mean(self, score: Tensor) -> Tensor:
         """E[y | score], the inverse link g."""
@@ -138,6 +143,10 @@ class Bernoulli(Family):
     def name(self) -> str:
         return "bernoulli" if self.link == "logit" else "bernoulli_probit"
 
+    @property
+    def gpboost_likelihood(self) -> str:
+        return f"bernoulli_{self.link}"
+
     def mean(self, score: Tensor) -> Tensor:
         if self.link == "logit":
             return torch.sigmoid(score)
@@ -210,6 +219,7 @@ class Poisson(Family):
 
     default_metrics = ("poisson_nll", "squared_error")
     mean_limits = (0.0, math.inf)
+    gpboost_likelihood = "poisson"
 
     def mean(self, score: Tensor) -> Tensor:
         return torch.exp(score)
@@ -258,6 +268,7 @@ class Gaussian(Family):
 
     has_dispersion = True
     quadratic = True
+    gpboost_likelihood = "gaussian"
 
     def mean(self, score: Tensor) -> Tensor:
         return score

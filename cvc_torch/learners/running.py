@@ -20,7 +20,7 @@ NOT_FINITE = "gave NaN or infinite scores"
 SATURATED = "predicted a mean at the edge of its range (separation, or probabilities of 0 or 1)"
 DIVERGED = "gave scores far outside the range of the labels (divergence or extrapolation)"
 # A fit is taken to have diverged if it misses the labels' mean by this many times their range.
-_DIVERGED_RANGES = 100
+_DIVERGED_RANGES = 10
 
 
 def as_learner(learner: Any, name: str = "learner") -> Learner:

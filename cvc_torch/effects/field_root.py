@@ -1,0 +1,73 @@
+"""A sparse square root of a field's covariance, region by region, with nothing n × n."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial.distance import cdist
+
+from cvc_torch.effects.geometry import halves, rows_by_block
+from cvc_torch.inputs import Floats, Rows
+
+Correlation = Callable[[Floats], Floats]
+
+# Regions of up to this many rows are factored exactly, and larger ones to at most this rank.
+_MAX_RANK = 512
+# A share of the variance too small to keep.
+_NEGLIGIBLE = 1e-7
+# If more of the variance than this is beyond the rank, the range is short, and a region is halved.
+_MAX_RESIDUAL = 0.1
+
+
+def field_root(
+    points: Floats, blocks: Rows, correlation: Correlation, offset: float = 0.0
+) -> sparse.csr_array:
+    """R with R Rᵀ = correlation − offset within blocks (negative eigenvalues clipped), else 0."""
+    pieces = [
+        piece
+        for rows in rows_by_block(blocks)
+        for piece in _factor(points, rows, correlation, offset)
+    ]
+    order = np.argsort(np.concatenate([rows for rows, _ in pieces]))
+    return sparse.csr_array(sparse.block_diag([root for _, root in pieces], format="csr")[order])
+
+
+def _factor(
+    points: Floats, rows: Rows, correlation: Correlation, offset: float
+) -> Iterator[tuple[Rows, sparse.coo_array]]:
+    region = points[rows]
+    if len(rows) <= _MAX_RANK:
+        yield rows, sparse.coo_array(_clipped_root(correlation(cdist(region, region)) - offset))
+        return
+    low_rank, residual = _pivoted_cholesky(region, correlation)
+    if residual.mean() > _MAX_RESIDUAL:
+        for half in halves(region):
+            yield from _factor(points, rows[half], correlation, offset)
+        return
+    # The covariance less the offset lies in the span of the factor and a column of ones.
+    basis, triangle = np.linalg.qr(np.column_stack([low_rank, np.ones(len(rows))]))
+    signs = np.append(np.ones(low_rank.shape[1]), -offset)
+    root = sparse.coo_array(basis @ _clipped_root(triangle * signs @ triangle.T))
+    if residual.max() > _NEGLIGIBLE:
+        root = sparse.hstack([root, sparse.diags_array(np.sqrt(residual))])
+    yield rows, root
+
+
+def _clipped_root(matrix: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > _NEGLIGIBLE
+    return vectors[:, kept] * np.sqrt(values[kept])
+
+
+def _pivoted_cholesky(points: Floats, correlation: Correlation) -> tuple[Floats, Floats]:
+    """A factor of at most the largest rank, and the variance that it leaves at each point."""
+    columns = np.empty((_MAX_RANK, len(points)))
+    residual = np.ones(len(points))
+    rank = 0
+    while rank < _MAX_RANK and residual.max() > _NEGLIGIBLE:
+        pivot = residual.argmax()
+        column = correlation(cdist(points[pivot, None], points)[0])
+        columns[rank] = (column - columns[:rank, pivot] @ columns[:rank]) / np.sqrt(residual[pivot])
+        residual = (residual - columns[rank] ** 2).clip(min=0)
+        rank += 1
+    return columns[:rank].T, residual

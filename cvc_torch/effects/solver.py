@@ -1,0 +1,49 @@
+"""Solving (I + Rᵀ W R) x = b for a sparse root R, by conjugate gradients."""
+
+import numpy as np
+from scipy import sparse
+
+from cvc_torch.exceptions import FitError
+from cvc_torch.inputs import Floats
+
+_TOLERANCE = 1e-9
+_MAX_ITERATIONS = 5000
+# With rows this narrow, forming Rᵀ W R once is cheaper than multiplying by R at every step.
+_NARROW_ROW = 16
+
+
+def solve_effects(root: sparse.csr_array, weights: Floats, right: Floats) -> Floats:
+    """x of shape (q, m) for `right` (q, m); `weights` is (n, 1), or (n, m) for one W per column."""
+    transposed = root.T
+    diagonal = 1 + transposed.power(2) @ weights
+    gram = None
+    if weights.shape[1] == 1 and root.nnz <= _NARROW_ROW * root.shape[0]:
+        gram = transposed @ (sparse.diags_array(weights[:, 0]) @ root)
+
+    solution, residual = np.zeros_like(right), right.copy()
+    direction = residual / diagonal
+    size = _column_dots(residual, direction)
+    target = _TOLERANCE**2 * size
+    for _ in range(_MAX_ITERATIONS):
+        if not (moving := size > target).any():
+            return solution
+        spread = transposed @ (weights * (root @ direction)) if gram is None else gram @ direction
+        product = direction + spread
+        length = _ratio(size, _column_dots(direction, product), moving)
+        solution += length * direction
+        residual -= length * product
+        scaled = residual / diagonal
+        size, previous = _column_dots(residual, scaled), size
+        direction = scaled + _ratio(size, previous, moving) * direction
+    raise FitError(
+        "the equations for the random effects did not converge: their variances are too large "
+        "beside the noise"
+    )
+
+
+def _column_dots(first: Floats, second: Floats) -> Floats:
+    return np.einsum("ij,ij->j", first, second)
+
+
+def _ratio(top: Floats, bottom: Floats, moving: np.ndarray) -> Floats:
+    return np.divide(top, bottom, out=np.zeros_like(top), where=moving)

@@ -1,0 +1,1 @@
+"""Generalised linear mixed models: fitting them, and predicting their effects."""

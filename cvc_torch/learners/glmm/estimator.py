@@ -1,0 +1,176 @@
+"""The generalised linear mixed model, as an estimator and as a learner."""
+
+import copy
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from cvc_torch.effects.base import Covariance, Effect, as_effects, check_estimable, effect_names
+from cvc_torch.exceptions import FitWarning
+from cvc_torch.families import Family, as_family, on_arrays
+from cvc_torch.inputs import Floats, Inputs, as_matrix, check_choice, check_inputs, check_length
+from cvc_torch.learners.glmm.fit import check_enough_rows, fit_mixed
+from cvc_torch.learners.glmm.modes import predicted_effects, shared_effects
+from cvc_torch.learners.parallel import map_fits
+from cvc_torch.learners.protocol import Fit, Problem, Scores
+
+
+class GLMM:
+    """y ~ family(g(intercept + X · coef + effects)), fitted by maximum likelihood.
+
+    One `Clusters` effect is integrated by adaptive quadrature; several effects, or a spatial one,
+    by Laplace's method, which is exact for Gaussian data. As a learner, it adds predicted effects
+    to its scores for shared effects only.
+
+    Attributes:
+        intercept_: The fitted intercept.
+        coef_: The coefficients, shape (p,). Collinear columns share theirs.
+        variances_: One per effect in order, then the residual variance if the family has one.
+        ranges_: One per effect; NaN where it has none.
+        log_likelihood_: The marginal log-likelihood at the fit.
+        positive_: The label that counts as 1, or None if the labels are not classes.
+
+    Example:
+        >>> from cvc_torch import Clusters
+        >>> X, y = [[0], [1], [2], [0], [1], [2]], [0.1, 0.9, 2.1, 5.0, 6.1, 7.0]
+        >>> model = GLMM().fit(X, y, effects=Clusters(list("aaabbb")), family="gaussian")
+        >>> model.coef_.round(2), model.predict([[1]]).round(1)
+        (array([1.]), array([3.5]))
+    """
+
+    is_linear = True
+
+    def __repr__(self) -> str:
+        return "GLMM()"
+
+    def fit(
+        self,
+        X: Inputs,
+        y: Any,
+        *,
+        effects: Effect | Sequence[Effect],
+        family: str | Family = "bernoulli",
+    ) -> Self:
+        """Fit to features (n, p), which need no column of ones, and labels (n,)."""
+        features, family = as_matrix("X", check_inputs(X)), as_family(family)
+        labels = family.encode(y)
+        check_length("y", len(labels.values), len(features))
+        effects = as_effects(effects, len(features))
+        check_estimable([_as_shared(effect) for effect in effects])
+        fit = fit_mixed(features, labels.values, family, effects)
+
+        self._columns = list(X.columns) if hasattr(X, "columns") else None
+        self._fit, self._family, self._effects = fit, family, effects
+        self._labels, self._scores = labels.values, fit.scores(features)
+        self.intercept_, self.coef_ = fit.intercept, fit.coefficients
+        self.variances_ = list_variances(fit.covariances, fit.dispersion, family)
+        self.ranges_ = list_ranges(fit.covariances)
+        self.log_likelihood_, self.positive_ = fit.log_likelihood, labels.positive
+        for message in self._cautions():
+            warnings.warn(message, FitWarning, stacklevel=2)
+        return self
+
+    def predict(
+        self, X: Inputs, *, effects: Effect | Sequence[Effect] | None = None, scale: str = "mean"
+    ) -> Floats:
+        """Predict for features (m, p), shape (m,).
+
+        Args:
+            X: The features, in the order of the fit.
+            effects: The effects of these rows, in the order of the fit. Known clusters and nearby
+                places then get their predicted effects. By default every effect is 0.
+            scale: "mean" for g(score), such as a probability, or "score" for the link scale.
+        """
+        check_choice("scale", scale, ("mean", "score"))
+        if not hasattr(self, "_fit"):
+            raise RuntimeError("this GLMM has not been fitted; call fit before predict")
+        features = as_matrix("X", check_inputs(X))
+        if features.shape[1] != len(self.coef_):
+            raise ValueError(f"X has {features.shape[1]} features, the fit had {len(self.coef_)}")
+        if self._columns and list(getattr(X, "columns", self._columns)) != self._columns:
+            raise ValueError(f"X has columns {list(X.columns)}, the fit had {self._columns}")
+        scores = self._fit.scores(features)
+        if effects is not None:
+            scores = scores + self._effects_on(as_effects(effects, len(features)))
+        return scores if scale == "score" else on_arrays(self._family.mean, scores)
+
+    def check(self, problem: Problem) -> None:
+        """Reject inputs that are not finite numbers, or are too wide, before any training."""
+        check_linear_design(problem)
+
+    def design(self, problem: Problem) -> Floats:
+        """The features of all rows, shape (n, p)."""
+        return as_matrix("X", problem.X)
+
+    def fit_predict(self, problem: Problem, fits: Sequence[Fit]) -> list[Scores]:
+        """The learner's side: fit each training set, leaving this estimator as it is."""
+        return fit_linear(problem, fits, laplace=False)
+
+    def _effects_on(self, effects: Sequence[Effect]) -> Floats:
+        kinds, fitted = ([type(e).__name__ for e in group] for group in (effects, self._effects))
+        if kinds != fitted:
+            raise ValueError(f"effects must be {fitted} as in the fit, got {kinds}")
+        joined = [
+            _as_shared(old.join(new)) for old, new in zip(self._effects, effects, strict=True)
+        ]
+        fit = self._fit
+        return predicted_effects(
+            joined, fit.covariances, fit.dispersion, self._family, self._labels, self._scores
+        )
+
+    def _cautions(self) -> list[str]:
+        cautions = [f"The GLMM fit {self._fit.trouble}."] if self._fit.trouble else []
+        if len(self._fit.redundant):
+            names = [self._columns[i] if self._columns else int(i) for i in self._fit.redundant]
+            cautions.append(
+                f"Columns {names} of X are constant or collinear, so their coefficients are not "
+                "unique; predictions are unaffected."
+            )
+        for name, effect in zip(effect_names(self._effects), self._effects, strict=True):
+            if effect.variance is None and not effect.links_rows:
+                cautions.append(f"Every cluster of {name} has one row; its variance is only noise.")
+        return cautions
+
+
+def list_variances(covariances: Sequence[Covariance], dispersion: float, family: Family) -> Floats:
+    """The effects' variances in order, with the residual variance last if the family has one."""
+    return np.array([c.variance for c in covariances] + [dispersion] * family.has_dispersion)
+
+
+def list_ranges(covariances: Sequence[Covariance]) -> Floats:
+    """The effects' ranges in order, with NaN for those that have none."""
+    return np.array([c.range for c in covariances], dtype=float)
+
+
+def check_linear_design(problem: Problem) -> None:
+    """Raise unless X is a finite matrix with more rows than independent columns."""
+    features = as_matrix("X", problem.X)
+    n_rows, n_features = features.shape
+    if n_features >= n_rows - 1:
+        check_enough_rows(n_rows, n_features, np.linalg.matrix_rank(features - features[0]) + 1)
+
+
+def fit_linear(problem: Problem, fits: Sequence[Fit], *, laplace: bool) -> list[Scores]:
+    """The scores of a GLMM for each fit."""
+    numeric = replace(problem, X=as_matrix("X", problem.X))
+    return map_fits(partial(_fit_one, laplace=laplace), numeric, fits)
+
+
+def _fit_one(problem: Problem, fit: Fit, *, laplace: bool) -> Scores:
+    features = problem.X[fit.train]
+    effects = [effect.take(fit.train) for effect in problem.effects]
+    model = fit_mixed(features, fit.labels, problem.family, effects, laplace=laplace)
+    shared = shared_effects(
+        problem, fit, model.covariances, model.dispersion, model.scores(features)
+    )
+    return Scores(model.scores(problem.X[fit.test]) + shared, model.trouble)
+
+
+def _as_shared(effect: Effect) -> Effect:
+    shared = copy.copy(effect)
+    shared.shared = True
+    return shared

@@ -1,0 +1,107 @@
+"""GPBoost's linear and boosted mixed models as learners."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from cvc_torch.effects.base import Covariance
+from cvc_torch.inputs import Floats, as_matrix, check_flag, check_integer
+from cvc_torch.learners.glmm.estimator import check_linear_design, fit_linear
+from cvc_torch.learners.glmm.fit import is_active
+from cvc_torch.learners.glmm.laplace import GPBoostModel
+from cvc_torch.learners.glmm.modes import shared_effects
+from cvc_torch.learners.parallel import map_fits
+from cvc_torch.learners.protocol import Fit, Problem, Scores
+from cvc_torch.learners.scikit_learn import ONE_CLASS
+
+_TREE_DEFAULTS = {"learning_rate": 0.05, "max_depth": 4, "min_data_in_leaf": 20, "verbose": -1}
+_OBJECTIVES = {"gaussian": "regression_l2", "bernoulli_logit": "binary", "poisson": "poisson"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class GPBoostLearner:
+    """A mixed model from GPBoost, with grouped effects, a spatial one, or both.
+
+    Its scores hold predicted effects for shared effects only.
+
+    Args:
+        boosted: False for a linear fixed part, True for boosted trees, which accept NaN in X.
+        rounds: The number of trees.
+        params: Tree options for `gpboost.train`. The defaults are a learning rate of 0.05, a
+            depth of 4 and at least 20 rows in a leaf.
+
+    Example:
+        >>> GPBoostLearner(boosted=True, rounds=50, params={"max_depth": 3}).is_linear
+        False
+    """
+
+    boosted: bool = False
+    rounds: int = 100
+    params: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        check_integer("rounds", self.rounds, minimum=1)
+        if not check_flag("boosted", self.boosted) and self.params:
+            raise ValueError(f"params are for trees and need boosted=True, got {self.params!r}")
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether `method="linear"` suits this learner."""
+        return not self.boosted
+
+    def check(self, problem: Problem) -> None:
+        """Reject inputs that GPBoost cannot take, before any training."""
+        if self.boosted:
+            self.design(problem)
+        else:
+            check_linear_design(problem)
+
+    def design(self, problem: Problem) -> Floats:
+        """The features of all rows, shape (n, p)."""
+        return as_matrix("X", problem.X, allow_nan=self.boosted)
+
+    def fit_predict(self, problem: Problem, fits: Sequence[Fit]) -> list[Scores]:
+        """Train each fit through joblib and score its test rows."""
+        if not self.boosted:
+            return fit_linear(problem, fits, laplace=True)
+        return map_fits(self._boost, replace(problem, X=self.design(problem)), fits)
+
+    def _boost(self, problem: Problem, fit: Fit) -> Scores:
+        import gpboost
+
+        family, features = problem.family, problem.X[fit.train]
+        constant = family.constant_score(fit.labels)
+        if np.ptp(fit.labels) == 0:
+            return Scores(np.full(len(fit.test), constant), ONE_CLASS)
+        effects = [effect.take(fit.train) for effect in problem.effects]
+        active = [i for i, effect in enumerate(effects) if is_active(effect, family)]
+        options = {**_TREE_DEFAULTS, "seed": fit.seed, **self.params, "num_threads": 1}
+        wrapped = GPBoostModel([effects[i] for i in active], family) if active else None
+        if wrapped:
+            start = wrapped.optimizer_options(fit.labels, np.full(len(features), constant))
+            wrapped.model.set_optim_params(start)
+        elif family.gpboost_likelihood in _OBJECTIVES:
+            options["objective"] = _OBJECTIVES[family.gpboost_likelihood]
+        else:
+            raise ValueError(f"boosting family {family.name!r} needs an effect that links rows")
+        booster = gpboost.train(
+            options,
+            gpboost.Dataset(features, fit.labels),
+            num_boost_round=self.rounds,
+            gp_model=wrapped and wrapped.model,
+        )
+
+        def fixed_part(rows: Floats) -> Floats:
+            return booster.predict(rows, pred_latent=True, ignore_gp_model=True, num_threads=1)
+
+        scores = fixed_part(problem.X[fit.test])
+        if wrapped is None:
+            return Scores(scores)
+        covariances, dispersion = wrapped.parameters()
+        fitted = dict(zip(active, covariances, strict=True))
+        every = [fitted.get(i, Covariance(0.0, 1.0)) for i in range(len(effects))]
+        return Scores(
+            scores + shared_effects(problem, fit, every, dispersion, fixed_part(features))
+        )

@@ -1,0 +1,1 @@
+"""Mixed-effects likelihoods, kernels and samplers for any training loop."""
