@@ -1,0 +1,250 @@
+"""A table of text whose columns become ids, numbers or labels when the caller asks."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cvc_torch.tables.cells import SPREADSHEET_ERRORS, StoredNumber, clean, is_missing
+from cvc_torch.tables.errors import TableError, quote, quote_some
+from cvc_torch.tables.names import find_name, matching_names
+from cvc_torch.tables.numerals import Numeral, parse_numeral, proven_marks
+
+_YES = frozenset({"yes", "y", "true", "t", "ja", "wahr", "oui", "vrai", "sí", "si", "verdadero"})
+_NO = frozenset({"no", "n", "false", "f", "nein", "falsch", "non", "faux", "falso"})
+_WHOLE_WITH_POINT = re.compile(r"-?\d+\.0")
+_ZERO_PADDED = re.compile(r"0\d+")
+# Spreadsheets round ids of twelve digits or more to this form.
+_ROUNDED_ID = re.compile(r"\d[.,]\d+[eE]\+(1[1-9]|[2-9]\d)")
+# With this share of numbers, the other cells are slips to report, not categories.
+_NUMERIC_SHARE = 0.8
+_EVIDENCE_ROWS = 1000
+
+
+class Table:
+    """Named columns of text, as `read_table` returns them.
+
+    Every method takes a column's name in any letter case and raises `TableError` with the line
+    and the cell where it cannot convert one.
+
+    Attributes:
+        columns: The names as the file spells them.
+        lines: Each row's line in the file (its row, in a workbook or Parquet file).
+        notes: Sentences for the user on what was skipped or inferred. Converting a column may
+            add one, so show them after the last conversion.
+
+    Example:
+        >>> table = Table({"Id": ["007", "7"], "Dose": ["1,5", "n/a"], "Ill": ["YES", "no"]})
+        >>> table.ids("id").tolist(), table.numbers("dose").tolist(), table.labels("ill").tolist()
+        (['007', '7'], [1.5, nan], [1.0, 0.0])
+    """
+
+    def __init__(
+        self,
+        cells: Mapping[str, Sequence[str]],
+        *,
+        lines: Sequence[int] | None = None,
+        notes: Sequence[str] = (),
+        decimal: str | None = None,
+        delimiter: str | None = None,
+    ) -> None:
+        self._cells = cells
+        self._decimal = decimal
+        self._delimiter = delimiter
+        self.columns = tuple(cells)
+        self.lines = lines or range(1, len(cells[self.columns[0]]) + 1)
+        self.notes = list(notes)
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def __contains__(self, name: str) -> bool:
+        return bool(matching_names(name, self.columns))
+
+    def find(self, name: str) -> str:
+        """Return the file's spelling of a column's name."""
+        return find_name(name, self.columns)
+
+    def kind(self, name: str) -> Literal["empty", "labels", "numbers", "text"]:
+        """Say what a column holds. Numbers with leading zeros are codes, and so are text.
+
+        A few stray words leave a column "numbers", so that `numbers` reports them.
+        """
+        counts = Counter(self.text(name))
+        values = {cell: count for cell, count in counts.items() if not is_missing(cell)}
+        if not values:
+            return "empty"
+        if any(map(_ZERO_PADDED.fullmatch, values)):
+            return "text"
+        if all(_label(cell) is not None for cell in values) and not _has_three_signs(list(values)):
+            return "labels"
+        numeric = sum(count for cell, count in values.items() if parse_numeral(cell))
+        return "numbers" if numeric >= _NUMERIC_SHARE * sum(values.values()) else "text"
+
+    def text(self, name: str) -> Sequence[str]:
+        """Return a column's n trimmed cells; an empty one is ""."""
+        return self._cells[self.find(name)]
+
+    def ids(self, name: str) -> NDArray[np.object_]:
+        """Return a column as groups or categories, shape (n,): strings, and None where empty.
+
+        007 and 7 differ, and NA is a name. 7.0 is 7 in a column with no other fractions.
+        """
+        name, cells = self.find(name), self.text(name)
+        ids = {c: str(c) for c in dict.fromkeys(cells) if c and c.lower() not in SPREADSHEET_ERRORS}
+        if rounded := next(filter(_ROUNDED_ID.fullmatch, ids), None):
+            raise self._error(name, rounded, "looks like a rounded id; export the column as text")
+        if all(_WHOLE_WITH_POINT.fullmatch(cell) for cell in ids if "." in cell):
+            ids = {cell: value.removesuffix(".0") for cell, value in ids.items()}
+        self._note_doubtful_ids(name, list(dict.fromkeys(ids.values())))
+        return np.array([ids.get(cell) for cell in cells], dtype=object)
+
+    def numbers(self, name: str) -> NDArray[np.float64]:
+        """Return a column as finite numbers, shape (n,), with NaN where one is missing."""
+        name, cells = self.find(name), self.text(name)
+        written = dict.fromkeys(cell for cell in cells if not isinstance(cell, StoredNumber))
+        numerals: dict[str, Numeral] = {}
+        for cell in written:
+            if numeral := parse_numeral(cell):
+                numerals[cell] = numeral
+            elif not is_missing(cell):
+                raise self._error(name, cell, "is not a number; correct it or empty the cell")
+        self._check_units(name, numerals)
+        mark = self._decimal_mark(name, numerals)
+        if mark == "comma" and not self._decimal and self._delimiter != ";":
+            self._note(name, "read commas as decimal marks")
+        values = dict.fromkeys(written, math.nan)
+        for cell, numeral in numerals.items():
+            value = numeral.comma if mark == "comma" else numeral.point
+            if value is None:
+                source = "--decimal says" if self._decimal else "the column's other cells do"
+                raise self._error(name, cell, f"does not use a decimal {mark} as {source}")
+            if not math.isfinite(value):
+                raise self._error(name, cell, "is not finite; correct it or empty the cell")
+            values[cell] = value
+        self._note_missing(name, [cell for cell in written if cell not in numerals])
+        return np.array([float(c) if isinstance(c, StoredNumber) else values[c] for c in cells])
+
+    def labels(self, name: str, *, positive: str | None = None) -> NDArray[np.float64]:
+        """Return a two-valued column as 1 and 0, shape (n,), with NaN where a label is missing.
+
+        Yes/no, true/false, 1/0 and 1/-1 are known in any letter case. For another pair,
+        `positive` is the label that counts as 1.
+        """
+        name, cells = self.find(name), self.text(name)
+        distinct = list(dict.fromkeys(cells))
+        values = dict.fromkeys(distinct, math.nan)
+        if positive is not None:
+            values |= self._split_by(name, distinct, positive)
+        else:
+            present = [cell for cell in distinct if not is_missing(cell)]
+            for cell in present:
+                if (label := _label(cell)) is None:
+                    raise self._error(name, cell, "is not a yes/no label")
+                values[cell] = label
+            if _has_three_signs(present):
+                raise TableError(f"column {quote(name)} has both 0 and -1, so it is not yes/no")
+        self._note_missing(name, [cell for cell in distinct if math.isnan(values[cell])])
+        return np.fromiter(map(values.__getitem__, cells), float, len(cells))
+
+    def _split_by(self, name: str, distinct: list[str], positive: str) -> dict[str, float]:
+        def key(cell: str) -> str | float:
+            return _fold(cell) if (label := _label(cell)) is None else label
+
+        wanted = key(clean(positive))
+        keys = {cell: key(cell) for cell in distinct if cell}
+        if len(set(keys.values())) > 2:  # Otherwise "none" or "-" is one of the two classes.
+            keys = {cell: value for cell, value in keys.items() if not is_missing(cell)}
+        if len(set(keys.values())) > 2 or wanted not in keys.values():
+            raise TableError(
+                f"column {quote(name)} must hold {quote(positive)} and one other label, "
+                f"got {quote_some(keys)}"
+            )
+        return {cell: float(value == wanted) for cell, value in keys.items()}
+
+    def _check_units(self, name: str, numerals: dict[str, Numeral]) -> None:
+        units = {numeral.unit: cell for cell, numeral in numerals.items() if numeral.point != 0}
+        if "%" not in units:  # 5 among prices is a price, but among percentages 5% or 500%.
+            units.pop("", None)
+        if len(units) > 1:
+            first, second, *_ = units.values()
+            raise self._error(name, second, f"has another unit than {quote(first)}")
+
+    def _decimal_mark(self, name: str, numerals: dict[str, Numeral]) -> str:
+        """Settle the mark by the option, the column's own cells or the other columns."""
+        if self._decimal:
+            return self._decimal
+        votes = Counter(numeral.mark for numeral in numerals.values() if numeral.mark)
+        if votes:
+            return votes.most_common(1)[0][0]
+        doubtful = next((c for c, n in numerals.items() if n.point != n.comma), None)
+        if doubtful is None:
+            return "point"
+        # Semicolons are what spreadsheets write where the comma is the decimal mark.
+        semicolons = self._delimiter == ";"
+        if self._marks == {"point"} or not (self._marks or semicolons or "," in doubtful):
+            return "point"
+        if self._marks == {"comma"} and (semicolons or "," in doubtful):
+            return "comma"
+        point, comma, _ = numerals[doubtful]
+        problem = f"could be {point:g} or {comma:g}; give --decimal point or --decimal comma"
+        raise self._error(name, doubtful, problem)
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        """The decimal marks that the table's columns of numbers prove."""
+        marks: set[str] = set()
+        for cells in self._cells.values():
+            numerals = [parse_numeral(c) for c in cells[:_EVIDENCE_ROWS] if not is_missing(c)]
+            if all(numerals):
+                marks |= proven_marks(numerals)
+        return marks
+
+    def _note_doubtful_ids(self, name: str, ids: list[str]) -> None:
+        if markers := [value for value in ids if is_missing(value)]:
+            self._note(name, f"kept {quote_some(markers)} as a name; only empty cells are missing")
+        spellings: dict[str, str] = {}
+        for value in ids:
+            if (first := spellings.setdefault(_fold(value), value)) != value:
+                self._note(name, f"{quote(first)} and {quote(value)} look alike but are kept apart")
+                break
+
+    def _note_missing(self, name: str, cells: list[str]) -> None:
+        if markers := [cell for cell in cells if cell]:
+            self._note(name, f"read {quote_some(markers)} as missing")
+
+    def _note(self, name: str, remark: str) -> None:
+        note = f"Column {quote(name)}: {remark}."
+        if note not in self.notes:
+            self.notes.append(note)
+
+    def _error(self, name: str, cell: str, problem: str) -> TableError:
+        line = self.lines[self._cells[name].index(cell)]
+        return TableError(f"column {quote(name)}, line {line}: {quote(cell)} {problem}")
+
+
+def _fold(cell: str) -> str:
+    return " ".join(cell.casefold().rstrip(".").split())
+
+
+def _sign(cell: str) -> float | None:
+    """The cell's value if that is 1, 0 or -1 beyond doubt."""
+    numeral = parse_numeral(cell)
+    values = {numeral.point, numeral.comma} - {None} if numeral and not numeral.unit else set()
+    return values.pop() if len(values) == 1 and values <= {1, 0, -1} else None
+
+
+def _label(cell: str) -> float | None:
+    if (word := _fold(cell)) in _YES | _NO:
+        return float(word in _YES)
+    return None if (sign := _sign(cell)) is None else float(sign == 1)
+
+
+def _has_three_signs(cells: list[str]) -> bool:
+    """Whether -1 stands beside another "no", as a third value or a code for missing."""
+    return len({_sign(cell) == -1 for cell in cells if _label(cell) == 0}) > 1
