@@ -170,7 +170,8 @@ def _scheme(task: Task, method: str, folds: Any, repeats: int | None) -> FoldPai
     if method == "leave_pair_out":
         if folds is not None:
             raise ValueError(f"folds={folds!r} has no effect with method='leave_pair_out'")
-        return FoldPairs(classes, task.class_sizes, repeats)
+        # Matching single rows at random would make a fixed estimate's error depend on the seed.
+        return FoldPairs(classes, task.class_sizes, repeats, match_folds=False)
     counts = _fold_counts(_DEFAULT_FOLDS if folds is None else folds, task.class_sizes)
     if method == "monte_carlo":
         return RandomFolds(classes, counts, check_integer("repeats", repeats, minimum=2))

@@ -32,6 +32,7 @@ class FoldPairs:
     classes: tuple[Rows, Rows]
     folds: tuple[int, int]
     repeats: int
+    match_folds: bool = True
 
     @property
     def fits(self) -> int:
@@ -50,8 +51,7 @@ class FoldPairs:
             rng.permuted(np.tile(rows, (self.repeats, 1)), axis=1) for rows in self.classes
         )
         auc, errors = fold_pair_estimates(score, positives, negatives, self.folds)
-        if self.folds == tuple(map(len, self.classes)):
-            # Single rows have no natural partners: matching them would only add noise.
+        if not self.match_folds:
             errors.pop("matched_folds", None)
         # "all_folds" misweights the classes when their numbers of folds differ, so never leads.
         best = "matched_folds" if "matched_folds" in errors else "margins"
