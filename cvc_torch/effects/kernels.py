@@ -30,8 +30,8 @@ class Kernel(nn.Module, ABC):
 
     def __init__(self, *, variance: float = 1.0, range: float = 1.0) -> None:
         super().__init__()
-        self.log_variance = _log_parameter("variance", variance)
-        self.log_range = _log_parameter("range", range)
+        self.log_variance = log_parameter("variance", variance)
+        self.log_range = log_parameter("range", range)
 
     @property
     def variance(self) -> Tensor:
@@ -122,5 +122,6 @@ KERNELS: dict[str, type[Kernel]] = {
 }
 
 
-def _log_parameter(name: str, value: float) -> nn.Parameter:
+def log_parameter(name: str, value: float) -> nn.Parameter:
+    """A trainable logarithm, starting from the positive option `name`."""
     return nn.Parameter(torch.tensor(math.log(check_positive(name, value))))

@@ -79,3 +79,16 @@ def adapted_rule(
     """
     moved = mode[:, None] + spread[:, None] * points
     return moved, log_weights + spread.log()[:, None] + (points**2 - moved**2) / 2
+
+
+@cache
+def pruned_rule(nodes: int, prune: float) -> tuple[Floats, Floats]:
+    """The product of two `normal_rule`s, less the weights below `prune` times the largest.
+
+    Returns:
+        Points, shape (2, kept), and weights that sum to 1, shape (kept,). Do not modify.
+    """
+    points, weights = normal_rule(nodes)
+    products = np.outer(weights, weights)
+    kept = np.nonzero((products >= prune * products.max()) & (products > 0))
+    return points[np.stack(kept)], products[kept] / products[kept].sum()

@@ -1,0 +1,253 @@
+"""Losses that integrate the random effects out, with trainable variances."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor, nn
+
+from cvc_torch.effects.base import encode_units
+from cvc_torch.effects.kernels import Kernel, log_parameter
+from cvc_torch.families import Family, as_family
+from cvc_torch.inputs import check_choice, check_flag, check_integer, check_positive
+from cvc_torch.nn.integrals import cluster_log_likelihood, pair_log_likelihood
+from cvc_torch.nn.quadrature import posterior_modes
+
+
+class _MarginalNLL(nn.Module):
+    """The options, the dispersion and the checks that both likelihoods have."""
+
+    def __init__(
+        self,
+        family: str | Family,
+        dispersion: float | None,
+        nodes: int,
+        adaptive: bool,
+        reduction: str,
+    ) -> None:
+        super().__init__()
+        self.family = as_family(family)
+        self.nodes = check_integer("nodes", nodes, minimum=1)
+        self.adaptive = check_flag("adaptive", adaptive)
+        self.reduction = check_choice("reduction", reduction, ("mean", "sum", "none"))
+        self.log_dispersion: nn.Parameter | None = None
+        if self.family.has_dispersion:
+            start = 1.0 if dispersion is None else dispersion
+            self.log_dispersion = log_parameter("dispersion", start)
+        elif dispersion is not None:
+            raise ValueError(f"family {self.family.name!r} has no dispersion, got {dispersion}")
+
+    @property
+    def dispersion(self) -> Tensor | None:
+        """The residual variance, or None if the family has none."""
+        return None if self.log_dispersion is None else self.log_dispersion.exp()
+
+    def extra_repr(self) -> str:
+        return f"{self.family.name!r}, nodes={self.nodes}, adaptive={self.adaptive}"
+
+    def _checked(self, scores: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Scores and labels as (n,), and the dispersion, in float32 or anything wider in use."""
+        scores, y = _per_row("scores", scores), _per_row("y", y)
+        _check_rows("y", len(y), scores)
+        dtype = torch.promote_types(scores.dtype, torch.float32)
+        for parameter in self.parameters():
+            dtype = torch.promote_types(dtype, parameter.dtype)
+        scores, y = scores.to(dtype), y.to(scores.device, dtype)
+        low, high = self.family.mean_limits
+        valid = (
+            (y == 0) | (y == 1) if self.family.binary else y.isfinite() & (y >= low) & (y <= high)
+        )
+        if not valid.all():
+            expected = "0 or 1" if self.family.binary else f"finite and from {low} to {high}"
+            raise ValueError(
+                f"y must be {expected} for the {self.family.name} family, got {y[~valid][0]:g}"
+            )
+        if self.log_dispersion is None:
+            return scores, y, scores.new_ones(())
+        return scores, y, self.log_dispersion.to(dtype).exp()
+
+    def _reduce(self, losses: Tensor, n_rows: int) -> Tensor:
+        if self.reduction == "none":
+            return losses
+        return losses.sum() / (n_rows if self.reduction == "mean" else 1)
+
+
+class RandomInterceptNLL(_MarginalNLL):
+    """−log ∫ ∏ p(y | score + b) N(b; 0, variance) db, with one intercept b to each cluster.
+
+    Call it as `nll(scores, y, groups)`: scores on the link scale and labels, each (n,) or (n, 1),
+    and the cluster of each row, (n,), as ints or strings. A batch should hold whole clusters;
+    see `ClusterBatchSampler`. Give `parameters()` to the optimiser to train the variances.
+
+    Args:
+        family: "bernoulli", "bernoulli_probit", "poisson", "gaussian" or a `Family`.
+        variance: The intercept's variance to start from, kept as the parameter `log_variance`.
+        dispersion: The residual variance to start from (1 by default), if the family has one.
+            It is kept as the parameter `log_dispersion`.
+        nodes: The size of the Gauss–Hermite rule. One adaptive node is Laplace's method.
+        adaptive: Move the rule to each cluster's posterior, which is exact for Gaussian labels.
+            False gives the plain rule, which is poor for all but small clusters.
+        reduction: "mean" per row, "sum", or "none" for one value per cluster, in order of first
+            appearance.
+
+    Example:
+        >>> nll = RandomInterceptNLL("bernoulli", variance=2.0)
+        >>> nll(torch.zeros(3), torch.tensor([1, 1, 0]), torch.tensor([7, 7, 9])).detach()
+        tensor(0.6125)
+    """
+
+    def __init__(
+        self,
+        family: str | Family,
+        *,
+        variance: float = 1.0,
+        dispersion: float | None = None,
+        nodes: int = 64,
+        adaptive: bool = True,
+        reduction: str = "mean",
+    ) -> None:
+        super().__init__(family, dispersion, nodes, adaptive, reduction)
+        self.log_variance = log_parameter("variance", variance)
+
+    @property
+    def variance(self) -> Tensor:
+        """The variance of the intercepts."""
+        return self.log_variance.exp()
+
+    def forward(self, scores: Tensor, y: Tensor, groups: Any) -> Tensor:
+        scores, y, dispersion = self._checked(scores, y)
+        clusters, sigma, _ = self._clusters(groups, scores)
+        log_likelihoods = cluster_log_likelihood(
+            self.family,
+            scores,
+            y,
+            clusters,
+            sigma,
+            dispersion.expand_as(y),
+            nodes=self.nodes,
+            adaptive=self.adaptive,
+        )
+        return self._reduce(-log_likelihoods, len(y))
+
+    @torch.no_grad()
+    def predict_effects(self, scores: Tensor, y: Tensor, groups: Any, new_groups: Any) -> Tensor:
+        """The intercepts to add to the scores of new rows: posterior modes given the rows seen.
+
+        Args:
+            scores, y, groups: All the training rows, as for a call.
+            new_groups: The cluster of each new row, shape (m,).
+
+        Returns:
+            Shape (m,), with 0 for a cluster that is not in `groups`.
+
+        Example:
+            >>> nll = RandomInterceptNLL("gaussian")
+            >>> nll.predict_effects(torch.zeros(1), torch.tensor([3.0]), ["ann"], ["bo", "ann"])
+            tensor([0.0000, 1.5000])
+        """
+        scores, y, dispersion = self._checked(scores, y)
+        clusters, sigma, known = self._clusters(groups, scores)
+        effects = sigma * posterior_modes(self.family, scores, y, clusters, sigma, dispersion)[0]
+        codes, wanted = encode_units("new_groups", new_groups)
+        positions = torch.from_numpy(pd.Index(known).get_indexer(wanted)[codes]).to(scores.device)
+        return effects[positions].masked_fill(positions < 0, 0)
+
+    def _clusters(self, groups: Any, scores: Tensor) -> tuple[Tensor, Tensor, np.ndarray]:
+        """Each row's cluster code, and each cluster's standard deviation and label."""
+        codes, labels = encode_units("groups", groups)
+        _check_rows("groups", len(codes), scores)
+        sigma = (self.log_variance.to(scores.dtype) / 2).exp().expand(len(labels))
+        return torch.from_numpy(codes).to(scores.device), sigma, labels
+
+
+class PairwiseSpatialNLL(_MarginalNLL):
+    """−log E p(y₁ | score₁ + δ₁) p(y₂ | score₂ + δ₂) over pairs of rows, for a Gaussian field δ.
+
+    Call it as `nll(scores, y, coords)`: scores on the link scale and labels, each (n,) or (n, 1),
+    and plane coordinates (n, d). Rows 0 and 1 are a pair, then rows 2 and 3, and so on. Only near
+    pairs say anything about the range; see `NearPairBatchSampler`.
+
+    Args:
+        family: "bernoulli", "bernoulli_probit", "poisson", "gaussian" or a `Family`.
+        kernel: The field's covariance, whose parameters are among this module's.
+        dispersion: The residual variance to start from (1 by default), if the family has one.
+            It is kept as the parameter `log_dispersion`.
+        nodes: The size of the Gauss–Hermite rule along each of the two axes.
+        prune: Nodes with less than this share of the largest weight are dropped.
+        adaptive: Move the rule to each pair's posterior, which is exact for Gaussian labels.
+            False gives the plain rule, which is poor for large counts.
+        reduction: "mean" per row, "sum", or "none" for one value per pair.
+
+    Example:
+        >>> from cvc_torch.nn import GaussianKernel
+        >>> nll = PairwiseSpatialNLL("bernoulli", GaussianKernel(variance=2.0, range=1.0))
+        >>> nll(torch.zeros(2), torch.ones(2), torch.tensor([[0.0, 0.0], [0.3, 0.4]])).detach()
+        tensor(0.5979)
+    """
+
+    def __init__(
+        self,
+        family: str | Family,
+        kernel: Kernel,
+        *,
+        dispersion: float | None = None,
+        nodes: int = 32,
+        prune: float = 1e-16,
+        adaptive: bool = True,
+        reduction: str = "mean",
+    ) -> None:
+        super().__init__(family, dispersion, nodes, adaptive, reduction)
+        if not isinstance(kernel, Kernel):
+            raise TypeError(f"kernel must be a Kernel such as GaussianKernel(), got {kernel!r}")
+        self.kernel = kernel
+        self.prune = check_positive("prune", prune, allow_zero=True)
+        if self.prune >= 1:
+            raise ValueError(f"prune must be below 1, got {prune}")
+
+    def forward(self, scores: Tensor, y: Tensor, coords: Tensor) -> Tensor:
+        scores, y, dispersion = self._checked(scores, y)
+        scale = self.kernel.log_range.to(scores.dtype).exp()
+        log_likelihoods = pair_log_likelihood(
+            self.family,
+            *(values.reshape(-1, 2).T for values in (scores, y)),
+            self.kernel.log_variance.to(scores.dtype).exp(),
+            self.kernel.correlation(_pair_distances(coords, scores) / scale),
+            dispersion,
+            nodes=self.nodes,
+            prune=self.prune,
+            adaptive=self.adaptive,
+        )
+        return self._reduce(-log_likelihoods, len(y))
+
+
+def _pair_distances(coords: Tensor, scores: Tensor) -> Tensor:
+    if not isinstance(coords, Tensor):
+        raise TypeError(f"coords must be a tensor, got {type(coords).__name__}")
+    if coords.ndim not in (1, 2):
+        raise ValueError(f"coords must have shape (n, d), got {tuple(coords.shape)}")
+    _check_rows("coords", len(coords), scores)
+    if len(coords) % 2:
+        raise ValueError(
+            f"rows are taken in pairs, so their number must be even, got {len(coords)}"
+        )
+    if not coords.isfinite().all():
+        raise ValueError(f"coords must be finite, got {coords[~coords.isfinite()][0]}")
+    # Subtracting before the cast keeps the digits of coordinates that are far from the origin.
+    gaps = (coords[0::2] - coords[1::2]).to(scores)
+    return torch.linalg.vector_norm(gaps.reshape(len(gaps), -1), dim=1)
+
+
+def _per_row(name: str, values: Tensor) -> Tensor:
+    if not isinstance(values, Tensor):
+        raise TypeError(f"{name} must be a tensor, got {type(values).__name__}")
+    if values.ndim == 0 or values.shape[1:] not in ((), (1,)) or not len(values):
+        raise ValueError(
+            f"{name} must have shape (n,) or (n, 1) with n above 0, got {tuple(values.shape)}"
+        )
+    return values.reshape(-1)
+
+
+def _check_rows(name: str, length: int, scores: Tensor) -> None:
+    if length != len(scores):
+        raise ValueError(f"{name} has {length} rows but scores has {len(scores)}")
