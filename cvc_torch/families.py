@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 import torch
-from scipy import special, stats
+from scipy import special
 from torch import Tensor
 from torch.nn import functional
 
@@ -240,11 +240,20 @@ class Poisson(Family):
         return mean
 
     def quantile(self, uniform: Floats, mean: Floats, dispersion: float = 1.0) -> Floats:
-        # SciPy's search gives up on huge means, where the normal limit is exact enough.
-        huge = mean > 1e7
-        exact = stats.poisson.ppf(uniform, np.where(huge, 1.0, mean))
-        normal = np.round(mean + np.sqrt(mean) * special.ndtri(uniform))
-        return np.where(huge, normal, exact).clip(min=0)
+        # A Cornish–Fisher guess, then steps on the CDF: many times faster than SciPy's search.
+        uniform, mean = np.broadcast_arrays(uniform, mean)
+        z = special.ndtri(uniform)
+        counts = np.round(mean + np.sqrt(mean) * z + (z**2 - 1) / 6).clip(min=0)
+        # For huge means the guess is as exact as the CDF.
+        rising = mean < 1e9
+        falling = rising & (counts > 0)
+        while rising.any():
+            rising[rising] = special.pdtr(counts[rising], mean[rising]) < uniform[rising]
+            counts += rising
+        while falling.any():
+            falling[falling] = special.pdtr(counts[falling] - 1, mean[falling]) >= uniform[falling]
+            counts -= falling
+        return counts
 
     def encode(self, y: Any) -> Labels:
         labels = super().encode(y)

@@ -177,3 +177,10 @@ def as_matrix(name: str, X: Inputs, *, allow_nan: bool = False) -> Floats:
     """A float64 matrix with each row of X flattened."""
     array = as_numeric(name, X, allow_nan=allow_nan)
     return array.reshape(len(array), math.prod(array.shape[1:])).astype(np.float64, copy=False)
+
+
+def read_only(values: Any) -> Floats:
+    """A float64 copy that cannot be written to, for frozen results."""
+    array = np.array(values, dtype=np.float64)
+    array.flags.writeable = False
+    return array

@@ -1,5 +1,6 @@
 """ROC curves, and their correction at every threshold, by sorting and cumulative sums."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,15 +52,16 @@ def corrected_curve(curve: Curve, bias: Floats, prevalence: float) -> Curve:
     )
 
 
-def auc_slope(curve: Curve, prevalence: float, scores: Floats) -> Floats:
-    """The L2 of these scores for which w_cv is the AUC's correction, before any clipping.
+def auc_slope(curve: Curve, prevalence: float) -> Callable[[Floats], Floats]:
+    """The L2, as a function of the score, for which w_cv is the AUC's correction, before any clipping.
 
     The corrected area is linear in the bias at each threshold, so it has a per-row part like any
     loss, which gives it a Monte Carlo error in the same way.
     """
     rates = curve.fpr / prevalence + curve.tpr / (1 - prevalence)
     midpoints = (rates[1:] + rates[:-1]) / 2
-    return midpoints[np.searchsorted(-curve.thresholds, -scores, side="right") - 1]
+    rising = -curve.thresholds
+    return lambda scores: midpoints[np.searchsorted(rising, -scores, side="right") - 1]
 
 
 def _as_rates(rates: Floats) -> Floats:

@@ -10,9 +10,9 @@ from cvc_torch.effects.base import Covariance
 from cvc_torch.inputs import Floats, as_matrix, check_flag, check_integer
 from cvc_torch.learners.glmm.estimator import check_linear_design, fit_linear
 from cvc_torch.learners.glmm.fit import is_active
-from cvc_torch.learners.glmm.laplace import GPBoostModel
+from cvc_torch.learners.glmm.laplace import GPBoostModel, calling_gpboost
 from cvc_torch.learners.glmm.modes import shared_effects
-from cvc_torch.learners.parallel import map_fits
+from cvc_torch.learners.parallel import map_fits, pairs_for_cheap_fits
 from cvc_torch.learners.protocol import Fit, Problem, Scores
 from cvc_torch.learners.scikit_learn import ONE_CLASS
 
@@ -62,12 +62,17 @@ class GPBoostLearner:
         """The features of all rows, shape (n, p)."""
         return as_matrix("X", problem.X, allow_nan=self.boosted)
 
+    def pairs_per_fold(self, problem: Problem) -> int:
+        """The default number of bootstrap pairs per fold, when twins are refitted."""
+        return 1 if self.boosted else pairs_for_cheap_fits(problem)
+
     def fit_predict(self, problem: Problem, fits: Sequence[Fit]) -> list[Scores]:
         """Train each fit through joblib and score its test rows."""
         if not self.boosted:
             return fit_linear(problem, fits, laplace=True)
         return map_fits(self._boost, replace(problem, X=self.design(problem)), fits)
 
+    @calling_gpboost()
     def _boost(self, problem: Problem, fit: Fit) -> Scores:
         import gpboost
 

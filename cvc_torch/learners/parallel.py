@@ -1,6 +1,8 @@
 """Running fits one by one through joblib, with the same result on any number of workers."""
 
+import math
 import os
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -15,6 +17,7 @@ from cvc_torch.learners.protocol import Fit, Problem, Scores
 from cvc_torch.seeding import seeded_globals
 
 FitOne = Callable[[Problem, Fit], Scores]
+_CHEAP_ENTRIES, _MOST_PAIRS_PER_FOLD = 200_000, 5
 
 
 def map_fits(fit_one: FitOne, problem: Problem, fits: Sequence[Fit]) -> list[Scores]:
@@ -26,11 +29,17 @@ def map_fits(fit_one: FitOne, problem: Problem, fits: Sequence[Fit]) -> list[Sco
     # Threads of this process would race to set and restore its global state.
     shared_with = None if effective_n_jobs(problem.n_jobs) == 1 else os.getpid()
     results = []
-    with single_thread():
+    with single_thread(), warnings.catch_warnings():
         for scores in parallel(delayed(_run)(fit_one, portable, fit, shared_with) for fit in fits):
             results.append(scores)
             problem.advance(1)
     return results
+
+
+def pairs_for_cheap_fits(problem: Problem) -> int:
+    """Pairs per fold for a linear model. They follow the size of X, as timings would not repeat."""
+    entries = math.prod(getattr(problem.X, "shape", [_CHEAP_ENTRIES]))
+    return min(max(_CHEAP_ENTRIES // max(entries, 1), 1), _MOST_PAIRS_PER_FOLD)
 
 
 @contextmanager

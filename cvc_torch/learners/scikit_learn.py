@@ -25,7 +25,7 @@ from cvc_torch.inputs import (
     take_rows,
     to_numpy,
 )
-from cvc_torch.learners.parallel import map_fits
+from cvc_torch.learners.parallel import map_fits, pairs_for_cheap_fits
 from cvc_torch.learners.protocol import Fit, Problem, Scores
 
 ONE_CLASS = "had one label only among their training rows and predicted a constant"
@@ -49,6 +49,11 @@ class ScikitLearner:
                 "use a regressor or family='bernoulli'"
             )
         check_cells(problem.X, allow_nan=may_handle_nan(self.estimator))
+
+    def pairs_per_fold(self, problem: Problem) -> int:
+        final = type(getattr(self.estimator, "steps", [("", self.estimator)])[-1][1])
+        linear = final.__module__.startswith("sklearn.linear_model")
+        return pairs_for_cheap_fits(problem) if linear and not final.__name__.endswith("CV") else 1
 
     def fit_predict(self, problem: Problem, fits: Sequence[Fit]) -> list[Scores]:
         return map_fits(self._fit_one, problem, fits)

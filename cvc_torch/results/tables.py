@@ -42,10 +42,7 @@ class Table:
         )
 
     def _cells(self) -> list[list[str]]:
-        return [
-            [cell if isinstance(cell, str) else format_number(cell) for cell in row]
-            for row in (self.header, *self.rows)
-        ]
+        return [_format_row(row) for row in (self.header, *self.rows)]
 
 
 class Tabular:
@@ -67,7 +64,21 @@ def format_number(value: float) -> str:
         return "-"
     if isinstance(value, int) or value == 0:
         return str(int(value))
-    return f"{value:.4f}" if 5e-4 <= abs(value) < 1e5 else f"{value:.3e}"
+    return f"{value:.4f}" if 0.01 <= abs(value) < 1e5 else f"{value:.3e}"
+
+
+def _format_row(row: Sequence[str | float]) -> list[str]:
+    """Small numbers beside ordinary ones keep their decimals, so that the columns line up."""
+    sizes = [abs(cell) for cell in row if isinstance(cell, float) and math.isfinite(cell)]
+    ordinary = 0.01 <= max(sizes, default=0) < 1e5
+    return [
+        cell
+        if isinstance(cell, str)
+        else f"{cell:z.4f}"
+        if ordinary and isinstance(cell, float) and math.isfinite(cell)
+        else format_number(cell)
+        for cell in row
+    ]
 
 
 def printable(text: str) -> str:

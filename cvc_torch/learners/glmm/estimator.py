@@ -13,9 +13,9 @@ from cvc_torch.effects.base import Covariance, Effect, as_effects, check_estimab
 from cvc_torch.exceptions import FitWarning
 from cvc_torch.families import Family, as_family, on_arrays
 from cvc_torch.inputs import Floats, Inputs, as_matrix, check_choice, check_inputs, check_length
-from cvc_torch.learners.glmm.fit import check_enough_rows, fit_mixed
+from cvc_torch.learners.glmm.fit import check_enough_rows, check_model, fit_mixed
 from cvc_torch.learners.glmm.modes import predicted_effects, shared_effects
-from cvc_torch.learners.parallel import map_fits
+from cvc_torch.learners.parallel import map_fits, pairs_for_cheap_fits
 from cvc_torch.learners.protocol import Fit, Problem, Scores
 
 
@@ -43,6 +43,7 @@ class GLMM:
     """
 
     is_linear = True
+    default_method = "linear"
 
     def __repr__(self) -> str:
         return "GLMM()"
@@ -61,6 +62,7 @@ class GLMM:
         check_length("y", len(labels.values), len(features))
         effects = as_effects(effects, len(features))
         check_estimable([_as_shared(effect) for effect in effects])
+        check_model(effects, family)
         fit = fit_mixed(features, labels.values, family, effects)
 
         self._columns = list(X.columns) if hasattr(X, "columns") else None
@@ -105,6 +107,10 @@ class GLMM:
     def design(self, problem: Problem) -> Floats:
         """The features of all rows, shape (n, p)."""
         return as_matrix("X", problem.X)
+
+    def pairs_per_fold(self, problem: Problem) -> int:
+        """The default number of bootstrap pairs per fold, when twins are refitted."""
+        return pairs_for_cheap_fits(problem)
 
     def fit_predict(self, problem: Problem, fits: Sequence[Fit]) -> list[Scores]:
         """The learner's side: fit each training set, leaving this estimator as it is."""

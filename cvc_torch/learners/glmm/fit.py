@@ -79,6 +79,17 @@ def fit_mixed(
     )
 
 
+def check_model(effects: Sequence[Effect], family: Family) -> None:
+    """Raise if no engine can fit these effects with this family."""
+    if family.gpboost_likelihood is None and not uses_quadrature(effects, family):
+        raise ValueError(
+            f"family {family.name!r} has no gpboost_likelihood, so it takes one Clusters effect "
+            "and no dispersion"
+        )
+    if (fields := sum(not effect.constant_in_blocks for effect in effects)) > 1:
+        raise ValueError(f"effects may hold one spatial field, got {fields}")
+
+
 def check_enough_rows(n_rows: int, n_features: int, rank: int) -> None:
     """Raise if a design of this rank, intercept included, would fit any labels exactly."""
     if rank >= n_rows:

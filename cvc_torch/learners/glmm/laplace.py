@@ -1,6 +1,9 @@
 """Crossed, nested and spatial effects, fitted by GPBoost: Laplace's method, exact if Gaussian."""
 
-from collections.abc import Sequence
+import io
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +17,23 @@ from cvc_torch.inputs import Floats
 from cvc_torch.learners.glmm.solution import Solution
 
 _MAX_ITERATIONS = 500
+# Crossed effects fill a Cholesky factor in; past this many levels, iterations are much faster.
+_DENSE_LEVELS = 400
+# Below this share of the labels' variance, a residual variance means that there is no residual.
+_LEAST_DISPERSION = 1e-6
+_STDOUT_LOCK = threading.RLock()
+
+
+@contextmanager
+def calling_gpboost() -> Iterator[None]:
+    """Keep GPBoost's advice off stdout (we check its fits ourselves) and translate its errors."""
+    from gpboost.basic import GPBoostError
+
+    with _STDOUT_LOCK, redirect_stdout(io.StringIO()):
+        try:
+            yield
+        except GPBoostError as error:
+            raise FitError(f"GPBoost could not fit the mixed model: {error}") from error
 
 
 class GPBoostModel:
@@ -25,28 +45,33 @@ class GPBoostModel:
         arguments = [effect.gpboost_arguments() for effect in effects]
         grouped = [i for i, own in enumerate(arguments) if "group_data" in own]
         fields = [i for i in range(len(effects)) if i not in grouped]
-        check_supported(family, len(fields))
         merged: dict[str, Any] = dict(arguments[fields[0]]) if fields else {}
         if grouped:
             merged["group_data"] = np.column_stack([arguments[i]["group_data"] for i in grouped])
         self._family, self._order = family, grouped + fields
         self._known = [effects[i].known() for i in self._order]
         self._points = merged.get("gp_coords")
+        levels = sorted(effects[i].n_blocks for i in grouped)
+        self.iterative = not fields and sum(levels[:-1]) > _DENSE_LEVELS
         self.model = gpboost.GPModel(
             likelihood=family.gpboost_likelihood,
-            matrix_inversion_method="cholesky",
+            matrix_inversion_method="iterative" if self.iterative else "cholesky",
             num_parallel_threads=1,
             **merged,
         )
 
     def optimizer_options(
-        self, y: Floats, scores: Floats, start: Sequence[Covariance] | None = None
+        self,
+        y: Floats,
+        scores: Floats,
+        start: Sequence[Covariance] | None = None,
+        dispersion: float | None = None,
     ) -> dict[str, Any]:
         """Where to start the covariance parameters, given rough scores, and which to hold fixed."""
         unit = 1.0
         if self._family.has_dispersion:
-            unit = max(float(np.var(y - scores)), 1e-12) / (len(self._known) + 1)
-        known = [None] * self._family.has_dispersion + [v for own in self._known for v in own]
+            unit = float(np.var(y - scores)) / (len(self._known) + 1)
+        known = [dispersion] * self._family.has_dispersion + [v for own in self._known for v in own]
         initial = np.array([unit if value is None else value for value in known])
         if self._points is not None and known[-1] is None:
             given = start[self._order[-1]].range if start else None
@@ -83,16 +108,6 @@ class GPBoostModel:
         return float(candidates[np.nanargmin(losses)])
 
 
-def check_supported(family: Family, n_fields: int) -> None:
-    """Raise if GPBoost cannot fit this model."""
-    if family.gpboost_likelihood is None:
-        raise ValueError(
-            f"family {family.name!r} has no gpboost_likelihood, so it takes one Clusters effect only"
-        )
-    if n_fields > 1:
-        raise ValueError(f"effects may hold one Spatial effect, got {n_fields}")
-
-
 def fit_laplace(
     design: Floats,
     y: Floats,
@@ -103,28 +118,55 @@ def fit_laplace(
     start: Sequence[Covariance] | None = None,
 ) -> Solution:
     """Maximise the likelihood, from `rough` coefficients that ignore the effects."""
-    from gpboost.basic import GPBoostError
-
     scores = offset + design @ rough
-    if family.quadratic:
+    with calling_gpboost():
+        if not family.quadratic:
+            return _maximise(design, y, scores, family, effects, start, rough, offset=offset)
         # Fitting the residuals spares the optimiser the labels' level.
-        y, scores = y - scores, np.zeros_like(y)
+        return _fit_residuals(design, y - scores, family, effects, start, rough)
+
+
+def _fit_residuals(
+    design: Floats,
+    residuals: Floats,
+    family: Family,
+    effects: Sequence[Effect],
+    start: Sequence[Covariance] | None,
+    rough: Floats,
+) -> Solution:
+    zeros = np.zeros_like(residuals)
+    solution = _maximise(design, residuals, zeros, family, effects, start)
+    floor = _LEAST_DISPERSION * residuals.var()
+    if solution.dispersion < floor:
+        # The likelihood is then unbounded, and the optimiser abandons the other variances.
+        solution = _maximise(design, residuals, zeros, family, effects, start, dispersion=floor)
+    return replace(solution, coefficients=solution.coefficients + rough)
+
+
+def _maximise(
+    design: Floats,
+    y: Floats,
+    scores: Floats,
+    family: Family,
+    effects: Sequence[Effect],
+    start: Sequence[Covariance] | None,
+    coefficients: Floats | None = None,
+    *,
+    offset: Floats | None = None,
+    dispersion: float | None = None,
+) -> Solution:
     wrapped = GPBoostModel(effects, family)
+    options = wrapped.optimizer_options(y, scores, start, dispersion) | {
+        "maxit": _MAX_ITERATIONS,
+        "init_coef": coefficients,
+        # The iterative likelihood is itself noisy, so it cannot be pushed as far.
+        "delta_rel_conv": 1e-7 if wrapped.iterative else min(1e-7, 1e-5 / len(y)),
+    }
     model = wrapped.model
-    try:
-        options = wrapped.optimizer_options(y, scores, start)
-        options |= {"maxit": _MAX_ITERATIONS, "delta_rel_conv": min(1e-7, 1e-5 / len(y))}
-        if family.quadratic:
-            model.fit(y=y, X=design, params=options)
-        else:
-            model.fit(y=y, X=design, offset=offset, params=options | {"init_coef": rough})
-    except GPBoostError as error:
-        raise FitError(f"GPBoost could not fit the mixed model: {error}") from error
-    solution = Solution(
+    model.fit(y=y, X=design, offset=offset, params=options)
+    return Solution(
         model.get_coef(format_pandas=False),
         *wrapped.parameters(),
         log_likelihood=-model.get_current_neg_log_likelihood(),
         converged=model._get_num_optim_iter() < _MAX_ITERATIONS,
     )
-    shift = rough if family.quadratic else 0
-    return replace(solution, coefficients=solution.coefficients + shift)

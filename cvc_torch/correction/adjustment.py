@@ -1,0 +1,91 @@
+"""Removing the bias of maximum likelihood from a generator, by an iterated bootstrap.
+
+On few clusters the fitted coefficients absorb part of the effects, so the variances come out too
+small and the fixed scores too spread; Laplace's method shrinks variances further. The cure is the
+model whose own draws, when refitted, give on average what the real data gave (Kuk, 1995).
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cvc_torch.correction.generator import Generator
+from cvc_torch.effects.base import Covariance, Effect, side_by_side
+from cvc_torch.families import Family, on_arrays
+from cvc_torch.inputs import Floats
+from cvc_torch.learners.glmm.estimator import list_ranges, list_variances
+from cvc_torch.learners.glmm.fit import MixedFit, fit_mixed, is_active, uses_quadrature
+from cvc_torch.seeding import stream
+
+# With an exact likelihood and this many clusters per coefficient, the bias is under 4%.
+_AMPLE_CLUSTERS = 25
+# The rows to simulate per round; small samples need, and can afford, more refits.
+_ROWS_PER_ROUND, _FEWEST_REFITS, _MOST_REFITS = 8000, 2, 16
+# The last round sets the noise of the result, so it gets more refits.
+_ROUNDS = (1, 1, 2)
+# Beyond this factor, the data say too little for an adjustment to be trusted.
+_MOST_CHANGE = 4.0
+
+
+def needs_adjustment(fit: MixedFit, family: Family, effects: Sequence[Effect]) -> bool:
+    """Whether the bias could be large enough to be worth some refits."""
+    estimated = [
+        effect
+        for effect, covariance in zip(effects, fit.covariances, strict=True)
+        if effect.variance is None and covariance.variance > 0
+    ]
+    if fit.trouble or not estimated:
+        return False
+    exact = family.quadratic or uses_quadrature(
+        [e for e in effects if is_active(e, family)], family
+    )
+    fewest = min(effect.n_blocks for effect in estimated)
+    return not exact or fewest < _AMPLE_CLUSTERS * (len(fit.coefficients) + 1)
+
+
+def adjusted(
+    fit: MixedFit, features: Floats, family: Family, effects: Sequence[Effect], seed: int
+) -> Generator:
+    """The generator with the level and spread of its scores, and its variances, unbiased."""
+    scores = fit.scores(features)
+    level, observed = _summary(fit, features, family)
+    free = np.array([True, *(e.variance is None for e in effects)] + [True] * family.has_dispersion)
+    # Ranges stay as they are, so the roots are found once and rescaled.
+    roots = [
+        e.root(Covariance(1.0, c.range)) for e, c in zip(effects, fit.covariances, strict=True)
+    ]
+    root, widths = side_by_side(roots, len(scores)), [r.shape[1] for r in roots]
+    refits = int(np.clip(_ROWS_PER_ROUND // len(scores), _FEWEST_REFITS, _MOST_REFITS))
+    rng = stream(seed, "adjustment")
+
+    def generator(shift: float, factors: Floats) -> Generator:
+        stretched = level + shift + np.sqrt(factors[0]) * (scores - level)
+        return Generator(stretched, (factors * observed)[1:], ranges=list_ranges(fit.covariances))
+
+    def refit(model: Generator) -> MixedFit:
+        scales = np.repeat(np.sqrt(model.variances[: len(effects)]), widths)
+        means = on_arrays(family.mean, model.scores + root @ rng.normal(0, scales))
+        y = family.quantile(
+            rng.random(len(means)).clip(min=2**-53), means, model.dispersion(family)
+        )
+        return fit_mixed(features, y, family, effects, start=fit.covariances)
+
+    shift, factors = 0.0, np.ones(len(observed))
+    for multiple in _ROUNDS:
+        model = generator(shift, factors)
+        trials = [refit(model) for _ in range(multiple * refits)]
+        healthy = [_summary(trial, features, family) for trial in trials if not trial.trouble]
+        if 2 * len(healthy) <= len(trials):
+            break
+        levels, simulated = (np.mean(part, axis=0) for part in zip(*healthy, strict=True))
+        shift += level - float(levels)
+        ratio = np.divide(observed, simulated, out=np.ones_like(observed), where=simulated > 0)
+        factors = np.where(free, factors * ratio, 1).clip(1 / _MOST_CHANGE, _MOST_CHANGE)
+    return generator(shift, factors)
+
+
+def _summary(fit: MixedFit, features: Floats, family: Family) -> tuple[float, Floats]:
+    """The mean of the fixed scores; and their variance, followed by the model's variances."""
+    scores = fit.scores(features)
+    variances = list_variances(fit.covariances, fit.dispersion, family)
+    return float(scores.mean()), np.append(scores.var(), variances)

@@ -1,0 +1,102 @@
+"""How a linear model's out-of-fold scores respond to new labels, to first order.
+
+On a fold's training rows, with V = Cov(y), the refitted score is η + H (y* − μ), where
+H = X_test (Xᵀ D V⁻¹ D X)⁻¹ Xᵀ D V⁻¹. Nothing of size n × n is formed.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cvc_torch.correction.moments import Moments, marginal_moments
+from cvc_torch.correction.simulator import Draw, Simulator
+from cvc_torch.effects.folds import Fold
+from cvc_torch.effects.solver import solve_effects
+from cvc_torch.families import on_arrays
+from cvc_torch.inputs import Floats
+from cvc_torch.learners.glmm.basis import Basis
+from cvc_torch.learners.glmm.fit import check_enough_rows
+
+
+class Linearisation:
+    """A linear model on `features`, expanded around a generator.
+
+    Args:
+        features: Shape (n, p), without an intercept. Collinear or constant columns are harmless.
+        simulator: The generator with its effects.
+        mixed: Whether the model is fitted with the effects, or as if rows were independent.
+        moments: The simulator's marginal moments, if they are at hand.
+    """
+
+    def __init__(
+        self,
+        features: Floats,
+        simulator: Simulator,
+        *,
+        mixed: bool,
+        moments: Moments | None = None,
+    ) -> None:
+        self.design = Basis.of(features).columns(features)
+        self.n_features = features.shape[1]
+        self.simulator, self.mixed = simulator, mixed
+        self.moments = moments or marginal_moments(simulator)
+        self.has_closed_form = bool(self.moments.exact and simulator.is_new.all())
+
+
+class FoldResponse:
+    """The hat matrix of one fold, in factored form."""
+
+    def __init__(self, model: Linearisation, fold: Fold) -> None:
+        self._model, self._fold = model, fold
+        moments, train = model.moments, fold.train
+        check_enough_rows(len(train), model.n_features, model.design.shape[1])
+        design = model.design[train]
+        sensitivity = design * moments.slope[train, None]
+        self._factor = moments.factor[train]
+        if model.mixed:
+            # V⁻¹ D X by Woodbury's identity.
+            precision = 1 / moments.noise[train, None]
+            scaled = precision * sensitivity
+            inner = solve_effects(self._factor, precision, self._factor.T @ scaled)
+            self._gain = scaled - precision * (self._factor @ inner)
+        else:
+            family = model.simulator.family
+            variance = on_arrays(family.variance, moments.mean[train]).clip(min=1e-300)
+            self._gain = sensitivity / variance[:, None]
+        # A unit that fires on test rows only is collinear here, hence the pseudo-inverse.
+        inverse = np.linalg.pinv(sensitivity.T @ self._gain, 1e-10, hermitian=True)
+        self._readout = model.design[fold.test] @ inverse
+        self._inverse = inverse
+
+    def score_covariance(self) -> float:
+        """The mean over test rows of Cov(score, label): Σ H∘C / t, if no effect is shared."""
+        test_factor = self._model.moments.factor[self._fold.test]
+        total = np.sum((test_factor.T @ self._readout) * (self._factor.T @ self._gain))
+        return float(total) / len(self._fold.test)
+
+    def twin_scores(self, draws: Sequence[Draw]) -> Floats:
+        """The test rows' scores for both twins of each draw, shape (2 · draws, t)."""
+        model, train, test = self._model, self._fold.train, self._fold.test
+        labels = np.concatenate([draw.labels[:, train] for draw in draws])
+        pull = (labels - model.moments.mean[train]) @ self._gain
+        scores = model.simulator.scores[test] + pull @ self._readout.T
+        if model.mixed and any(effect.shared for effect in model.simulator.effects):
+            fixed = model.simulator.scores[train] + pull @ self._inverse @ model.design[train].T
+            scores += self._shared_effects(labels, fixed, np.concatenate([d.latent for d in draws]))
+        return scores
+
+    def _shared_effects(self, labels: Floats, fixed: Floats, latent: Floats) -> Floats:
+        """Predicted shared effects, by one Newton step from those that were drawn."""
+        simulator = self._model.simulator
+        root = simulator.root[self._fold.train]
+        slopes, weights = on_arrays(
+            simulator.family.derivatives,
+            labels.T,
+            fixed.T + root @ latent.T,
+            [simulator.dispersion],
+        )
+        modes = latent.T + solve_effects(root, weights, root.T @ slopes - latent.T)
+        shared = np.repeat(
+            [effect.shared for effect in simulator.effects], [r.shape[1] for r in simulator.roots]
+        )
+        return (simulator.root[self._fold.test] @ (modes * shared[:, None])).T

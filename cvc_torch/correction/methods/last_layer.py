@@ -1,0 +1,27 @@
+"""The linear approximation, on the inputs of a net's final linear layer."""
+
+from cvc_torch.correction.linearisation import Linearisation
+from cvc_torch.correction.methods.base import Subject
+from cvc_torch.correction.methods.linear import Linear
+from cvc_torch.learners.capabilities import NeuralLearner
+from cvc_torch.learners.protocol import Learner
+
+
+class LastLayer(Linear):
+    """The other layers cannot respond to the labels, so this understates the bias."""
+
+    name = "last_layer"
+    needs = "a net, as in NetLearner or LightningLearner"
+    partial = True
+
+    @classmethod
+    def suits(cls, learner: Learner) -> bool:
+        return isinstance(learner, NeuralLearner)
+
+    @classmethod
+    def check(cls, subject: Subject) -> None:
+        subject.learner.check_last_layer(subject.problem)
+
+    def linearise(self) -> Linearisation:
+        features = self.subject.net.last_layer_inputs()
+        return Linearisation(features, self.simulator, mixed=self.subject.learner.mixed)

@@ -1,0 +1,28 @@
+"""The bootstrap proper: the learner trains from scratch on every twin."""
+
+from collections.abc import Sequence
+
+from cvc_torch.correction.bootstrap import Pair
+from cvc_torch.correction.methods.base import Method
+from cvc_torch.learners.protocol import Learner, Problem, Scores
+from cvc_torch.learners.running import run_fits
+
+
+class Refit(Method):
+    """Suits every learner, and recovers the whole bias."""
+
+    name = "refit"
+    needs = "a learner"
+
+    @classmethod
+    def suits(cls, learner: Learner) -> bool:
+        return True
+
+    def twin_learner(self) -> Learner:
+        """The learner that trains on the twins."""
+        return self.subject.learner
+
+    def refit(self, problem: Problem, pairs: Sequence[Pair]) -> list[Scores]:
+        return run_fits(
+            self.twin_learner(), problem, [fit for pair in pairs for fit in pair.fits()]
+        )
