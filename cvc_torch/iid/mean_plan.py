@@ -60,8 +60,8 @@ def estimate_moments(y: Floats, loss: Loss) -> LossMoments:
     for name, values in (("loss", value), ("its slope", slope), ("its curvature", curvature)):
         check_finite(f"at the mean of y, {name}", values)
     if not curvature.any():
-        slopes_at_ends = [_derivatives(loss, end, y)[1] for end in (y.min(), y.max())]
-        if not np.array_equal(*slopes_at_ends):
+        low_slope, high_slope = (_derivatives(loss, end, y)[1] for end in (y.min(), y.max()))
+        if not np.array_equal(low_slope, high_slope):
             raise ValueError(
                 "loss must be smooth, but its slope jumps, as that of the absolute error does; "
                 "round the corner, for example with torch.sqrt((y - prediction) ** 2 + 0.01)"
