@@ -139,7 +139,7 @@ class _BinaryFunction(RowLoss):
         return _per_row(self.name, self.function, y, on_arrays(family.mean, scores))
 
 
-LOSSES = {
+LOSSES: dict[str, RowLoss] = {
     loss.name: loss for loss in (_LogLoss(), _ZeroOne(), _Hinge(), _SquaredError(), _PoissonNLL())
 }
 

@@ -83,7 +83,7 @@ def paired_bootstrap(
     # Pairs of one fold go together, as an approximation can share its work among them.
     order = sorted(range(pairs), key=lambda index: index % len(folds))
     size = max(1, _BATCH_LABELS // (2 * len(simulator.scores)))
-    replicates = {}
+    replicates: dict[int, Replicate] = {}
     for start in range(0, pairs, size):
         indices = order[start : start + size]
         batch = [draw_pair(simulator, folds, index, seed) for index in indices]

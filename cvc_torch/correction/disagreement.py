@@ -31,7 +31,7 @@ def disagreement(
         if len(sums) < 2:
             return None
         # Adding one term per effect counts rows in both twice, which errs towards silence.
-        variance += len(sums) / (len(sums) - 1) * (sums @ sums) / len(rows) ** 2
+        variance += len(sums) / (len(sums) - 1) * float(sums @ sums) / len(rows) ** 2
         degrees = min(degrees, len(sums) - 1)
     noise = np.nan_to_num(estimate.mc_error) ** 2
     if variance + noise == 0:

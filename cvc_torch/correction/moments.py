@@ -79,7 +79,7 @@ def _factors(
     simulator: Simulator, coefficients: Floats, shares: Floats
 ) -> Iterator[sparse.csr_array]:
     effects, orders = simulator.effects, np.arange(1, _ORDERS + 1)
-    present = np.flatnonzero(shares)
+    present = np.flatnonzero(shares).tolist()
     grouped = [i for i in present if effects[i].constant_in_blocks]
     for i in set(present) - set(grouped):
         # A field keeps its own correlation, scaled to the variance that it causes in each mean.

@@ -76,7 +76,7 @@ class Recipes:
         return scores.clip(inside.min(), inside.max())
 
     def _between_clusters(self, scores: Floats) -> Floats:
-        """If each cluster has one label, as with a diagnosis, only its mean score can predict it."""
+        """If a cluster has one label, such as a diagnosis, only its mean score can predict it."""
         for effect in self.effects:
             if effect.constant_in_blocks and effect.links_rows:
                 blocks = effect.blocks

@@ -53,7 +53,7 @@ def corrected_curve(curve: Curve, bias: Floats, prevalence: float) -> Curve:
 
 
 def auc_slope(curve: Curve, prevalence: float) -> Callable[[Floats], Floats]:
-    """The L2, as a function of the score, for which w_cv is the AUC's correction, before any clipping.
+    """The L2 of a score for which w_cv is the AUC's correction, before any clipping.
 
     The corrected area is linear in the bias at each threshold, so it has a per-row part like any
     loss, which gives it a Monte Carlo error in the same way.

@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
-
 from cvc_torch.correction.bootstrap import Replicate, paired_bootstrap
 from cvc_torch.correction.estimates import HeldOut
 from cvc_torch.correction.generator import Generator

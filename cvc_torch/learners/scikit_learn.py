@@ -10,7 +10,6 @@ import pandas as pd
 from scipy import sparse
 from sklearn.base import BaseEstimator, clone, is_classifier
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.model_selection import BaseCrossValidator, ShuffleSplit, StratifiedShuffleSplit
 from sklearn.utils import get_tags
 from torch import Tensor
 from torch.utils.data import Dataset
@@ -83,10 +82,9 @@ def seeded_clone(estimator: Any, seed: int) -> Any:
     for name, value in model.get_params().items():
         if name.split("__")[-1] == "random_state" and value is None:
             model.set_params(**{name: seed})
-        elif isinstance(value, BaseCrossValidator | ShuffleSplit | StratifiedShuffleSplit):
+        elif hasattr(value, "split") and getattr(value, "random_state", 0) is None:
             # Splitters have no get_params; clone has made this one our own copy.
-            if getattr(value, "random_state", 0) is None:
-                value.random_state = seed
+            value.random_state = seed
     return model
 
 

@@ -95,7 +95,7 @@ class Result(Tabular):
     @property
     def ranges(self) -> Floats:
         """The range of each effect, NaN where it has none or none was estimated."""
-        ranges = self.generator and self.generator.ranges
+        ranges = self.generator.ranges if self.generator else None
         return np.full(len(self.effects), np.nan) if ranges is None else ranges
 
     def to_frame(self) -> pd.DataFrame:
@@ -137,7 +137,7 @@ class Result(Tabular):
     @classmethod
     def _from_json(cls, content: dict[str, Any]) -> Self:
         roc, generator = content["roc"], content["generator"]
-        restored = {
+        restored: dict[str, Any] = {
             "estimates": {name: estimate_from_json(e) for name, e in content["estimates"].items()},
             "roc": roc and Roc(**roc | {"thresholds": [math.inf, *roc["thresholds"], -math.inf]}),
             "generator": generator and Generator(**generator),

@@ -42,7 +42,7 @@ class Linear(Method):
         return Linearisation(features, self.simulator, mixed=True)
 
     def refit(self, problem: Problem, pairs: Sequence[Pair]) -> list[Scores]:
-        results = []
+        results: list[Scores] = []
         for fold_index, group in groupby(pairs, lambda pair: pair.fold_index):
             draws = [pair.draw for pair in group]
             results += map(Scores, self._respond(fold_index).twin_scores(draws))

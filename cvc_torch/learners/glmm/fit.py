@@ -146,7 +146,7 @@ def _fit_without_effects(design: Floats, y: Floats, offset: Floats, family: Fami
     if not family.quadratic:
         glm = fit_adaptive(design, y, offset, family, np.zeros(len(y), np.intp), 0.0)
         return Solution(glm.coefficients, (), 1.0, glm.log_likelihood, glm.converged)
-    coefficients = np.linalg.solve(design.T @ design, design.T @ (y - offset))
+    coefficients: Floats = np.linalg.solve(design.T @ design, design.T @ (y - offset))
     scores = offset + design @ coefficients
     dispersion = max(float(np.mean((y - scores) ** 2)), 1e-300)
     return Solution(

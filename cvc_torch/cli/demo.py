@@ -1,0 +1,95 @@
+"""`cvc-torch demo`: the corrected estimate beside the truth, on simulated patients."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cvc_torch.files import check_destination, replacing
+
+if TYPE_CHECKING:
+    from cvc_torch.inputs import Floats, Rows
+    from cvc_torch.results.result import Result
+
+_PATIENTS, _FRESH_PATIENTS, _VISITS, _FEATURES, _FOLDS = 400, 4000, 8, 30, 10
+_INTRODUCTION = (
+    f"A net learns from {_PATIENTS} simulated patients with {_VISITS} visits each. Random folds "
+    "test it on\npatients that it has seen; the truth is its error on "
+    f"{_FRESH_PATIENTS} fresh ones.\n"
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the options of the command."""
+    parser.add_argument("--seed", type=int, default=0, help="the simulation's seed (default: 0)")
+    parser.add_argument(
+        "--plot",
+        type=Path,
+        default=Path("cvc-torch-demo.png"),
+        metavar="FILE",
+        help="where to save the plot (default: %(default)s)",
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    """Print the table and save the plot."""
+    from cvc_torch.results.tables import Table
+
+    check_destination("--plot", args.plot)
+    print(_INTRODUCTION, flush=True)
+    result, truth = simulate(args.seed)
+    rows = [(m, result[m].cv, result[m].corrected, result[m].blocked, truth[m]) for m in result]
+    header = ("metric", "CV", "CV_c", "blocked CV", "truth")
+    print(Table("", header, rows, [f"Warning: {warning}" for warning in result.warnings]).text())
+
+    figure = result.plot()
+    for axes, metric in zip(figure.axes, result, strict=False):
+        line = axes.axhline(truth[metric], color="black", linestyle="--")
+        axes.legend([line], ["truth"], frameon=False)
+    with replacing(args.plot) as temporary:
+        figure.savefig(temporary, dpi=110)
+    print(f"\nSaved the plot as {args.plot}")
+
+
+def simulate(seed: int) -> tuple["Result", dict[str, float]]:
+    """Cross-validate a net on simulated patients, and score the same folds on fresh ones."""
+    import numpy as np
+    from torch import nn
+
+    import cvc_torch as cvc
+    from cvc_torch.correction.estimates import HeldOut, estimate_metrics
+    from cvc_torch.inputs import check_integer
+    from cvc_torch.losses import as_metrics
+
+    X, y, patient = _patients(check_integer("--seed", seed, minimum=0))
+    learner = cvc.NetLearner(
+        lambda: nn.Sequential(nn.Linear(_FEATURES, 64), nn.ReLU(), nn.Linear(64, 1)),
+        epochs=20,
+        lr=2e-3,
+    )
+    known, fresh = np.split(np.arange(len(y)), [_PATIENTS * _VISITS])
+    fold = np.random.default_rng(seed).permutation(known) % _FOLDS
+    effects = cvc.Clusters(patient[known], name="patient")
+    result = cvc.cross_validate(learner, X[known], y[known], effects=effects, cv=fold, seed=seed)
+
+    family = cvc.Bernoulli()
+    fits = [
+        cvc.Fit(known[fold != k], y[known][fold != k], test, seed + k)
+        for k, test in enumerate(np.split(fresh, _FOLDS))
+    ]
+    scores = learner.fit_predict(cvc.Problem(X, family, seed=seed), fits)
+    future = HeldOut(fresh, np.concatenate([s.values for s in scores]))
+    truth, _ = estimate_metrics(as_metrics(list(result), family, y), family, y, future, [])
+    return result, {metric: estimate.cv for metric, estimate in truth.items()}
+
+
+def _patients(seed: int) -> tuple["Floats", "Floats", "Rows"]:
+    """Each patient has a risk of their own, and features by which a net can recognise them."""
+    import numpy as np
+
+    rng = np.random.default_rng(seed)
+    count = _PATIENTS + _FRESH_PATIENTS
+    patient = np.repeat(np.arange(count), _VISITS)
+    traits, visit = rng.normal(size=(count, _FEATURES)), rng.normal(size=(len(patient), _FEATURES))
+    X = 0.85 * traits[patient] + 0.5 * visit
+    score = X[:, :4].sum(axis=1) + 2 * rng.normal(size=count)[patient]
+    return X, (score + rng.logistic(size=len(score)) > 0).astype(float), patient
