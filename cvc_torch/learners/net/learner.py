@@ -1,35 +1,20 @@
 """Any nn.Module as a learner, with all its fits trained as one batched ensemble."""
 
-import copy
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import KW_ONLY, dataclass, replace
-from itertools import groupby
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, fields
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from cvc_torch.families import on_arrays
 from cvc_torch.inputs import Floats, check_flag, check_integer, check_positive, count_rows
-from cvc_torch.learners.net.ensemble import ensemble_of
-from cvc_torch.learners.net.feeder import Feeder, check_dataset, score_rows
-from cvc_torch.learners.net.inspection import (
-    ELEMENTWISE_OPTIMIZERS,
-    can_stack,
-    check_output,
-    step_bytes,
-)
+from cvc_torch.learners.glmm.estimator import list_ranges, list_variances
+from cvc_torch.learners.net.feeder import check_dataset
+from cvc_torch.learners.net.inspection import check_output
 from cvc_torch.learners.net.last_layer import find_last_layer, layer_inputs
-from cvc_torch.learners.net.training import RowObjective, train
+from cvc_torch.learners.net.mixed.variances import Components
+from cvc_torch.learners.net.trainer import Trained, trainer_for
 from cvc_torch.learners.protocol import Fit, Problem, Scores
-from cvc_torch.seeding import derive_seed, seeded_globals
-
-LOSS_ROSE = "diverged: their training loss more than doubled"
-# On a CPU, batching saves overhead only while the steps are small and the stack stays in cache.
-_CPU_STEP_BYTES, _CPU_CHUNK_BYTES = 4 * 2**20, 24 * 2**20
-_TRIAL_ROWS, _MONITORED_ROWS = 3, 256
 
 
 @dataclass(frozen=True)
@@ -45,7 +30,8 @@ class NetLearner:
         optimizer: Called as `optimizer(parameters, lr=lr)`; use `functools.partial` for more.
         weight_decay: Passed on to the optimiser unless it is 0.
         device: Where to train.
-        mixed: Train on the marginal likelihood of the effects.
+        mixed: Train on the marginal likelihood of the effects, with their variances, and add
+            the predictions of shared effects to the scores.
         batched: True insists on one ensemble and False on a loop. By default, nets are batched
             if they can be and would gain from it.
         memory: The most bytes that one chunk of the ensemble should take.
@@ -87,7 +73,8 @@ class NetLearner:
             check_integer(name, getattr(self, name), minimum=1)
         check_positive("lr", self.lr)
         check_positive("weight_decay", self.weight_decay, allow_zero=True)
-        check_flag("mixed", self.mixed)
+        if check_flag("mixed", self.mixed) and self.batch_size < 2:
+            raise ValueError("mixed=True needs batches of several rows, got batch_size=1")
         if self.batched is not None:
             check_flag("batched", self.batched)
         try:
@@ -98,142 +85,69 @@ class NetLearner:
     def check(self, problem: Problem) -> None:
         """Reject bad inputs, or a net that does not suit them, before any training."""
         check_dataset(problem.X)
-        with self._isolated(problem) as feeder:
-            net = self._build(problem.seed, feeder)
-            check_output(net, _trial_batch(problem, feeder), problem.family)
+        with trainer_for(self, problem) as trainer:
+            net = trainer.build(problem.seed)
+            check_output(net, trainer.trial_batch(), problem.family)
             if not any(weight.requires_grad for weight in net.parameters()):
                 raise ValueError(f"make_net built a {type(net).__name__} with nothing to train")
 
     def check_last_layer(self, problem: Problem) -> None:
         """Raise, without training, if the net has no final linear layer."""
-        with self._isolated(problem) as feeder:
-            net = self._build(problem.seed, feeder)
-            find_last_layer(net, _trial_batch(problem, feeder), self.last_layer)
+        with trainer_for(self, problem) as trainer:
+            find_last_layer(trainer.build(problem.seed), trainer.trial_batch(), self.last_layer)
 
     def fit_predict(self, problem: Problem, fits: Sequence[Fit]) -> list[Scores]:
         """Train all the fits, a chunk at a time, and score their test rows."""
         results: dict[int, Scores] = {}
-        with self._isolated(problem) as feeder:
-            for chunk in self._chunks(problem, fits, feeder):
-                trained = self._train(problem, [fits[i] for i in chunk], feeder)
-                results.update(zip(chunk, (net.scores for net in trained), strict=True))
+        with trainer_for(self, problem) as trainer:
+            for chunk in trainer.chunks(fits):
+                trained = trainer.train([fits[i] for i in chunk], self._start())
+                for i, own in zip(chunk, trained, strict=True):
+                    results[i] = trainer.with_shared_effects(own, fits[i])
         return [results[i] for i in range(len(fits))]
 
     def train_one(self, problem: Problem, fit: Fit) -> "_TrainedNet":
-        """Train one fit and keep the net, for the approximations."""
-        with self._isolated(problem) as feeder:
-            return self._train(problem, [fit], feeder)[0]
+        """Train one fit and keep the net.
 
-    @contextmanager
-    def _isolated(self, problem: Problem) -> Iterator[Feeder]:
-        """Gradients on, whatever the caller's mode, and the global generators borrowed."""
-        with self._seeded(problem.seed), torch.inference_mode(False), torch.enable_grad():
-            yield Feeder(problem.X, self._fresh(), self.batch_size)
+        Returns:
+            An object with the trained `net`, the `scores` of the test rows without any effects,
+            and a mixed net's `variances` and `ranges`, laid out as in `GLMM`. Those two are None
+            if no effect entered the training.
+        """
+        with trainer_for(self, problem) as trainer:
+            return _TrainedNet(self, problem, trainer.train([fit], self._start())[0])
 
-    def _seeded(self, seed: int) -> Any:
-        return seeded_globals(seed, torch.device(self.device))
-
-    def _fresh(self) -> nn.Module:
-        net = self.make_net()
-        if not isinstance(net, nn.Module):
-            raise TypeError(f"make_net must return an nn.Module, got {type(net).__name__}")
-        # The function may hand out a net, or a pretrained part, that the caller still holds.
-        return copy.deepcopy(net).to(self.device).eval()
-
-    def _build(self, seed: int, feeder: Feeder) -> nn.Module:
-        with self._seeded(seed):
-            net = self._fresh()
-            if any(map(nn.parameter.is_lazy, net.parameters())):
-                net(torch.zeros_like(feeder[[0, 0]]))
-            return net
-
-    def _chunks(self, problem: Problem, fits: Sequence[Fit], feeder: Feeder) -> Iterator[list[int]]:
-        """Positions of fits to train together: of one batch width, and alike in length."""
-        order = sorted(range(len(fits)), key=lambda i: len(fits[i].train))
-        capacity = self._capacity(problem, fits[order[-1]], feeder) if len(fits) > 1 else 1
-        for _, group in groupby(order, lambda i: self._width(fits[i])):
-            alike = list(group)
-            yield from (c.tolist() for c in np.array_split(alike, -(-len(alike) // capacity)))
-
-    def _capacity(self, problem: Problem, fit: Fit, feeder: Feeder) -> int:
-        """How many nets to train at once; 1 means a loop."""
-        if self.batched is False:
-            return 1
-        inputs = feeder[fit.train[: self.batch_size]]
-        nets = [self._build(derive_seed(problem.seed, "trial net", i), feeder) for i in range(2)]
-        size = step_bytes(nets[0], inputs.clone())
-        budget = self.memory
-        if feeder.device.type == "cpu" and not self.batched:
-            convolves = any(isinstance(m, nn.modules.conv._ConvNd) for m in nets[0].modules())
-            if convolves or size > _CPU_STEP_BYTES:
-                return 1
-            budget = min(budget, _CPU_CHUNK_BYTES)
-        optimizer = type(self._optimizer(list(nets[0].parameters())))
-        if optimizer in ELEMENTWISE_OPTIMIZERS and can_stack(nets, inputs):
-            return max(1, budget // size)
-        if self.batched:
-            raise ValueError(
-                f"batched=True, but this {type(nets[0]).__name__} with {optimizer.__name__} "
-                "cannot be trained as a stack; leave batched unset to fall back to a loop"
-            )
-        return 1
-
-    def _width(self, fit: Fit) -> int:
-        return min(self.batch_size, len(fit.train))
-
-    def _optimizer(self, weights: list[Tensor]) -> torch.optim.Optimizer:
-        options: dict[str, Any] = {"weight_decay": self.weight_decay} if self.weight_decay else {}
-        fusable = self.optimizer in (torch.optim.Adam, torch.optim.AdamW)
-        if fusable and all(
-            w.is_floating_point() and w.device.type in ("cpu", "cuda") for w in weights
-        ):
-            options["fused"] = True
-        return self.optimizer(weights, lr=self.lr, **options)
-
-    def _train(self, problem: Problem, fits: list[Fit], feeder: Feeder) -> list["_TrainedNet"]:
-        nets = [self._build(fit.seed, feeder) for fit in fits]
-        before = [_loss(net, fit, problem, feeder) for net, fit in zip(nets, fits, strict=True)]
-        ensemble = ensemble_of(nets, _trial_batch(problem, feeder))
-        objective = RowObjective(fits, problem.family, feeder, self.epochs, self._width(fits[0]))
-        optimizer = self._optimizer(ensemble.parameters())
-        for group in objective.parameter_groups():
-            optimizer.add_param_group(group)
-        with self._seeded(derive_seed(problem.seed, "dropout")):
-            train(ensemble, objective, optimizer, feeder, problem.advance)
-        trained = []
-        for net, fit, start in zip(nets, fits, before, strict=True):
-            with self._seeded(fit.seed):
-                rose = _loss(net.eval(), fit, problem, feeder) > 2 * start
-                scores = Scores(score_rows(net, feeder, fit.test), LOSS_ROSE if rose else None)
-            trained.append(_TrainedNet(self, problem, net, scores))
-        return trained
+    def _start(self) -> Components | None:
+        """Where a mixed net's variances start, if not from the data."""
+        return None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, kw_only=True)
+class _HotStart(NetLearner):
+    components: Components | None
+
+    def _start(self) -> Components | None:
+        return self.components
+
+
 class _TrainedNet:
-    learner: NetLearner
-    problem: Problem
-    net: nn.Module
-    scores: Scores
+    def __init__(self, learner: NetLearner, problem: Problem, trained: Trained) -> None:
+        self._learner, self._problem, self._components = learner, problem, trained.components
+        self.net, self.scores = trained.net, trained.scores
+        self.variances: Floats | None = None
+        self.ranges: Floats | None = None
+        if own := trained.components:
+            self.variances = list_variances(own.covariances, own.dispersion, problem.family)
+            self.ranges = list_ranges(own.covariances)
 
     def last_layer_inputs(self) -> Floats:
-        with self.learner._isolated(self.problem) as feeder:
-            trial = _trial_batch(self.problem, feeder)
-            layer = find_last_layer(self.net, trial, self.learner.last_layer)
-            return layer_inputs(self.net, layer, feeder, np.arange(count_rows(self.problem.X)))
+        rows = np.arange(count_rows(self._problem.X))
+        with trainer_for(self._learner, self._problem) as trainer:
+            layer = find_last_layer(self.net, trainer.trial_batch(), self._learner.last_layer)
+            return layer_inputs(self.net, layer, trainer.feeder, rows)
 
     def hot_start(self) -> NetLearner:
-        epochs = min(self.learner.hot_start_epochs, self.learner.epochs)
-        return replace(self.learner, make_net=lambda: self.net, epochs=epochs)
-
-
-def _trial_batch(problem: Problem, feeder: Feeder) -> Tensor:
-    return feeder[np.arange(_TRIAL_ROWS) % count_rows(problem.X)]
-
-
-def _loss(net: nn.Module, fit: Fit, problem: Problem, feeder: Feeder) -> float:
-    """The loss on some of the training rows, or that of a constant score if it is larger."""
-    some = slice(None, None, -(-len(fit.train) // _MONITORED_ROWS))
-    labels, family = fit.labels[some], problem.family
-    candidates = score_rows(net, feeder, fit.train[some]), [family.constant_score(fit.labels)]
-    return max(on_arrays(family.training_loss, labels, scores).mean() for scores in candidates)
+        options = {field.name: getattr(self._learner, field.name) for field in fields(NetLearner)}
+        options["make_net"] = lambda: self.net
+        options["epochs"] = min(self._learner.hot_start_epochs, self._learner.epochs)
+        return _HotStart(**options, components=self._components)

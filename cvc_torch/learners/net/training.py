@@ -26,12 +26,12 @@ class Objective(Protocol):
     # The number of steps that each member takes.
     lengths: Sequence[int]
 
-    def parameter_groups(self) -> list[dict[str, Any]]:
-        """Optimiser groups for the objective's own parameters."""
-        ...
-
     def steps(self) -> Iterator[Step]:
         """At least as many steps as the longest member takes."""
+        ...
+
+    def update(self) -> None:
+        """Called after each step, to move the objective's own parameters by their gradients."""
         ...
 
     def release(self, member: int) -> None:
@@ -53,9 +53,6 @@ class RowObjective:
         self._windows = [_windows(fit, width) for fit in fits]
         self._family, self._feeder = family, feeder
 
-    def parameter_groups(self) -> list[dict[str, Any]]:
-        return []
-
     def steps(self) -> Iterator[Step]:
         for window in zip(*self._windows, strict=True):
             rows, *values = (np.stack(part, axis=1) for part in zip(*window, strict=True))
@@ -64,6 +61,9 @@ class RowObjective:
             )
             for step in range(_WINDOW):
                 yield rows[step], self._loss(labels[step], weights[step])
+
+    def update(self) -> None:
+        pass
 
     def release(self, member: int) -> None:
         pass
@@ -103,6 +103,7 @@ def train(
     longest = max(objective.lengths)
     for taken, (rows, loss_of) in zip(range(1, longest + 1), objective.steps(), strict=False):
         _descend(ensemble, optimizer, feeder[rows], loss_of)
+        objective.update()
         for member, length in enumerate(objective.lengths):
             if length == taken:
                 ensemble.release(member)

@@ -1,0 +1,81 @@
+"""Training with several cluster effects, crossed or nested, on a variational bound."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cvc_torch.families import Family
+from cvc_torch.learners.net.feeder import Feeder
+from cvc_torch.learners.net.mixed.clusters import ClusterObjective
+from cvc_torch.learners.net.mixed.objective import Batch, Member
+from cvc_torch.seeding import stream
+
+# The posteriors start at one Newton step per epoch, and are down to half after this many epochs.
+_SETTLING_EPOCHS = 3
+
+
+class CrossedObjective(ClusterObjective):
+    """Integrates the first effect out exactly, given a draw of the others from their posteriors.
+
+    Each cluster of the other effects has an independent normal posterior. That is close when those
+    clusters are large, so the first effect should be the finest.
+    """
+
+    def __init__(
+        self, members: Sequence[Member], family: Family, feeder: Feeder, epochs: int, width: int
+    ) -> None:
+        super().__init__(members, family, feeder, epochs, width)
+        # One table holds the clusters of all members and effects, each from its own offset.
+        sizes = [np.bincount(effect.blocks) for member in members for effect in member.effects[1:]]
+        counts = np.array([len(own) for own in sizes])
+        variances = [own.variance for member in members for own in member.start.covariances[1:]]
+        self._offsets = (counts.cumsum() - counts).reshape(len(members), 1, -1)
+        self._owners = self._indices(
+            np.arange(len(members)).repeat(len(sizes) // len(members)).repeat(counts)
+        )
+        self._sizes = self._floats(np.concatenate(sizes))
+        self._sigmas = self._floats(np.repeat(variances, counts)).sqrt()
+        self._means = torch.zeros_like(self._sizes, requires_grad=True)
+        self._log_spreads = (self._sigmas.log() - self._sizes.log1p() / 2).requires_grad_()
+        self._epochs_per_step = self._floats(epochs / np.array(self.lengths))
+        self._taken = 0
+
+    @torch.no_grad()
+    def update(self) -> None:
+        super().update()
+        means, log_spreads = self._means, self._log_spreads
+        assert means.grad is not None and log_spreads.grad is not None
+        rates = 1 / (1 + self._taken * self._epochs_per_step / _SETTLING_EPOCHS)
+        rates = (rates * self._width / self._loss_scales)[self._owners]
+        self._taken += 1
+        # The bound's curvature is 1/spread² in a mean, and 2 in a log spread, whose gradient is so
+        # noisy that it takes half a step.
+        means -= (rates * (2 * log_spreads).exp() * means.grad).clamp(-self._sigmas, self._sigmas)
+        log_spreads -= (rates / 4 * log_spreads.grad).clamp(-0.5, 0.5)
+
+    def _batches(self, member: Member) -> Iterator[Batch]:
+        rng = stream(member.fit.seed, "posterior draws")
+        codes = np.column_stack([effect.blocks for effect in member.effects[1:]])
+        table = (codes.max() + 1, codes.shape[1])
+        for positions, real in self._epochs(member):
+            for *batch, own in zip(
+                *self._describe(member, positions, real), codes[positions], strict=True
+            ):
+                yield *batch, own, np.take_along_axis(rng.standard_normal(table), own, axis=0)
+
+    def _log_likelihoods(
+        self, scores: Tensor, y: Tensor, layout: Batch, dispersion: Tensor, effects: list[Tensor]
+    ) -> Tensor:
+        real, opens, codes, noise = layout
+        self._means.grad = self._log_spreads.grad = None
+        clusters = self._indices(codes + self._offsets)
+        means, spreads = self._means[clusters], self._log_spreads[clusters].exp()
+        scores = scores + (means + spreads * self._floats(noise)).sum(2)
+        given_draw = super()._log_likelihoods(scores, y, (real, opens), dispersion, effects)
+        # Each row carries its share of its clusters' divergence from the prior.
+        variances = torch.cat(effects[1:], dim=1)[:, None]
+        divergences = ((means**2 + spreads**2) / variances - (spreads**2 / variances).log() - 1) / 2
+        shares = self._floats(real)[..., None] / self._sizes[clusters]
+        return given_draw - (shares * divergences).sum((1, 2))

@@ -1,0 +1,89 @@
+"""What the objectives for clusters and for pairs have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from cvc_torch.effects.base import Effect
+from cvc_torch.families import Family
+from cvc_torch.learners.net.feeder import Feeder
+from cvc_torch.learners.net.mixed.variances import Components, Variances
+from cvc_torch.learners.net.training import Step
+from cvc_torch.learners.protocol import Fit
+
+# Arrays that describe one batch of one member, or those of all members, stacked. First come the
+# rows of X, then their labels.
+Batch = tuple[NDArray[Any], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """One fit, the effects on its training rows alone, and where their parameters start."""
+
+    fit: Fit
+    effects: Sequence[Effect]
+    start: Components
+
+
+class MixedObjective(ABC):
+    """Minus a marginal log-likelihood per row, with its variances trained beside the nets.
+
+    Attributes:
+        fitted: The estimates of each member that has been released.
+    """
+
+    def __init__(
+        self, members: Sequence[Member], family: Family, feeder: Feeder, epochs: int, width: int
+    ) -> None:
+        self._members, self._family, self._width = members, family, width
+        dtype = torch.promote_types(feeder.dtype, torch.float32)
+        self._loss_scales = torch.ones(len(members), dtype=dtype, device=feeder.device)
+        self.lengths = [epochs * self._steps_per_epoch(member) for member in members]
+        starts = [member.start for member in members]
+        self._variances = Variances(members[0].effects, starts, self.lengths, self._loss_scales)
+        self.fitted: dict[int, Components] = {}
+
+    def steps(self) -> Iterator[Step]:
+        for batches in zip(*map(self._batches, self._members), strict=True):
+            rows, labels, *layout = (np.stack(part) for part in zip(*batches, strict=True))
+            yield rows, partial(self._loss, self._floats(labels), tuple(layout))
+
+    def update(self) -> None:
+        self._variances.update(self._loss_scales)
+
+    def release(self, member: int) -> None:
+        self.fitted[member] = self._variances.fitted(member)
+
+    @abstractmethod
+    def _steps_per_epoch(self, member: Member) -> int: ...
+
+    @abstractmethod
+    def _batches(self, member: Member) -> Iterator[Batch]:
+        """A member's batches without end. They must not depend on its labels."""
+
+    @abstractmethod
+    def _log_likelihoods(
+        self, scores: Tensor, y: Tensor, layout: Batch, dispersion: Tensor, effects: list[Tensor]
+    ) -> Tensor:
+        """One sum per member, from `Variances.values` and the batch's arrays after the labels."""
+
+    def _loss(self, y: Tensor, layout: Batch, scores: Tensor) -> Tensor:
+        dispersion, effects = self._variances.values()
+        if self._family.has_dispersion:
+            # The scale of a squared error, so that a learning rate means what it does unmixed.
+            self._loss_scales = 2 * dispersion.detach()
+        log_likelihoods = self._log_likelihoods(scores.to(y.dtype), y, layout, dispersion, effects)
+        return -(self._loss_scales * log_likelihoods).sum() / self._width
+
+    def _floats(self, values: NDArray[Any]) -> Tensor:
+        return torch.from_numpy(values).to(self._loss_scales)
+
+    def _indices(self, values: NDArray[Any]) -> Tensor:
+        return torch.from_numpy(values).to(self._loss_scales.device)
