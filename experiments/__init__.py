@@ -1,0 +1,1 @@
+"""Studies that measure the library, each run as `python -m experiments.<name>`."""

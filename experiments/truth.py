@@ -1,0 +1,137 @@
+"""The truth that CV aims at: the loss of its own fold models on rows from unseen clusters."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+from sklearn.metrics import roc_auc_score
+
+import cvc_torch as cvc
+from cvc_torch.inputs import Floats
+from cvc_torch.learners.running import as_learner, run_fits
+
+# What a learner may offer besides fit_predict.
+_CAPABILITIES = (
+    *("check", "default_method", "pairs_per_fold"),
+    *("is_linear", "design"),
+    *("mixed", "check_last_layer", "train_one"),
+)
+
+
+def measure(metric: str, y: Floats, scores: Floats, family: str = "bernoulli") -> float:
+    """A metric of scores on the canonical link's scale, computed without the library."""
+    mean = {"bernoulli": special.expit, "poisson": np.exp, "gaussian": np.asarray}[family]
+    formulas = {
+        "log_loss": lambda: np.logaddexp(0, scores) - y * scores,
+        "zero_one": lambda: y != (scores > 0),
+        "hinge": lambda: np.maximum(0, 1 - (2 * y - 1) * scores),
+        "auc": lambda: roc_auc_score(y, scores),
+        "squared_error": lambda: (y - mean(scores)) ** 2,
+        "poisson_nll": lambda: -stats.poisson.logpmf(y, mean(scores)),
+    }
+    return float(np.mean(formulas[metric]()))
+
+
+class Examined:
+    """A learner whose fold models also score new rows, so that the truth costs no further fit.
+
+    It also remembers its fits, so a second `cross_validate` with the same seed and folds pays only
+    for its bootstrap. Make a new one for each data set.
+
+    Args:
+        learner: Anything that `cross_validate` takes.
+        X_new: The new rows: an array, or a DataFrame if X is one.
+        folds: The number of ordinary folds.
+        effects: The effects that the learner trains with, over the rows of X and then of `X_new`.
+            By default those of the first call, which will do unless one is shared.
+
+    Attributes:
+        new_scores: Each fold model's scores of the new rows, once it has been cross-validated.
+        fold_rows: The rows of X that each fold tests.
+
+    Example:
+        >>> X, y = np.random.default_rng(0).normal(size=(2, 60, 1))
+        >>> learner = Examined(cvc.GLMM(), X[40:], folds=5)
+        >>> effects = cvc.Clusters(np.arange(40) // 4)
+        >>> result = cvc.cross_validate(
+        ...     learner, X[:40], y[:40, 0], effects=effects, family="gaussian", cv=5
+        ... )
+        >>> list(learner.truth(result, y[40:, 0]))
+        ['squared_error']
+    """
+
+    def __init__(
+        self,
+        learner: Any,
+        X_new: Any,
+        *,
+        folds: int,
+        effects: Sequence[cvc.Effect] | None = None,
+    ) -> None:
+        self._learner = as_learner(learner)
+        self._X_new, self._folds, self._effects = X_new, folds, effects
+        self._remembered: dict[tuple[Any, ...], cvc.Scores] = {}
+        self._out_of_fold: list[Floats] = []
+        self.new_scores: list[Floats] = []
+        self.fold_rows: list[np.ndarray] = []
+        for name in _CAPABILITIES:
+            if hasattr(self._learner, name):
+                setattr(self, name, getattr(self._learner, name))
+
+    def fit_predict(self, problem: cvc.Problem, fits: Sequence[cvc.Fit]) -> list[cvc.Scores]:
+        """Train the fits that are not remembered. The first list begins with the ordinary folds."""
+        n = len(problem.X)
+        new_rows = n + np.arange(len(self._X_new))
+        examined = 0 if self.new_scores else self._folds
+        due = [fit for fit in fits if _key(fit) not in self._remembered]
+        widened = [replace(fit, test=np.append(fit.test, new_rows)) for fit in due[:examined]]
+        if due:
+            outputs = run_fits(self._learner, self._widen(problem), widened + due[examined:])
+            for position, (fit, scores) in enumerate(zip(due, outputs, strict=True)):
+                own, new = np.split(scores.values, [len(fit.test)])
+                self._remembered[_key(fit)] = replace(scores, values=own)
+                if position < examined:
+                    self.fold_rows.append(fit.test)
+                    self._out_of_fold.append(own)
+                    self.new_scores.append(new)
+        return [self._remembered[_key(fit)] for fit in fits]
+
+    def check_folds(self, result: cvc.Result) -> None:
+        """Raise unless the examined models are those that gave this result its CV."""
+        if result.folds != len(self.fold_rows) or not all(
+            np.array_equal(result.predictions[rows], scores)
+            for rows, scores in zip(self.fold_rows, self._out_of_fold, strict=True)
+        ):
+            raise ValueError("result comes from other fold models than those that were examined")
+
+    def truth(self, result: cvc.Result, y_new: Floats, rows: Any = slice(None)) -> dict[str, float]:
+        """Each metric of `result` on the new rows, or on `rows` of them, averaged over folds."""
+        self.check_folds(result)
+        y = np.asarray(y_new, float)[rows]
+        return {
+            metric: float(
+                np.average(
+                    [measure(metric, y, scores[rows], result.family) for scores in self.new_scores],
+                    weights=[len(tested) for tested in self.fold_rows],
+                )
+            )
+            for metric in result
+        }
+
+    def _widen(self, problem: cvc.Problem) -> cvc.Problem:
+        """The problem with the new rows appended."""
+        if self._effects is None:
+            if any(effect.shared for effect in problem.effects):
+                raise ValueError("a shared effect needs effects= over the old and the new rows")
+            # No score depends on the new effects of its own row, so any cluster will do for it.
+            rows = np.append(np.arange(len(problem.X)), np.zeros(len(self._X_new), int))
+            self._effects = [effect.take(rows) for effect in problem.effects]
+        join = pd.concat if isinstance(problem.X, pd.DataFrame) else np.concatenate
+        return replace(problem, X=join([problem.X, self._X_new]), effects=tuple(self._effects))
+
+
+def _key(fit: cvc.Fit) -> tuple[Any, ...]:
+    return fit.train.tobytes(), fit.labels.tobytes(), fit.test.tobytes(), fit.seed
