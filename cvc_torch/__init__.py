@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from cvc_torch.learners.glmm.estimator import GLMM
     from cvc_torch.learners.gpboost import GPBoostLearner
     from cvc_torch.learners.net.learner import NetLearner
+    from cvc_torch.learners.preprocessed import Preprocessed
     from cvc_torch.learners.protocol import Fit, Learner, Problem, Scores
     from cvc_torch.losses import Loss
     from cvc_torch.results.comparison import Comparison
@@ -38,6 +39,7 @@ _EXPORTS = {
     "learners.glmm.estimator": ("GLMM",),
     "learners.gpboost": ("GPBoostLearner",),
     "learners.net.learner": ("NetLearner",),
+    "learners.preprocessed": ("Preprocessed",),
     "learners.protocol": ("Fit", "Learner", "Problem", "Scores"),
     "losses": ("Loss",),
     "results.comparison": ("Comparison",),
@@ -65,6 +67,7 @@ __all__ = [
     "Loss",
     "NetLearner",
     "Poisson",
+    "Preprocessed",
     "Problem",
     "Result",
     "Scores",

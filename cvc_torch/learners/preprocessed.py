@@ -1,0 +1,262 @@
+"""A scikit-learn transformer, fitted inside each fit, in front of any learner."""
+
+import inspect
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.base import BaseEstimator
+from sklearn.utils import get_tags
+
+from cvc_torch.families import Gaussian
+from cvc_torch.inputs import Floats, Inputs, as_numeric, check_flag, count_rows, to_numpy
+from cvc_torch.learners.capabilities import LinearLearner, NeuralLearner, TrainedNet
+from cvc_torch.learners.glmm.fit import is_active
+from cvc_torch.learners.parallel import single_thread
+from cvc_torch.learners.protocol import Fit, Learner, Problem, Scores
+from cvc_torch.learners.running import as_learner, check_learner
+from cvc_torch.learners.scikit_learn import estimator_rows, seeded_clone
+from cvc_torch.seeding import seeded_globals
+
+# Transformed rows wait for the learner until they take this much memory.
+_WAITING_BYTES = 2**28
+
+
+class Preprocessed:
+    """Fits a clone of `transformer` on each fit's training rows, and `learner` on its output.
+
+    Unlike a scikit-learn pipeline, it passes the effects on and keeps nets batched. A net should
+    start with `nn.LazyLinear` if the number of columns depends on the rows. Where a fit has fewer
+    columns than all the rows would give, a net gets zeros for the rest.
+
+    Around a linear mixed model, `method="linear"` works on the transform of all the rows; it is
+    not offered if the transformer learns from the labels. Around a net, "last_layer" and
+    "hot_start" keep the transformer of the all-data fit, whose columns the weights belong to.
+
+    Args:
+        transformer: Maps m rows of X to numbers, shape (m, p). It is not modified.
+        learner: Anything that `cross_validate` accepts.
+        scale_target: For the Gaussian family, standardise each fit's labels too. The scores come
+            back in the original units.
+
+    Example:
+        >>> from sklearn.impute import SimpleImputer
+        >>> from cvc_torch import GLMM, Clusters, cross_validate
+        >>> rng = np.random.default_rng(0)
+        >>> patient, X = np.repeat(np.arange(30), 4), rng.normal(size=(120, 2))
+        >>> y = X[:, 0] + rng.normal(size=30)[patient] + rng.normal(size=120)
+        >>> X[::7, 1] = np.nan
+        >>> learner = Preprocessed(SimpleImputer(), GLMM())
+        >>> cross_validate(learner, X, y, effects=Clusters(patient), family="gaussian").method
+        'linear'
+    """
+
+    def __init__(self, transformer: Any, learner: Any, *, scale_target: bool = False) -> None:
+        needed = ("get_params", "fit_transform", "transform")
+        if isinstance(transformer, type) or not all(hasattr(transformer, m) for m in needed):
+            raise TypeError(
+                "transformer must be a scikit-learn transformer such as StandardScaler(), "
+                f"got {transformer!r}"
+            )
+        self.transformer, self.learner = transformer, learner
+        self.scale_target = check_flag("scale_target", scale_target)
+        self._inner: Any = as_learner(learner)
+        self._supervised = _learns_from_labels(transformer)
+        # A capability is recognised by its attributes, so they exist only where it is real.
+        if isinstance(self._inner, LinearLearner) and not self._supervised:
+            self.is_linear, self.design = self._inner.is_linear, self._design
+            self.default_method = getattr(self._inner, "default_method", "refit")
+        if isinstance(self._inner, NeuralLearner):
+            self.mixed = self._inner.mixed
+            self.check_last_layer, self.train_one = self._check_last_layer, self._train_one
+
+    def __repr__(self) -> str:
+        option = ", scale_target=True" * self.scale_target
+        return f"Preprocessed({self.transformer!r}, {self.learner!r}{option})"
+
+    def check(self, problem: Problem) -> None:
+        """Reject what the transformer or the learner cannot take, before any training."""
+        if self.scale_target and not isinstance(problem.family, Gaussian):
+            raise ValueError(
+                f"scale_target=True needs family='gaussian', got {problem.family.name!r}"
+            )
+        known = [effect.variance for effect in problem.effects if effect.variance]
+        if self.scale_target and known and getattr(self._inner, "mixed", True):
+            raise ValueError(
+                f"scale_target=True would change the units of the known variance {known[0]}; "
+                "scale y yourself, or let the variance be estimated"
+            )
+        if not self._supervised:
+            check_learner(self._inner, self._whole(problem))
+
+    def pairs_per_fold(self, problem: Problem) -> int:
+        """The learner's default number of bootstrap pairs per fold."""
+        if self._supervised or not hasattr(self._inner, "pairs_per_fold"):
+            return 1
+        return self._inner.pairs_per_fold(self._whole(problem))
+
+    def fit_predict(self, problem: Problem, fits: Sequence[Fit]) -> list[Scores]:
+        """Transform each fit's rows, and hand the learner as many fits at once as memory allows."""
+        results: dict[int, Scores] = {}
+        for group in self._groups(problem, fits):
+            own = [fits[i] for i in group]
+            scales = [self._scale(fit) for fit in own]
+            tall, shifted = _stacked(problem, own, list(group.values()))
+            check_learner(self._inner, tall)
+            results.update(
+                zip(group, _scaled_fits(self._inner, tall, shifted, scales), strict=True)
+            )
+        return [results[i] for i in range(len(fits))]
+
+    def _groups(self, problem: Problem, fits: Sequence[Fit]) -> Iterator[dict[int, Inputs]]:
+        """Transformed rows of one layout, by the position of their fit."""
+        # Nets batch only at one width. It must not depend on which other fits are in the list.
+        pads = isinstance(self._inner, NeuralLearner) and not self._supervised
+        shape = self._whole(problem).X.shape if pads else ()
+        waiting: dict[Any, dict[int, Inputs]] = {}
+        size = 0
+        for position, fit in enumerate(fits):
+            part = self._transform(problem, fit)
+            if len(shape) == part.ndim == 2:
+                part = np.pad(to_numpy(part), ((0, 0), (0, max(0, shape[1] - part.shape[1]))))
+            layout = (part.shape[1:], part.dtype, sparse.issparse(part))
+            waiting.setdefault(layout, {})[position] = part
+            size += 2 * part.data.nbytes if sparse.issparse(part) else part.nbytes
+            if size > _WAITING_BYTES:
+                yield from waiting.values()
+                waiting, size = {}, 0
+        yield from waiting.values()
+
+    def _transform(self, problem: Problem, fit: Fit) -> Inputs:
+        """All the rows, transformed as the fit's training rows teach."""
+        model = seeded_clone(self.transformer, fit.seed)
+        labels = fit.labels.astype(int) if problem.family.binary else fit.labels.copy()
+        others = np.setdiff1d(np.arange(count_rows(problem.X)), fit.train)
+        with single_thread(), seeded_globals(fit.seed):
+            # Not fit and then transform: a target encoder cross-fits its training rows.
+            seen = model.fit_transform(estimator_rows(problem.X, fit.train), labels)
+            parts = [_checked(seen, len(fit.train))]
+            if len(others):
+                unseen = model.transform(estimator_rows(problem.X, others))
+                parts.append(_checked(unseen, len(others)))
+        places = np.unique(np.concatenate([fit.train, others]), return_index=True)[1]
+        return _concatenate(parts)[places]
+
+    def _whole(self, problem: Problem) -> Problem:
+        """The problem with all its rows transformed together, without any labels."""
+        rows = np.arange(count_rows(problem.X))
+        model = seeded_clone(self.transformer, problem.seed)
+        with single_thread(), seeded_globals(problem.seed):
+            output = model.fit_transform(estimator_rows(problem.X, rows))
+        return replace(problem, X=_checked(output, len(rows)))
+
+    def _scale(self, fit: Fit) -> "_Scale":
+        if not self.scale_target:
+            return _Scale(0.0, 1.0)
+        return _Scale(fit.labels.mean(), fit.labels.std() if np.ptp(fit.labels) else 1.0)
+
+    def _design(self, problem: Problem) -> Floats:
+        return self._inner.design(self._whole(problem))
+
+    def _check_last_layer(self, problem: Problem) -> None:
+        if not self._supervised:
+            self._inner.check_last_layer(self._whole(problem))
+
+    def _train_one(self, problem: Problem, fit: Fit) -> TrainedNet:
+        X, scale = self._transform(problem, fit), self._scale(fit)
+        return _TrainedBehind(self._inner.train_one(replace(problem, X=X), scale(fit)), X, scale)
+
+
+@dataclass(frozen=True)
+class _Scale:
+    """The change of units between the user's labels and the learner's."""
+
+    centre: float
+    spread: float
+
+    def __call__(self, fit: Fit) -> Fit:
+        return replace(fit, labels=(fit.labels - self.centre) / self.spread)
+
+    def undo(self, output: Any) -> Scores:
+        scores = output if isinstance(output, Scores) else Scores(output)
+        values = to_numpy(scores.values).astype(np.float64)
+        return replace(scores, values=self.centre + self.spread * values)
+
+
+@dataclass(frozen=True, eq=False)
+class _TrainedBehind:
+    """A net with the transformed rows and the units that it was trained on."""
+
+    trained: TrainedNet
+    X: Inputs
+    scale: _Scale
+
+    @property
+    def scores(self) -> Scores:
+        return self.scale.undo(self.trained.scores)
+
+    def last_layer_inputs(self) -> Floats:
+        return self.trained.last_layer_inputs()
+
+    def hot_start(self) -> Learner:
+        return self
+
+    def fit_predict(self, problem: Problem, fits: Sequence[Fit]) -> list[Scores]:
+        transformed = replace(problem, X=self.X)
+        return _scaled_fits(self.trained.hot_start(), transformed, fits, [self.scale] * len(fits))
+
+
+def _scaled_fits(
+    learner: Learner, problem: Problem, fits: Sequence[Fit], scales: Sequence[_Scale]
+) -> list[Scores]:
+    scaled = [scale(fit) for scale, fit in zip(scales, fits, strict=True)]
+    outputs = learner.fit_predict(problem, scaled)
+    return [scale.undo(output) for scale, output in zip(scales, outputs, strict=True)]
+
+
+def _stacked(
+    problem: Problem, fits: Sequence[Fit], parts: Sequence[Inputs]
+) -> tuple[Problem, list[Fit]]:
+    """One tall problem in which each fit has its own copy of the rows, and the fits on it."""
+    n_rows = count_rows(problem.X)
+    shifted = [
+        replace(fit, train=fit.train + copy * n_rows, test=fit.test + copy * n_rows)
+        for copy, fit in enumerate(fits)
+    ]
+    effects = [effect.take(np.tile(np.arange(n_rows), len(fits))) for effect in problem.effects]
+    for original, tall in zip(problem.effects, effects, strict=True):
+        if not is_active(original, problem.family):
+            # Copies of a row must not make clusters of one row look like real ones.
+            tall.variance = 0.0
+    return replace(problem, X=_concatenate(parts), effects=tuple(effects)), shifted
+
+
+def _concatenate(parts: Sequence[Inputs]) -> Inputs:
+    if any(map(sparse.issparse, parts)):
+        return sparse.vstack([sparse.csr_matrix(part) for part in parts], format="csr")
+    return np.concatenate(parts)
+
+
+def _checked(output: Any, n_rows: int) -> Inputs:
+    name = "the transformer's output"
+    output = output.tocsr() if sparse.issparse(output) else as_numeric(name, output, allow_nan=True)
+    if output.shape[:1] != (n_rows,):
+        raise ValueError(f"{name} must keep all {n_rows} rows, got shape {output.shape}")
+    return output
+
+
+def _learns_from_labels(transformer: Any) -> bool:
+    """Whether any step says that it needs y, or is of a kind that usually does."""
+    nested = [part for part in transformer.get_params().values() if hasattr(part, "fit")]
+    for part in (transformer, *nested):
+        tags = get_tags(part) if isinstance(part, BaseEstimator) else None
+        if tags and (tags.target_tags.required or tags.estimator_type == "regressor"):
+            return True
+        labels = list(inspect.signature(part.fit).parameters.values())[1:2]
+        if hasattr(part, "score_func") or any(
+            p.default is p.empty and p.kind is p.POSITIONAL_OR_KEYWORD for p in labels
+        ):
+            return True
+    return False
