@@ -12,7 +12,7 @@ from cvc_torch.learners.glmm.estimator import list_ranges, list_variances
 from cvc_torch.learners.net.feeder import check_dataset
 from cvc_torch.learners.net.inspection import check_output
 from cvc_torch.learners.net.last_layer import find_last_layer, layer_inputs
-from cvc_torch.learners.net.mixed.variances import Components
+from cvc_torch.learners.net.mixed.components import Components
 from cvc_torch.learners.net.trainer import Trained, trainer_for
 from cvc_torch.learners.protocol import Fit, Problem, Scores
 
@@ -110,9 +110,9 @@ class NetLearner:
         """Train one fit and keep the net.
 
         Returns:
-            An object with the trained `net`, the `scores` of the test rows without any effects,
-            and a mixed net's `variances` and `ranges`, laid out as in `GLMM`. Those two are None
-            if no effect entered the training.
+            An object with the trained `net`, an `intercept` to add to its output, and the `scores`
+            of the test rows without any effects. A mixed net's `variances` and `ranges` are laid
+            out as in `GLMM`; they are None if no effect entered the training.
         """
         with trainer_for(self, problem) as trainer:
             return _TrainedNet(self, problem, trainer.train([fit], self._start())[0])
@@ -134,9 +134,11 @@ class _TrainedNet:
     def __init__(self, learner: NetLearner, problem: Problem, trained: Trained) -> None:
         self._learner, self._problem, self._components = learner, problem, trained.components
         self.net, self.scores = trained.net, trained.scores
+        self.intercept = 0.0
         self.variances: Floats | None = None
         self.ranges: Floats | None = None
         if own := trained.components:
+            self.intercept = own.intercept
             self.variances = list_variances(own.covariances, own.dispersion, problem.family)
             self.ranges = list_ranges(own.covariances)
 

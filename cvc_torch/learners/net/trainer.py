@@ -4,7 +4,6 @@ import copy
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
@@ -13,13 +12,13 @@ import torch
 from torch import Tensor, nn
 
 from cvc_torch.families import on_arrays
-from cvc_torch.inputs import Floats, Rows, count_rows
+from cvc_torch.inputs import Floats, count_rows
 from cvc_torch.learners.glmm.modes import shared_effects
 from cvc_torch.learners.net.ensemble import ensemble_of
 from cvc_torch.learners.net.feeder import Feeder, score_rows
 from cvc_torch.learners.net.inspection import ELEMENTWISE_OPTIMIZERS, can_stack, step_bytes
+from cvc_torch.learners.net.mixed.components import Components
 from cvc_torch.learners.net.mixed.plan import MixedPlan
-from cvc_torch.learners.net.mixed.variances import Components
 from cvc_torch.learners.net.training import Objective, RowObjective, train
 from cvc_torch.learners.protocol import Fit, Problem, Scores
 from cvc_torch.seeding import derive_seed, seeded_globals
@@ -81,7 +80,7 @@ class Trainer:
     def train(self, fits: list[Fit], start: Components | None = None) -> list[Trained]:
         """Train one chunk. A mixed net given a `start` for its variances needs no warm-up."""
         nets = [self.build(fit.seed) for fit in fits]
-        before = [self._loss(net, fit) for net, fit in zip(nets, fits, strict=True)]
+        before = [self._loss(net, fit, start) for net, fit in zip(nets, fits, strict=True)]
         components: Sequence[Components | None] = [None] * len(fits)
         if self._plan and self._plan.active and self._width(fits[0]) > 1:
             components = self._train_mixed(self._plan, nets, fits, start)
@@ -90,9 +89,9 @@ class Trainer:
         trained = []
         for net, fit, loss, own in zip(nets, fits, before, components, strict=True):
             with self._seeded(fit.seed):
-                rose = self._loss(net, fit) > 2 * loss
-                scores = Scores(score_rows(net, self.feeder, fit.test), LOSS_ROSE if rose else None)
-            trained.append(Trained(net, scores, own))
+                rose = self._loss(net, fit, own) > 2 * loss
+                scores = score_rows(net, self.feeder, fit.test) + (own.intercept if own else 0)
+            trained.append(Trained(net, Scores(scores, LOSS_ROSE if rose else None), own))
         return trained
 
     def with_shared_effects(self, trained: Trained, fit: Fit) -> Scores:
@@ -100,7 +99,7 @@ class Trainer:
         own = trained.components
         if own is None or not any(effect.shared for effect in self._problem.effects):
             return trained.scores
-        seen = self._scores(trained.net, fit, fit.train)
+        seen = self._training_scores(trained.net, fit) + own.intercept
         if not (np.isfinite(seen).all() and np.isfinite(own.flatten()).all()):
             return Scores(np.full(len(fit.test), np.nan))
         effects = shared_effects(self._problem, fit, own.covariances, own.dispersion, seen)
@@ -116,14 +115,18 @@ class Trainer:
         warm_up = 0 if start else plan.warm_up(self._learner.epochs)
         if warm_up:
             self._train_plain(nets, fits, warm_up)
-        starts = [
-            start or plan.start(fit, partial(self._scores, net, fit))
-            for net, fit in zip(nets, fits, strict=True)
-        ]
-        epochs = self._learner.epochs - warm_up
-        objective = plan.objective(fits, starts, self.feeder, epochs, self._width(fits[0]))
+        starts, members = [], []
+        for net, fit in zip(nets, fits, strict=True):
+            scores = self._training_scores(net, fit)
+            starts.append(start or plan.start(fit, scores))
+            members.append(plan.member(fit, starts[-1], scores))
+        epochs, width = self._learner.epochs - warm_up, self._width(fits[0])
+        objective = plan.objective(members, self._problem.family, self.feeder, epochs, width)
         self._run(nets, objective, epochs)
-        return [plan.complete(own, objective.fitted[i]) for i, own in enumerate(starts)]
+        return [
+            plan.complete(own, objective.components.fitted(i, self._training_scores(net, fit)))
+            for i, (net, fit, own) in enumerate(zip(nets, fits, starts, strict=True))
+        ]
 
     def _run(self, nets: list[nn.Module], objective: Objective, epochs: int) -> None:
         """Train the nets in place for some of the epochs, and leave them in evaluation mode."""
@@ -183,16 +186,14 @@ class Trainer:
     def _seeded(self, seed: int) -> Any:
         return seeded_globals(seed, torch.device(self._learner.device))
 
-    def _scores(self, net: nn.Module, fit: Fit, rows: Rows) -> Floats:
+    def _training_scores(self, net: nn.Module, fit: Fit) -> Floats:
         with self._seeded(fit.seed):
-            return score_rows(net, self.feeder, rows)
+            return score_rows(net, self.feeder, fit.train)
 
-    def _loss(self, net: nn.Module, fit: Fit) -> float:
+    def _loss(self, net: nn.Module, fit: Fit, own: Components | None) -> float:
         """The loss on some of the training rows, or that of a constant score if it is larger."""
         some = slice(None, None, -(-len(fit.train) // _MONITORED_ROWS))
         labels, family = fit.labels[some], self._problem.family
-        own, constant = (
-            score_rows(net, self.feeder, fit.train[some]),
-            family.constant_score(fit.labels),
-        )
-        return max(on_arrays(family.training_loss, labels, s).mean() for s in (own, [constant]))
+        scores = score_rows(net, self.feeder, fit.train[some]) + (own.intercept if own else 0)
+        candidates = scores, [family.constant_score(fit.labels)]
+        return max(on_arrays(family.training_loss, labels, c).mean() for c in candidates)

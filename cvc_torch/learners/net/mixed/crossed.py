@@ -10,6 +10,7 @@ from cvc_torch.families import Family
 from cvc_torch.learners.net.feeder import Feeder
 from cvc_torch.learners.net.mixed.clusters import ClusterObjective
 from cvc_torch.learners.net.mixed.objective import Batch, Member
+from cvc_torch.nn.quadrature import cluster_sums, posterior_modes
 from cvc_torch.seeding import stream
 
 # The posteriors start at one Newton step per epoch, and are down to half after this many epochs.
@@ -32,13 +33,14 @@ class CrossedObjective(ClusterObjective):
         counts = np.array([len(own) for own in sizes])
         variances = [own.variance for member in members for own in member.start.covariances[1:]]
         self._offsets = (counts.cumsum() - counts).reshape(len(members), 1, -1)
-        self._owners = self._indices(
-            np.arange(len(members)).repeat(len(sizes) // len(members)).repeat(counts)
-        )
+        self._counts = self._floats(counts)
+        self._effect_of = self._indices(np.arange(len(counts)).repeat(counts))
+        self._member_of = self._effect_of // (len(counts) // len(members))
         self._sizes = self._floats(np.concatenate(sizes))
         self._sigmas = self._floats(np.repeat(variances, counts)).sqrt()
-        self._means = torch.zeros_like(self._sizes, requires_grad=True)
-        self._log_spreads = (self._sigmas.log() - self._sizes.log1p() / 2).requires_grad_()
+        posteriors = [own for member in members for own in _rough_posteriors(member, family)]
+        means, spreads = (torch.cat(part).to(self._sizes) for part in zip(*posteriors, strict=True))
+        self._means, self._log_spreads = means.requires_grad_(), spreads.log().requires_grad_()
         self._epochs_per_step = self._floats(epochs / np.array(self.lengths))
         self._taken = 0
 
@@ -48,12 +50,15 @@ class CrossedObjective(ClusterObjective):
         means, log_spreads = self._means, self._log_spreads
         assert means.grad is not None and log_spreads.grad is not None
         rates = 1 / (1 + self._taken * self._epochs_per_step / _SETTLING_EPOCHS)
-        rates = (rates * self._width / self._loss_scales)[self._owners]
+        rates = (rates * self._width / self._loss_scales)[self._member_of]
         self._taken += 1
         # The bound's curvature is 1/spread² in a mean, and 2 in a log spread, whose gradient is so
         # noisy that it takes half a step.
         means -= (rates * (2 * log_spreads).exp() * means.grad).clamp(-self._sigmas, self._sigmas)
         log_spreads -= (rates / 4 * log_spreads.grad).clamp(-0.5, 0.5)
+        # At the optimum an effect's means sum to 0; left alone, they would take long to get there.
+        centres = cluster_sums(means, self._effect_of, len(self._counts)) / self._counts
+        means -= centres[self._effect_of]
 
     def _batches(self, member: Member) -> Iterator[Batch]:
         rng = stream(member.fit.seed, "posterior draws")
@@ -79,3 +84,17 @@ class CrossedObjective(ClusterObjective):
         divergences = ((means**2 + spreads**2) / variances - (spreads**2 / variances).log() - 1) / 2
         shares = self._floats(real)[..., None] / self._sizes[clusters]
         return given_draw - (shares * divergences).sum((1, 2))
+
+
+def _rough_posteriors(member: Member, family: Family) -> Iterator[tuple[Tensor, Tensor]]:
+    """Means and spreads for each effect after the first, as if it were the only one.
+
+    These means tend to be too large. From means of 0, the variance would collapse and stay there.
+    """
+    start = member.start
+    scores, y = torch.tensor(member.scores + start.intercept), torch.tensor(member.fit.labels)
+    for effect, covariance in zip(member.effects[1:], start.covariances[1:], strict=True):
+        sigma = scores.new_full((effect.n_blocks,), covariance.variance).sqrt()
+        clusters = torch.tensor(effect.blocks)
+        modes, spreads = posterior_modes(family, scores, y, clusters, sigma, start.dispersion)
+        yield sigma * modes, sigma * spreads

@@ -13,8 +13,9 @@ from torch import Tensor
 
 from cvc_torch.effects.base import Effect
 from cvc_torch.families import Family
+from cvc_torch.inputs import Floats
 from cvc_torch.learners.net.feeder import Feeder
-from cvc_torch.learners.net.mixed.variances import Components, Variances
+from cvc_torch.learners.net.mixed.components import Components, TrainableComponents
 from cvc_torch.learners.net.training import Step
 from cvc_torch.learners.protocol import Fit
 
@@ -25,18 +26,19 @@ Batch = tuple[NDArray[Any], ...]
 
 @dataclass(frozen=True, eq=False)
 class Member:
-    """One fit, the effects on its training rows alone, and where their parameters start."""
+    """One fit, where it starts, and the effects and its net's scores on its training rows alone."""
 
     fit: Fit
-    effects: Sequence[Effect]
     start: Components
+    effects: Sequence[Effect]
+    scores: Floats
 
 
 class MixedObjective(ABC):
     """Minus a marginal log-likelihood per row, with its variances trained beside the nets.
 
     Attributes:
-        fitted: The estimates of each member that has been released.
+        components: The members' variances and the like.
     """
 
     def __init__(
@@ -47,8 +49,10 @@ class MixedObjective(ABC):
         self._loss_scales = torch.ones(len(members), dtype=dtype, device=feeder.device)
         self.lengths = [epochs * self._steps_per_epoch(member) for member in members]
         starts = [member.start for member in members]
-        self._variances = Variances(members[0].effects, starts, self.lengths, self._loss_scales)
-        self.fitted: dict[int, Components] = {}
+        self.components = TrainableComponents(
+            members[0].effects, starts, self.lengths, self._loss_scales
+        )
+        self._levels = torch.zeros_like(self._loss_scales)
 
     def steps(self) -> Iterator[Step]:
         for batches in zip(*map(self._batches, self._members), strict=True):
@@ -56,10 +60,10 @@ class MixedObjective(ABC):
             yield rows, partial(self._loss, self._floats(labels), tuple(layout))
 
     def update(self) -> None:
-        self._variances.update(self._loss_scales)
+        self.components.update(self._loss_scales, self._levels)
 
     def release(self, member: int) -> None:
-        self.fitted[member] = self._variances.fitted(member)
+        self.components.release(member)
 
     @abstractmethod
     def _steps_per_epoch(self, member: Member) -> int: ...
@@ -72,14 +76,16 @@ class MixedObjective(ABC):
     def _log_likelihoods(
         self, scores: Tensor, y: Tensor, layout: Batch, dispersion: Tensor, effects: list[Tensor]
     ) -> Tensor:
-        """One sum per member, from `Variances.values` and the batch's arrays after the labels."""
+        """One sum per member, from the batch's arrays after the labels and the components."""
 
     def _loss(self, y: Tensor, layout: Batch, scores: Tensor) -> Tensor:
-        dispersion, effects = self._variances.values()
+        intercepts, dispersion, effects = self.components.values()
+        scores = scores.to(y.dtype) + intercepts[:, None]
+        self._levels = scores.detach().mean(1)
         if self._family.has_dispersion:
             # The scale of a squared error, so that a learning rate means what it does unmixed.
             self._loss_scales = 2 * dispersion.detach()
-        log_likelihoods = self._log_likelihoods(scores.to(y.dtype), y, layout, dispersion, effects)
+        log_likelihoods = self._log_likelihoods(scores, y, layout, dispersion, effects)
         return -(self._loss_scales * log_likelihoods).sum() / self._width
 
     def _floats(self, values: NDArray[Any]) -> Tensor:
