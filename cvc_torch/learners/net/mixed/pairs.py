@@ -1,5 +1,6 @@
 """Training on the likelihood of pairs of rows, which serves fields and any sum of effects."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cvc_torch.families import Family
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.learners.net.mixed.objective import Batch, Member, MixedObjective
 from cvc_torch.nn.integrals import pair_log_likelihood
@@ -48,6 +50,8 @@ class PairObjective(MixedObjective):
             ]
         )
         variance = variances.sum(0)
+        if self._family.binary:
+            scores = _tied_to_variance(scores, variance, self._family)
         return pair_log_likelihood(
             self._family,
             *(values.unflatten(1, (-1, 2)).movedim(2, 0) for values in (scores, y)),
@@ -77,3 +81,18 @@ def separations(effect: Any, pairs: Rows) -> Floats:
 
 def _correlation(effect: Any, gaps: Tensor, ranges: Tensor) -> Tensor:
     return 1 - gaps if effect.constant_in_blocks else effect.kernel.correlation(gaps / ranges)
+
+
+def _tied_to_variance(scores: Tensor, variance: Tensor, family: Family) -> Tensor:
+    """The same scores, whose gradient has them grow with the variance so as to keep their means.
+
+    For two classes, less variance does much the same as larger scores. A net that is still
+    learning always wants larger scores, and would drag the variance down. With this gradient the
+    variance answers to the correlation within pairs alone. Where training ends does not change,
+    if the net converges.
+    """
+    slope = family.derivatives(scores.new_ones(()), scores.new_zeros(()))[0]
+    # The variance of the normal noise whose probit is as steep as the link at 0.
+    noise = 2 / (math.pi * slope**2)
+    spread = (variance + noise).sqrt()
+    return scores * (spread / spread.detach())
