@@ -57,6 +57,9 @@ def adjusted(
     root, widths = side_by_side(roots, len(scores)), [r.shape[1] for r in roots]
     refits = int(np.clip(_ROWS_PER_ROUND // len(scores), _FEWEST_REFITS, _MOST_REFITS))
     rng = stream(seed, "adjustment")
+    # Averages are taken on the scale on which w_cv is about linear, so that it is w_cv that comes
+    # out unbiased: variances, but standard deviations where a bounded mean saturates.
+    power = 0.5 if np.isfinite(family.mean_limits).all() else 1.0
 
     def generator(shift: float, factors: Floats) -> Generator:
         stretched = level + shift + np.sqrt(factors[0]) * (scores - level)
@@ -77,8 +80,9 @@ def adjusted(
         healthy = [_summary(trial, features, family) for trial in trials if not trial.trouble]
         if 2 * len(healthy) <= len(trials):
             break
-        levels, simulated = (np.mean(part, axis=0) for part in zip(*healthy, strict=True))
-        shift += level - float(levels)
+        levels, spreads = map(np.array, zip(*healthy, strict=True))
+        shift += level - float(levels.mean())
+        simulated = np.mean(spreads**power, axis=0) ** (1 / power)
         ratio = np.divide(observed, simulated, out=np.ones_like(observed), where=simulated > 0)
         factors = np.where(free, factors * ratio, 1).clip(1 / _MOST_CHANGE, _MOST_CHANGE)
     return generator(shift, factors)

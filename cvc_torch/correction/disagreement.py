@@ -9,14 +9,16 @@ from cvc_torch.correction.estimates import Estimate
 from cvc_torch.effects.base import Effect
 from cvc_torch.inputs import Floats, Rows
 
-# The standard error leaves out the noise of the fits themselves, so the nominal level is strict.
-_LEVEL = 0.01
+_LEVEL = 0.05
+# Even with the right effects, a generator fitted from an imperfect learner misses by up to this
+# share of the bias. Without the allowance, every large data set would set the warning off.
+_ALLOWANCE = 0.3
 
 
 def disagreement(
     estimate: Estimate, gaps: Floats, rows: Rows, effects: Sequence[Effect]
 ) -> float | None:
-    """How many standard errors blocked CV lies above CV_c, or None if chance could explain it.
+    """How many standard errors blocked CV lies above CV_c, or None if they are in keeping.
 
     Args:
         estimate: The loss to check.
@@ -39,5 +41,7 @@ def disagreement(
     # Welch–Satterthwaite: a Monte Carlo error from few pairs is itself uncertain.
     share = noise / (variance + noise)
     combined = 1 / ((1 - share) ** 2 / degrees + share**2 / max(len(estimate.replicates) - 1, 1))
-    distance = float((gaps.mean() - estimate.correction) / np.sqrt(variance + noise))
-    return distance if abs(distance) > stats.t.isf(_LEVEL / 2, combined) else None
+    error, gap = np.sqrt(variance + noise), gaps.mean() - estimate.correction
+    allowed = _ALLOWANCE * min(abs(gaps.mean()), abs(estimate.correction))
+    beyond_chance = abs(gap) - allowed > error * stats.t.isf(_LEVEL / 2, combined)
+    return float(gap / error) if beyond_chance else None

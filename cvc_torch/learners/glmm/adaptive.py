@@ -51,7 +51,7 @@ def fit_adaptive(
 
 def _nodes_for(width: float) -> int:
     """The wider an intercept's posterior on the score's scale, the less Gaussian it can be."""
-    return 1 if width == 0 else 7 if width < 0.7 else 15 if width < 1.3 else 31 if width < 2 else 75
+    return 7 if width < 0.7 else 15 if width < 1.3 else 31 if width < 2 else 75
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvc_torch.effects.base import Covariance, Effect
-from cvc_torch.families import Family, on_arrays
+from cvc_torch.families import Family
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.learners.glmm.adaptive import fit_adaptive
 from cvc_torch.learners.glmm.basis import Basis
+from cvc_torch.learners.glmm.independent import fit_independent, separated
 from cvc_torch.learners.glmm.laplace import fit_laplace
 from cvc_torch.learners.glmm.solution import MAX_VARIANCE, Solution
 from cvc_torch.learners.parallel import single_thread
@@ -128,42 +129,18 @@ def _solve(
         (effect,) = effects
         solution = fit_adaptive(design, y, offset, family, effect.blocks, effect.variance)
     else:
-        solution = _fit_without_effects(design, y, offset, family)
+        solution = fit_independent(design, y, offset, family)
         exact_fit = family.has_dispersion and solution.dispersion <= 1e-20 * y.var()
-        if effects and not exact_fit and not _separated(design, y, offset, family, solution):
+        if effects and not exact_fit and not separated(design, y, offset, family, solution):
             solution = fit_laplace(design, y, offset, family, effects, solution.coefficients, start)
     estimated = [
         c for c, e in zip(solution.covariances, effects, strict=False) if e.variance is None
     ]
     if not family.has_dispersion and any(c.variance > MAX_VARIANCE / 4 for c in estimated):
         return solution, UNBOUNDED
-    if _separated(design, y, offset, family, solution):
+    if separated(design, y, offset, family, solution):
         return solution, SEPARATED
     return solution, None if solution.converged else NOT_CONVERGED
-
-
-def _fit_without_effects(design: Floats, y: Floats, offset: Floats, family: Family) -> Solution:
-    if not family.quadratic:
-        glm = fit_adaptive(design, y, offset, family, np.zeros(len(y), np.intp), 0.0)
-        return Solution(glm.coefficients, (), 1.0, glm.log_likelihood, glm.converged)
-    coefficients: Floats = np.linalg.solve(design.T @ design, design.T @ (y - offset))
-    scores = offset + design @ coefficients
-    dispersion = max(float(np.mean((y - scores) ** 2)), 1e-300)
-    return Solution(
-        coefficients, (), dispersion, on_arrays(family.log_prob, y, scores, [dispersion]).sum()
-    )
-
-
-def _separated(design: Floats, y: Floats, offset: Floats, family: Family, fit: Solution) -> bool:
-    """Whether some direction of the features has lost all its information to extreme scores."""
-    if family.quadratic:
-        return False
-    at_fit = on_arrays(family.derivatives, y, offset + design @ fit.coefficients)[1]
-    at_start = on_arrays(family.derivatives, y, np.full(len(y), family.constant_score(y)))[1]
-    if at_fit.min() > 1e-4 * min(at_start.mean(), 1):
-        return False
-    information = design.T @ (design * at_fit[:, None]) / len(y)
-    return bool(np.linalg.eigvalsh(information)[0] < 1e-4 * min(at_start.mean(), 1))
 
 
 def _tidy(fitted: Covariance | None, effect: Effect, dispersion: float) -> Covariance:
