@@ -207,12 +207,12 @@ class PairwiseSpatialNLL(_MarginalNLL):
 
     def forward(self, scores: Tensor, y: Tensor, coords: Tensor) -> Tensor:
         scores, y, dispersion = self._checked(scores, y)
-        scale = self.kernel.log_range.to(scores.dtype).exp()
+        scaled = _pair_distances(coords, scores) / self.kernel.log_range.to(scores.dtype).exp()
         log_likelihoods = pair_log_likelihood(
             self.family,
             *(values.reshape(-1, 2).T for values in (scores, y)),
             self.kernel.log_variance.to(scores.dtype).exp(),
-            self.kernel.correlation(_pair_distances(coords, scores) / scale),
+            self.kernel.correlation(scaled),
             dispersion,
             nodes=self.nodes,
             prune=self.prune,

@@ -91,7 +91,10 @@ class Trainer:
             with self._seeded(fit.seed):
                 rose = self._loss(net, fit, own) > 2 * loss
                 scores = score_rows(net, self.feeder, fit.test) + (own.intercept if own else 0)
-            trained.append(Trained(net, Scores(scores, LOSS_ROSE if rose else None), own))
+            trouble = self._plan.trouble(own) if self._plan and own else None
+            trained.append(
+                Trained(net, Scores(scores, trouble or (LOSS_ROSE if rose else None)), own)
+            )
         return trained
 
     def with_shared_effects(self, trained: Trained, fit: Fit) -> Scores:

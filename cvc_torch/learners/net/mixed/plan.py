@@ -6,7 +6,8 @@ import numpy as np
 
 from cvc_torch.effects.base import Covariance, Effect
 from cvc_torch.inputs import Floats
-from cvc_torch.learners.glmm.fit import is_active
+from cvc_torch.learners.glmm.fit import UNBOUNDED, is_active
+from cvc_torch.learners.glmm.solution import MAX_VARIANCE
 from cvc_torch.learners.net.mixed.clusters import ClusterObjective
 from cvc_torch.learners.net.mixed.components import Components
 from cvc_torch.learners.net.mixed.crossed import CrossedObjective
@@ -72,6 +73,12 @@ class MixedPlan:
         found = dict(zip(self.active, fitted.covariances, strict=True))
         covariances = tuple(found.get(i, own) for i, own in enumerate(start.covariances))
         return replace(fitted, covariances=covariances)
+
+    def trouble(self, fitted: Components) -> str | None:
+        """What is wrong with these estimates, if anything."""
+        pairs = zip(self._problem.effects, fitted.covariances, strict=True)
+        vast = any(e.variance is None and c.variance > MAX_VARIANCE / 4 for e, c in pairs)
+        return UNBOUNDED if vast and not self._problem.family.has_dispersion else None
 
 
 def _typical_distance(effect: Effect, fit: Fit) -> float:
