@@ -1,0 +1,167 @@
+"""`cvc-torch evaluate`: `cross_validate` on the columns of a table."""
+
+import argparse
+import math
+import sys
+from collections.abc import Callable
+from contextlib import redirect_stdout
+from dataclasses import replace
+from pathlib import Path
+
+from cvc_torch.cli import output
+from cvc_torch.cli.messages import counted, say
+from cvc_torch.cli.sample import Sample, select
+from cvc_torch.tables import add_reading_options, read_table, reading_options
+
+_KERNELS = ("gaussian", "exponential", "matern32", "matern52")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the options of the command."""
+    parser.usage = (
+        "%(prog)s TABLE --target COL [--groups COL] [--shared COL] [--coords LON LAT] [options]"
+    )
+    parser.epilog = "example: %(prog)s visits.csv --target ill --groups patient"
+    parser.add_argument(
+        "table",
+        type=Path,
+        metavar="TABLE",
+        help="a CSV, TSV, xlsx or Parquet file, gzipped or not, of up to 200 MB, 1,000,000 rows "
+        "and 20,000,000 cells",
+    )
+    _add_columns(parser.add_argument_group("what to predict, and from what"))
+    _add_effects(parser.add_argument_group("what links the rows (give at least one)"))
+    _add_model(parser.add_argument_group("the model"))
+    output.add_arguments(parser.add_argument_group("output"))
+    add_reading_options(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    """Print the result, and write the files that were asked for."""
+    _check_effects(args)
+    output.check_destinations(args)
+    table = read_table(args.table, **reading_options(args))
+    sample = select(table, args)
+    _check_size(sample, args.folds)
+
+    # Only now, so that a mistake above is reported without the wait for torch.
+    from cvc_torch.cli.models import build_effects, build_learner
+    from cvc_torch.validation import cross_validate
+
+    effects, region_notes = build_effects(sample, args)
+    learner = build_learner(args.model, sample, effects)
+    notes = [*sample.notes, *region_notes]
+    for note in (*table.notes, *notes):
+        say(note)
+    say(f"Cross-validating the {args.model} model on {counted(len(sample.y), 'row')}.")
+    with redirect_stdout(sys.stderr):
+        result = cross_validate(
+            learner,
+            sample.X,
+            sample.y,
+            effects=effects,
+            family=sample.target.family,
+            cv=args.folds,
+            pairs=args.pairs,
+            seed=args.seed,
+            n_jobs=args.jobs,
+        )
+    title = f"{sample.target.name}, predicted by the {args.model} model"
+    output.deliver(replace(result, positive=sample.target.positive), title, notes, args)
+
+
+def _add_columns(group: argparse._ArgumentGroup) -> None:
+    group.add_argument("--target", required=True, metavar="COL", help="the column to predict")
+    group.add_argument(
+        "--family",
+        type=str.lower,
+        choices=("bernoulli", "gaussian", "poisson"),
+        help="two classes, measurements or counts (default: inferred)",
+    )
+    group.add_argument("--positive", metavar="LABEL", help="the class that counts as 1")
+    either = group.add_mutually_exclusive_group()
+    for flag, meaning in (("--features", "use only these"), ("--drop", "use all but these")):
+        either.add_argument(
+            flag, action="extend", nargs="+", default=[], metavar="COL", help=f"{meaning} columns"
+        )
+
+
+def _add_effects(group: argparse._ArgumentGroup) -> None:
+    for flag, which in (("--groups", "new"), ("--shared", "the same")):
+        meaning = f"future rows come from {which} groups of this column; repeatable"
+        group.add_argument(flag, action="append", default=[], metavar="COL", help=meaning)
+    group.add_argument(
+        "--coords",
+        nargs=2,
+        metavar=("LON", "LAT"),
+        help="nearby rows are alike, and future rows come from new regions, unless --shared "
+        "names one of these columns too",
+    )
+    group.add_argument("--planar", action="store_true", help="--coords are x and y, not degrees")
+    either = group.add_mutually_exclusive_group()
+    either.add_argument("--regions", metavar="COL", help="the region of each row")
+    either.add_argument(
+        "--block-size",
+        type=_width,
+        metavar="KM",
+        help="regions are squares this wide (default: the widest in which none holds over 5%% "
+        "of the places)",
+    )
+    group.add_argument(
+        "--kernel",
+        type=str.lower,
+        choices=_KERNELS,
+        metavar="NAME",
+        help=f"how likeness fades with distance: {', '.join(_KERNELS)} (default: gaussian)",
+    )
+
+
+def _add_model(group: argparse._ArgumentGroup) -> None:
+    group.add_argument(
+        "--model",
+        type=str.lower,
+        choices=("mlp", "glmm", "boost"),
+        default="mlp",
+        help="a small net, a linear mixed model or boosted trees (default: mlp)",
+    )
+    for flag, least, default, meaning in (
+        ("--folds", 2, 10, "random folds (default: 10)"),
+        ("--pairs", 1, None, "bootstrap pairs; more lower the MC error (default: one per fold)"),
+        ("--seed", 0, 0, "fixes the folds, the fits and the draws (default: 0)"),
+        ("--jobs", 1, None, "processes for glmm and boost; the result is the same (default: 1)"),
+    ):
+        group.add_argument(flag, type=_whole(least), default=default, metavar="N", help=meaning)
+
+
+def _whole(least: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not (text.isdecimal() and least <= int(text) < 2**32):
+            raise argparse.ArgumentTypeError(
+                f"must be a whole number from {least} and below 2**32, got {text!r}"
+            )
+        return int(text)
+
+    return parse
+
+
+def _width(text: str) -> float:
+    try:
+        width = float(text)
+    except ValueError:
+        width = math.nan
+    if not 0 < width < math.inf:
+        raise argparse.ArgumentTypeError(f"must be a number above 0, got {text!r}")
+    return width
+
+
+def _check_effects(args: argparse.Namespace) -> None:
+    for option in ("planar", "regions", "block_size", "kernel"):
+        if getattr(args, option) and not args.coords:
+            raise ValueError(f"--{option.replace('_', '-')} needs --coords LON LAT")
+    if not (args.groups or args.shared or args.coords):
+        raise ValueError("say what links the rows: give --groups, --shared or --coords")
+
+
+def _check_size(sample: Sample, folds: int) -> None:
+    if len(sample.y) < max(folds, 4):
+        raise ValueError(f"{counted(len(sample.y), 'usable row')} will not fill --folds {folds}")

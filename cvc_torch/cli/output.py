@@ -1,0 +1,118 @@
+"""Where the result of `cvc-torch evaluate` goes: stdout, a file and a plot."""
+
+import argparse
+import html
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cvc_torch.cli.messages import say
+from cvc_torch.files import check_destination, replacing
+from cvc_torch.results import storage
+from cvc_torch.results.tables import printable
+
+if TYPE_CHECKING:
+    from cvc_torch.results.result import Result
+
+_PAGE = """<!DOCTYPE html>
+<html lang="en">
+<meta charset="utf-8">
+<title>{title}</title>
+<style>
+body {{ font-family: sans-serif; max-width: 50em; margin: 2em auto }}
+th, td {{ padding: 0.2em 0.8em; text-align: right }}
+</style>
+<h1>{title}</h1>
+{table}
+</html>
+"""
+
+
+def _json(result: "Result", title: str) -> str:
+    return storage.dumps("result", result._to_json())
+
+
+def _csv(result: "Result", title: str) -> str:
+    # Nothing here comes from the user's file, so no cell can be a formula.
+    return result.to_frame().to_csv(lineterminator="\n")
+
+
+def _html(result: "Result", title: str) -> str:
+    return _PAGE.format(title=html.escape(printable(title)), table=result._repr_html_())
+
+
+_FORMATS: dict[str, Callable[["Result", str], str]] = {".json": _json, ".csv": _csv, ".html": _html}
+_PLOT_FORMATS = (".png", ".svg", ".pdf")
+
+
+def add_arguments(group: argparse._ArgumentGroup) -> None:
+    """Declare the options."""
+    group.add_argument("--json", action="store_true", help="print JSON instead of a table")
+    group.add_argument(
+        "--output", type=Path, metavar="FILE", help=f"save the result as {_either([*_FORMATS])}"
+    )
+    group.add_argument(
+        "--plot",
+        type=Path,
+        nargs="?",
+        const=Path("cvc-torch-evaluate.png"),
+        metavar="FILE",
+        help=f"save a plot as {_either(_PLOT_FORMATS)} (without FILE: %(const)s)",
+    )
+
+
+def check_destinations(args: argparse.Namespace) -> None:
+    """Raise, before any work is done, if a file could not or must not be written."""
+    for flag, path, suffixes in (
+        ("--output", args.output, [*_FORMATS]),
+        ("--plot", args.plot, _PLOT_FORMATS),
+    ):
+        if path is None:
+            continue
+        target = check_destination(flag, path)
+        if path.suffix.lower() not in suffixes:
+            raise ValueError(f"{flag} must end in {_either(suffixes)}, got {str(path)!r}")
+        if target.exists() and args.table.exists() and target.samefile(args.table):
+            raise ValueError(f"{flag} {str(path)!r} is the table itself; name another file")
+
+
+def deliver(result: "Result", title: str, notes: Sequence[str], args: argparse.Namespace) -> None:
+    """Write the files and print the result. `notes` were shown already, and go into records."""
+    record = replace(result, notes=(f"Column {title}.", *notes, *result.notes))
+    try:
+        _write_files(record, title, args)
+    finally:
+        # A full disk must not cost the user the numbers.
+        if args.json:
+            for warning in result.warnings:
+                say(f"warning: {warning}")
+        print(_json(record, title) if args.json else f"{result}\n", end="")
+
+
+def _write_files(result: "Result", title: str, args: argparse.Namespace) -> None:
+    # Neither file is replaced until both are whole.
+    with ExitStack() as files:
+        if args.output:
+            text = _FORMATS[args.output.suffix.lower()](result, title)
+            files.enter_context(replacing(args.output)).write_text(text, encoding="utf-8")
+        if args.plot:
+            _plot(result, title, files.enter_context(replacing(args.plot)), args.plot.suffix)
+    for path in filter(None, (args.output, args.plot)):
+        say(f"Saved {path}")
+
+
+def _plot(result: "Result", title: str, path: Path, suffix: str) -> None:
+    from matplotlib import pyplot
+
+    figure = result.plot()
+    try:
+        figure.suptitle(printable(title), parse_math=False, usetex=False, fontsize="medium")
+        figure.savefig(path, format=suffix[1:].lower(), dpi=150)
+    finally:
+        pyplot.close(figure)
+
+
+def _either(options: Sequence[str]) -> str:
+    return f"{', '.join(options[:-1])} or {options[-1]}"
