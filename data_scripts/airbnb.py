@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from cvc_torch.files import replacing
 from cvc_torch.tables import Limits, Table, add_reading_options, read_table, reading_options
 from data_scripts.airbnb_features import (
     CATEGORIES,
@@ -21,7 +22,6 @@ from data_scripts.airbnb_features import (
 )
 from data_scripts.command import DataError, run
 from data_scripts.download import local_copy
-from data_scripts.output import replacing
 
 _WHERE_TO_GET = "a city's detailed listings.csv.gz from https://insideairbnb.com/get-the-data/"
 _EFFECTS = ("longitude", "latitude", "host_id")
@@ -86,9 +86,12 @@ def prepare(source: str, output: Path, *, amenity: str = "Hot water", **reading:
     features = features.join(amenity_features)
     features = features.loc[:, features.nunique() > 1]
     target = pd.Series(y, name=slug(amenity))
+    output.resolve().parent.mkdir(parents=True, exist_ok=True)
     with replacing(output) as path:
         prepared = pd.concat([target, effects, features], axis=1)
-        prepared.to_csv(path, index=False, float_format="%.15g", lineterminator="\n")
+        prepared.to_csv(
+            path, index=False, float_format="%.15g", lineterminator="\n", compression=None
+        )
     return [
         *table.notes,
         *dropped,

@@ -21,7 +21,7 @@ from data_scripts.celeba_source import (
     read_annotation,
 )
 from data_scripts.command import DataError, run
-from data_scripts.output import replacing
+from data_scripts.output import replacing_folder
 
 _LABELS, _IMAGES = "labels.npz", "images.npy"
 
@@ -74,7 +74,7 @@ def load(folder: str | Path, *, images: bool = True) -> CelebA:
 def prepare(source: Path, output: Path, *, size: tuple[int, int] | None) -> list[str]:
     """Write the folder `output` and return a report. `size` is (height, width) or None."""
     _check_replaceable(output)
-    with open_source(source) as files, replacing(output) as folder:
+    with open_source(source) as files, replacing_folder(output) as folder:
         identities = read_annotation(files, "identity_CelebA", ["image_id", "identity"])
         attributes = read_annotation(files, "list_attr_celeba", None)
         identity_rows, attribute_rows = _rows_by_file(identities), _rows_by_file(attributes)

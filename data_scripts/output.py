@@ -1,4 +1,4 @@
-"""Writing a file or folder so that a failed run leaves the previous one as it was."""
+"""Writing a folder so that a failed run leaves the previous one as it was."""
 
 import tempfile
 from collections.abc import Iterator
@@ -7,8 +7,8 @@ from pathlib import Path
 
 
 @contextmanager
-def replacing(output: Path) -> Iterator[Path]:
-    """Yield a path to make a file or folder at, and move that to `output` if all goes well."""
+def replacing_folder(output: Path) -> Iterator[Path]:
+    """Yield a path to make a folder at, and move that to `output` if all goes well."""
     output = output.resolve()
     output.parent.mkdir(parents=True, exist_ok=True)
     # Beside the output, because a rename is atomic only within one file system.
@@ -16,7 +16,7 @@ def replacing(output: Path) -> Iterator[Path]:
         new, old = Path(scratch, "new"), Path(scratch, "old")
         yield new
         try:
-            if new.is_dir() and output.is_dir():  # A rename cannot replace a folder with content.
+            if output.is_dir():  # A rename cannot replace a folder with content.
                 output.rename(old)
             new.replace(output)
         finally:
