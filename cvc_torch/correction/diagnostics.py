@@ -69,7 +69,7 @@ def check_against_blocked(
     if distance is None or (distance > 0 and not _comparable(study)):
         return []
     if distance < 0:
-        cause = "The effects' variance may be overstated, as when the learner overfits badly"
+        cause = "CV_c overshoots when the features give the cluster away and the learner memorises"
     elif method.partial:
         cause = f"{method.name} understates the bias, which method='refit' would not"
     else:

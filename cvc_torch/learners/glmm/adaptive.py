@@ -14,11 +14,11 @@ from torch import Tensor
 from cvc_torch.effects.base import Covariance
 from cvc_torch.families import Family
 from cvc_torch.inputs import Floats, Rows
-from cvc_torch.learners.glmm.solution import MAX_VARIANCE, Solution
+from cvc_torch.learners.glmm.solution import HUGE_VARIANCE, Solution
 from cvc_torch.nn.quadrature import adapted_rule, normal_rule, posterior_modes
 
 _MAX_STEPS, _MAX_HALVINGS = 100, 12
-_MAX_SIGMA = math.sqrt(MAX_VARIANCE)
+_MAX_SIGMA = 2 * math.sqrt(HUGE_VARIANCE)
 # Newton's error squares at each step, so a last step that gains this much leaves next to none.
 _LAST_GAIN = 1e-5
 

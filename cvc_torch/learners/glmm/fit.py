@@ -13,7 +13,7 @@ from cvc_torch.learners.glmm.adaptive import fit_adaptive
 from cvc_torch.learners.glmm.basis import Basis
 from cvc_torch.learners.glmm.independent import fit_independent, separated
 from cvc_torch.learners.glmm.laplace import fit_laplace
-from cvc_torch.learners.glmm.solution import MAX_VARIANCE, Solution
+from cvc_torch.learners.glmm.solution import HUGE_VARIANCE, Solution
 from cvc_torch.learners.parallel import single_thread
 from cvc_torch.learners.scikit_learn import ONE_CLASS
 
@@ -136,7 +136,7 @@ def _solve(
     estimated = [
         c for c, e in zip(solution.covariances, effects, strict=False) if e.variance is None
     ]
-    if not family.has_dispersion and any(c.variance > MAX_VARIANCE / 4 for c in estimated):
+    if not family.has_dispersion and any(c.variance > HUGE_VARIANCE for c in estimated):
         return solution, UNBOUNDED
     if separated(design, y, offset, family, solution):
         return solution, SEPARATED

@@ -4,7 +4,6 @@ import io
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from cvc_torch.effects.base import Covariance, Effect
 from cvc_torch.exceptions import FitError
 from cvc_torch.families import Family
 from cvc_torch.inputs import Floats
-from cvc_torch.learners.glmm.solution import Solution
+from cvc_torch.learners.glmm.solution import HUGE_VARIANCE, Solution
 
 _MAX_ITERATIONS = 500
 # Crossed effects fill a Cholesky factor in; past this many levels, iterations are much faster.
@@ -65,7 +64,9 @@ class GPBoostModel:
         y: Floats,
         scores: Floats,
         start: Sequence[Covariance] | None = None,
+        *,
         dispersion: float | None = None,
+        hold_range: bool = False,
     ) -> dict[str, Any]:
         """Where to start the covariance parameters, given rough scores, and which to hold fixed."""
         unit = 1.0
@@ -76,6 +77,7 @@ class GPBoostModel:
         if self._points is not None and known[-1] is None:
             given = start[self._order[-1]].range if start else None
             initial[-1] = given or self._best_range(initial, y, scores)
+            known[-1] = initial[-1] if hold_range else None
         return {
             "init_cov_pars": initial,
             "estimate_cov_par_index": np.array([value is None for value in known], np.int32),
@@ -100,7 +102,7 @@ class GPBoostModel:
             )
         nearest = np.median(KDTree(places).query(places, 2)[0][:, 1])
         extent = np.linalg.norm(np.ptp(places, axis=0))
-        candidates = np.geomspace(nearest, max(extent / 2, nearest), 7)
+        candidates = np.geomspace(2 * nearest, max(extent / 2, 2 * nearest), 7)
         losses = [
             self.model.neg_log_likelihood(np.append(initial[:-1], scale), y, scores)
             for scale in candidates
@@ -119,54 +121,48 @@ def fit_laplace(
 ) -> Solution:
     """Maximise the likelihood, from `rough` coefficients that ignore the effects."""
     scores = offset + design @ rough
-    with calling_gpboost():
-        if not family.quadratic:
-            return _maximise(design, y, scores, family, effects, start, rough, offset=offset)
+    if family.quadratic:
         # Fitting the residuals spares the optimiser the labels' level.
-        return _fit_residuals(design, y - scores, family, effects, start, rough)
+        y, scores = y - scores, np.zeros_like(y)
+    fixed_part = {} if family.quadratic else {"offset": offset}
+
+    def maximise(**held: Any) -> Solution:
+        wrapped = GPBoostModel(effects, family)
+        options = wrapped.optimizer_options(y, scores, start, **held) | {
+            "maxit": _MAX_ITERATIONS,
+            "init_coef": None if family.quadratic else rough,
+            # The iterative likelihood is itself noisy, so it cannot be pushed as far.
+            "delta_rel_conv": 1e-7 if wrapped.iterative else min(1e-7, 1e-5 / len(y)),
+        }
+        model = wrapped.model
+        model.fit(y=y, X=design, params=options, **fixed_part)
+        return Solution(
+            model.get_coef(format_pandas=False) + (rough if family.quadratic else 0),
+            *wrapped.parameters(),
+            log_likelihood=-model.get_current_neg_log_likelihood(),
+            converged=model._get_num_optim_iter() < _MAX_ITERATIONS,
+        )
+
+    with calling_gpboost():
+        solution = maximise()
+        # With no residual the likelihood is unbounded, and the other variances are abandoned.
+        if family.has_dispersion and solution.dispersion < (floor := _LEAST_DISPERSION * y.var()):
+            return maximise(dispersion=floor)
+        return maximise(hold_range=True) if _false_summit(solution, effects, family) else solution
 
 
-def _fit_residuals(
-    design: Floats,
-    residuals: Floats,
-    family: Family,
-    effects: Sequence[Effect],
-    start: Sequence[Covariance] | None,
-    rough: Floats,
-) -> Solution:
-    zeros = np.zeros_like(residuals)
-    solution = _maximise(design, residuals, zeros, family, effects, start)
-    floor = _LEAST_DISPERSION * residuals.var()
-    if solution.dispersion < floor:
-        # The likelihood is then unbounded, and the optimiser abandons the other variances.
-        solution = _maximise(design, residuals, zeros, family, effects, start, dispersion=floor)
-    return replace(solution, coefficients=solution.coefficients + rough)
+def _false_summit(solution: Solution, effects: Sequence[Effect], family: Family) -> bool:
+    """Whether a range ran off to where the approximate likelihood no longer describes a field.
 
-
-def _maximise(
-    design: Floats,
-    y: Floats,
-    scores: Floats,
-    family: Family,
-    effects: Sequence[Effect],
-    start: Sequence[Covariance] | None,
-    coefficients: Floats | None = None,
-    *,
-    offset: Floats | None = None,
-    dispersion: float | None = None,
-) -> Solution:
-    wrapped = GPBoostModel(effects, family)
-    options = wrapped.optimizer_options(y, scores, start, dispersion) | {
-        "maxit": _MAX_ITERATIONS,
-        "init_coef": coefficients,
-        # The iterative likelihood is itself noisy, so it cannot be pushed as far.
-        "delta_rel_conv": 1e-7 if wrapped.iterative else min(1e-7, 1e-5 / len(y)),
-    }
-    model = wrapped.model
-    model.fit(y=y, X=design, offset=offset, params=options)
-    return Solution(
-        model.get_coef(format_pandas=False),
-        *wrapped.parameters(),
-        log_likelihood=-model.get_current_neg_log_likelihood(),
-        converged=model._get_num_optim_iter() < _MAX_ITERATIONS,
-    )
+    As it shrinks to nothing, Laplace's method favours a huge effect for each row. As it outgrows
+    the map, the product over tiles sees an intercept for each tile.
+    """
+    huge = any(c.variance > HUGE_VARIANCE for c in solution.covariances)
+    for effect, covariance in zip(effects, solution.covariances, strict=True):
+        if covariance.range is not None and effect.known()[-1] is None:
+            arguments = effect.gpboost_arguments()
+            outgrown = covariance.range > np.linalg.norm(np.ptp(arguments["gp_coords"], axis=0))
+            return (huge and not family.has_dispersion) or (
+                bool(outgrown) and arguments["cluster_ids"].any()
+            )
+    return False

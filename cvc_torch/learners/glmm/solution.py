@@ -6,7 +6,7 @@ from cvc_torch.effects.base import Covariance
 from cvc_torch.inputs import Floats
 
 # On a link scale without units, a variance this large means that clusters all but fix the labels.
-MAX_VARIANCE = 400.0
+HUGE_VARIANCE = 100.0
 
 
 @dataclass(frozen=True, eq=False)

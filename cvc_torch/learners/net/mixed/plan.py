@@ -7,7 +7,7 @@ import numpy as np
 from cvc_torch.effects.base import Covariance, Effect
 from cvc_torch.inputs import Floats
 from cvc_torch.learners.glmm.fit import UNBOUNDED, is_active
-from cvc_torch.learners.glmm.solution import MAX_VARIANCE
+from cvc_torch.learners.glmm.solution import HUGE_VARIANCE
 from cvc_torch.learners.net.mixed.clusters import ClusterObjective
 from cvc_torch.learners.net.mixed.components import Components
 from cvc_torch.learners.net.mixed.crossed import CrossedObjective
@@ -77,7 +77,7 @@ class MixedPlan:
     def trouble(self, fitted: Components) -> str | None:
         """What is wrong with these estimates, if anything."""
         pairs = zip(self._problem.effects, fitted.covariances, strict=True)
-        vast = any(e.variance is None and c.variance > MAX_VARIANCE / 4 for e, c in pairs)
+        vast = any(e.variance is None and c.variance > HUGE_VARIANCE for e, c in pairs)
         return UNBOUNDED if vast and not self._problem.family.has_dispersion else None
 
 
