@@ -1,0 +1,194 @@
+"""The callback that logs CV_c while a LightningModule trains."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from cvc_torch.correction.estimates import Estimate
+from cvc_torch.correction.generator import Generator
+from cvc_torch.correction.methods.base import Subject
+from cvc_torch.correction.study import Study
+from cvc_torch.effects.base import Effect
+from cvc_torch.families import Family
+from cvc_torch.inputs import Inputs, check_choice, check_flag, check_integer, check_positive
+from cvc_torch.lightning.methods import METHODS, Effort
+from cvc_torch.lightning.packages import Callback
+from cvc_torch.lightning.run import Run
+from cvc_torch.lightning.split import split_study
+from cvc_torch.lightning.support import check_monitors
+from cvc_torch.lightning.wiring import MakeBatch, MakeSampler, Score, Wiring
+
+
+class CorrectedCV(Callback):
+    """Logs each metric on the validation rows, and as it will be on new clusters or regions.
+
+    The keys are `cv_<metric>`, `w_<metric>` and their sum `cvc_<metric>`. They are logged after
+    each validation run, or after each epoch if there is no validation loop. Training is unchanged.
+
+    Args:
+        X: The inputs of the training and validation rows together, as the module takes them: an
+            array or tensor of any shape, a DataFrame or a map-style Dataset of inputs.
+        y: Their labels, shape (n,).
+        effects: What links the rows, and whether future data will share it.
+        validation: The rows that the training loader leaves out, as positions or a boolean mask.
+        family: "bernoulli", "gaussian", "poisson", or a `Family`.
+        metrics: As in `cross_validate`.
+        method: "refit" trains twins beside the model. "last_layer" and "hot_start" cost less, and
+            recover only part of the bias.
+        pairs: Pairs of twins: by default 2, and up to 50 for "last_layer".
+        generator: The model that the twins' labels are drawn from. By default it is fitted from a
+            few blocked fits of the module. Pass a `Generator`, or another learner to fit it from.
+        batch: `batch(x, y, rows)` builds what the loader yields, if that is not `(x, y)`. `y` holds
+            floats, shape (b,), and `rows` the positions in X.
+        sampler: `sampler(rows, seed)` gives one epoch's batches as positions in `rows`, if the
+            loader has a sampler of its own.
+        scores: `scores(module, x)` gives scores on the link scale, if `module(x)` does not.
+        last_layer: For "last_layer", the final linear layer's name; by default it is found.
+        last_layer_share: For "last_layer", the share of each cluster's training rows to read.
+        hot_start_epochs: For "hot_start", how long each twin trains for each estimate.
+        prefix: Goes before every key, to tell several of these callbacks apart.
+        prog_bar: Whether the keys also go to the progress bar.
+        seed: Fixes the twins' labels, batches and dropout.
+
+    Attributes:
+        estimates: The latest `Estimate` of each metric, with its `mc_error`.
+        generator: The generator of the latest fit, to pass to another; None if it needed none.
+
+    Example:
+        >>> import numpy as np
+        >>> from lightning.pytorch.callbacks import EarlyStopping
+        >>> from cvc_torch import Clusters
+        >>> X, y, patient = np.zeros((100, 4)), np.arange(100) % 2, np.arange(100) // 10
+        >>> corrected = CorrectedCV(X, y, effects=Clusters(patient), validation=range(0, 100, 5))
+        >>> callbacks = [corrected, EarlyStopping("cvc_log_loss")]
+    """
+
+    def __init__(
+        self,
+        X: Inputs,
+        y: Any,
+        *,
+        effects: Effect | Sequence[Effect],
+        validation: Any,
+        family: str | Family = "bernoulli",
+        metrics: Any = None,
+        method: str = "refit",
+        pairs: int | None = None,
+        generator: Any = None,
+        batch: MakeBatch | None = None,
+        sampler: MakeSampler | None = None,
+        scores: Score | None = None,
+        last_layer: str | None = None,
+        last_layer_share: float = 0.5,
+        hot_start_epochs: float = 0.5,
+        prefix: str = "",
+        prog_bar: bool = True,
+        seed: int = 0,
+    ) -> None:
+        if isinstance(generator, str):
+            raise TypeError(f"generator must be a Generator or a learner, got {generator!r}")
+        if not isinstance(prefix, str):
+            raise TypeError(f"prefix must be a string, got {prefix!r}")
+        if check_positive("last_layer_share", last_layer_share) > 1:
+            raise ValueError(f"last_layer_share must be at most 1, got {last_layer_share}")
+        self._data = (X, y, validation)
+        self._options = {"effects": effects, "family": family, "metrics": metrics, "seed": seed}
+        self._kind = METHODS[check_choice("method", method, METHODS)]
+        self._pairs = None if pairs is None else check_integer("pairs", pairs, minimum=1)
+        self._effort = Effort(
+            check_positive("hot_start_epochs", hot_start_epochs), last_layer_share
+        )
+        self._wiring = Wiring(batch, sampler, scores, last_layer)
+        self._given, self._prefix = generator, prefix
+        self._prog_bar = check_flag("prog_bar", prog_bar)
+        self._checked: tuple[Study, Generator | Subject | None] | None = None
+        self._run: Run | None = None
+        self._saved: dict[str, Any] = {}
+        self.estimates: dict[str, Estimate] = {}
+        self.generator: Generator | None = None
+
+    @property
+    def state_key(self) -> str:
+        return self._generate_state_key(prefix=self._prefix)
+
+    def state_dict(self) -> dict[str, Any]:
+        return self._saved if self._run is None else self._run.state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._saved = state_dict
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        if stage != "fit":
+            return
+        study = split_study(*self._data, **self._options)
+        source = study.source(self._given)
+        assert not isinstance(source, str)
+        if not isinstance(source, Generator):
+            study.check_blockable([source or Subject(pl_module, study.problem, study.y)])
+        self._checked, self._run = (study, source), None
+
+    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        assert self._checked is not None
+        study, source = self._checked
+        check_monitors(trainer, [key for name in study.metrics.names for key in self._keys(name)])
+        run = Run(
+            trainer,
+            pl_module,
+            study,
+            self._wiring,
+            kind=self._kind,
+            source=source,
+            pairs=self._pairs,
+            effort=self._effort,
+        )
+        if trainer.global_step:
+            run.resume(self._saved if self._saved.get("step") == trainer.global_step else None)
+        self._run, self._saved, self.estimates, self.generator = run, {}, {}, run.generator
+
+    def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
+        if self._run and self._run.method:
+            self._run.method.start_epoch()
+
+    def on_train_batch_start(
+        self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int
+    ) -> None:
+        if self._run:
+            self._run.step(batch, batch_idx)
+            self.generator = self._run.generator
+
+    def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
+        if self._run:
+            self._run.start_validation()
+
+    def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+        # There is no run yet in the sanity check, and none in `Trainer.validate`.
+        if self._run and self._run.method:
+            self._log(self._run, pl_module)
+
+    def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+        if self._run and self._run.method:
+            # A fit may resume after an epoch's validation, and its monitors still need a value.
+            missed = not self.estimates and trainer.check_val_every_n_epoch == 1
+            if missed or not trainer.enable_validation:
+                self._log(self._run, pl_module)
+            self._run.method.end_epoch()
+
+    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+        self._saved, self._run, self._checked = self.state_dict(), None, None
+
+    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+        self.on_train_end(trainer, pl_module)
+
+    def _keys(self, metric: str) -> list[str]:
+        return [f"{self._prefix}{part}_{metric}" for part in ("cv", "cvc", "w")]
+
+    def _log(self, run: Run, module: Any) -> None:
+        self.estimates = run.estimate()
+        values = {
+            key: value
+            for name, e in self.estimates.items()
+            for key, value in zip(self._keys(name), (e.cv, e.corrected, e.correction), strict=True)
+        }
+        # The processes agree already, but Lightning warns unless it may average them.
+        module.log_dict(
+            values, prog_bar=self._prog_bar, sync_dist=True, add_dataloader_idx=False, batch_size=1
+        )

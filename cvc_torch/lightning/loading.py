@@ -1,0 +1,133 @@
+"""Batches for the copies, cut and shaped as the real training loader's are."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    DistributedSampler,
+    RandomSampler,
+    SequentialSampler,
+    SubsetRandomSampler,
+)
+
+from cvc_torch.inputs import Floats, Rows
+from cvc_torch.learners.net.feeder import Feeder
+from cvc_torch.lightning.wiring import Wiring
+from cvc_torch.seeding import derive_seed, stream
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the first real batch shows, in plain values that a checkpoint can hold.
+
+    Attributes:
+        label_dtype: The name of the labels' dtype, or None to leave them as floats.
+        label_column: Whether labels have shape (b, 1).
+        in_order: Whether an unshuffled loader has the training rows in the order of X.
+    """
+
+    label_dtype: str | None = None
+    label_column: bool = False
+    in_order: bool = False
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How a loader with one of PyTorch's plain samplers cuts `n_rows` rows into batches."""
+
+    n_rows: int
+    batch_size: int
+    drop_last: bool
+    shuffle: bool
+
+    @classmethod
+    def of(cls, loader: Any, processes: int) -> "Sampling | None":
+        """The loader's way, or None if it is any other."""
+        batches = loader.batch_sampler if isinstance(loader, DataLoader) else None
+        if type(batches) is not BatchSampler:
+            return None
+        sampler: Any = batches.sampler
+        if processes > 1:
+            if type(sampler) is not DistributedSampler:
+                return None
+            n_rows, shuffle = len(sampler.dataset), sampler.shuffle  # type: ignore[arg-type]
+        elif type(sampler) in (SequentialSampler, SubsetRandomSampler) or (
+            type(sampler) is RandomSampler
+            and not sampler.replacement
+            and len(sampler) == len(sampler.data_source)
+        ):
+            n_rows, shuffle = len(sampler), type(sampler) is not SequentialSampler
+        else:
+            return None
+        return cls(n_rows, batches.batch_size, batches.drop_last, shuffle)
+
+    def cut(self, order: Rows, process: int, processes: int) -> list[Rows]:
+        """One process's batches of `order`, padded as by `DistributedSampler`."""
+        own = np.resize(order, -(-len(order) // processes) * processes)[process::processes]
+        batches = np.split(own, range(self.batch_size, len(own), self.batch_size))
+        whole = [batch for batch in batches if len(batch) == self.batch_size]
+        return whole if self.drop_last and whole else batches
+
+
+class Loader:
+    """Stands in for the training loader, on any rows and labels."""
+
+    def __init__(self, trainer: Any, feeder: Feeder, wiring: Wiring, layout: Layout) -> None:
+        self._trainer, self._feeder, self._wiring = trainer, feeder, wiring
+        self.layout = layout
+
+    def epoch(self, rows: Rows, seed: int, epoch: int) -> list[Rows]:
+        """This process's batches of `rows`, no more of them than the real model gets."""
+        trainer = self._trainer
+        if self._wiring.sampler is not None:
+            batches = self._wiring.sampled(rows, derive_seed(seed, "batch order", epoch))
+        else:
+            # Read each time, as a loader that is reloaded may change its batch size.
+            sampling = require_sampling(trainer)
+            order = np.arange(len(rows))
+            if sampling.shuffle or not self.layout.in_order:
+                order = stream(seed, "batch order", epoch * sampling.shuffle).permutation(order)
+            batches = sampling.cut(order, trainer.global_rank, trainer.world_size)
+        return [rows[batch] for batch in batches[: min(len(batches), trainer.num_training_batches)]]
+
+    def batch(self, rows: Rows, labels: Floats) -> Any:
+        """The batch of `rows`, given the labels of all rows."""
+        batch = self._wiring.make_batch(self._feeder[rows], labels[rows], rows)
+        if self.layout.label_dtype is not None:
+            y = torch.from_numpy(labels[rows]).to(getattr(torch, self.layout.label_dtype))
+            batch[1] = y[:, None] if self.layout.label_column else y
+        return batch
+
+
+def require_sampling(trainer: Any) -> Sampling:
+    """How the training loader cuts its batches, which must be known."""
+    loader = trainer.train_dataloader
+    if (sampling := Sampling.of(loader, trainer.world_size)) is not None:
+        return sampling
+    culprit = getattr(loader, "batch_sampler", None) or loader
+    culprit = culprit.sampler if type(culprit) is BatchSampler else culprit
+    raise ValueError(
+        f"CorrectedCV cannot tell how to cut batches as this {type(culprit).__name__} does"
+        f"{' in several processes' * (trainer.world_size > 1)}; pass sampler=lambda rows, seed: "
+        "..., which builds the batch sampler for any rows"
+    )
+
+
+def tensors_in(batch: Any) -> dict[str, Tensor]:
+    """The tensors of a nested batch, by paths such as "[0]" or "['image']"."""
+    if isinstance(batch, Tensor):
+        return {"": batch}
+    if not isinstance(batch, Mapping | list | tuple):
+        return {}
+    parts = batch.items() if isinstance(batch, Mapping) else enumerate(batch)
+    return {
+        f"[{key!r}]{path}": tensor
+        for key, part in parts
+        for path, tensor in tensors_in(part).items()
+    }

@@ -1,0 +1,66 @@
+"""The callback's data as a study with one fold."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from cvc_torch.correction.study import Study
+from cvc_torch.correction.tracking import with_few_blocked_folds
+from cvc_torch.effects.folds import new_effects
+from cvc_torch.exceptions import CorrectionWarning
+from cvc_torch.inputs import Inputs, Rows, check_inputs, count_rows, to_numpy
+from cvc_torch.learners.net.feeder import check_dataset
+from cvc_torch.losses import AUC
+from cvc_torch.seeding import seeded_globals
+
+
+def split_study(X: Inputs, y: Any, validation: Any, **options: Any) -> Study:
+    """Check the data; every row that is not in `validation` is a training row."""
+    X = check_inputs(X)
+    test = _positions(validation, count_rows(X))
+    train = np.setdiff1d(np.arange(count_rows(X)), test)
+    study = Study.checked(X, y, cv=[(train, test)], progress=False, **options)
+    if AUC in study.metrics.names and np.ptp(study.y[test]) == 0:
+        raise ValueError(
+            f"validation holds one class only, {study.y[test[0]]:g}, so it has no AUC; choose "
+            "other rows, or leave 'auc' out of metrics"
+        )
+    if not study.leaky:
+        new = new_effects(study.problem.effects)
+        reason = (
+            f"The validation rows share no {new[0].unit} with the training rows"
+            if new
+            else "No effect both links rows and is drawn afresh in future data"
+        )
+        message = f"{reason}, so there is nothing to correct: cvc_* will equal cv_*."
+        warnings.warn(message, CorrectionWarning, stacklevel=2)
+    # A Dataset may draw random numbers.
+    with seeded_globals(study.problem.seed):
+        check_dataset(X)
+    return with_few_blocked_folds(study)
+
+
+def _positions(validation: Any, n_rows: int) -> Rows:
+    rows = to_numpy(validation)
+    if rows.dtype.kind == "b" and rows.ndim == 1:
+        if len(rows) != n_rows:
+            raise ValueError(f"validation is a mask of {len(rows)} rows but X has {n_rows}")
+        rows = np.flatnonzero(rows)
+    if not rows.size:
+        raise ValueError("validation is empty; it must hold the positions of the held-out rows")
+    if rows.ndim != 1 or rows.dtype.kind not in "iu":
+        raise TypeError(
+            f"validation must be positions in X or a boolean mask, got {validation!r:.80}"
+        )
+    if (outside := (rows < 0) | (rows >= n_rows)).any():
+        raise ValueError(
+            f"validation holds row {rows[outside][0]}, which is out of range: "
+            f"X has rows 0 to {n_rows - 1}"
+        )
+    distinct, counts = np.unique(rows, return_counts=True)
+    if counts.max() > 1:
+        raise ValueError(f"validation holds row {distinct[counts.argmax()]} more than once")
+    if len(distinct) == n_rows:
+        raise ValueError(f"validation holds all {n_rows} rows of X, which leaves none to train on")
+    return distinct.astype(np.intp)

@@ -1,0 +1,138 @@
+"""Refusing the set-ups in which copies of the module would not train as the module does."""
+
+import inspect
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch.nn.parameter import is_lazy
+
+from cvc_torch.effects.base import Effect
+from cvc_torch.exceptions import CorrectionWarning
+from cvc_torch.lightning.packages import Callback, is_a, overridden
+from cvc_torch.lightning.wiring import is_mixed
+
+_WAY_OUT = "use method='last_layer' with a generator, which trains no copies"
+_CHANGE_WEIGHTS = ("BaseFinetuning", "ModelPruning", "StochasticWeightAveraging", "WeightAveraging")
+_STEP_HOOKS = (
+    "on_train_batch_start",
+    "on_before_backward",
+    "on_after_backward",
+    "on_before_optimizer_step",
+    "on_before_zero_grad",
+    "on_train_batch_end",
+)
+
+
+def check_scorable(trainer: Any, module: Any) -> None:
+    """Raise unless every process holds the whole module, with all its weights made."""
+    strategy = trainer.strategy
+    whole = is_a(strategy, "SingleDeviceStrategy", "DDPStrategy")
+    if not whole or is_a(strategy, "DeepSpeedStrategy", "XLAStrategy", "SingleDeviceXLAStrategy"):
+        raise ValueError(
+            f"CorrectedCV works on one device or under DDP, got strategy {type(strategy).__name__}"
+        )
+    if lazy := [
+        name for name, value in module.state_dict(keep_vars=True).items() if is_lazy(value)
+    ]:
+        raise ValueError(
+            f"CorrectedCV needs the initial weights, but {lazy[0]} is lazy; call the module on one "
+            "batch before the fit"
+        )
+
+
+def check_copyable(trainer: Any, module: Any) -> None:
+    """Raise, or warn where it cannot be known, if more than the module's own code trains it."""
+    if "dataloader_iter" in inspect.signature(module.training_step).parameters:
+        raise ValueError(f"twins cannot feed a training_step(dataloader_iter); {_WAY_OUT}")
+    for callback in trainer.callbacks:
+        name = type(callback).__name__
+        if is_a(callback, *_CHANGE_WEIGHTS):
+            raise ValueError(
+                f"{name} changes the model's training and would not change the twins'; do that "
+                f"in the module's own hooks, or {_WAY_OUT}"
+            )
+        watches = is_a(callback, "ProgressBar", "Checkpoint") or isinstance(callback, Callback)
+        if not watches and (hooks := overridden(callback, *_STEP_HOOKS)):
+            warnings.warn(
+                f"{name}.{hooks[0]} runs for the model and not for its twins. If it changes "
+                "batches, gradients or weights, move that into the module's own hook.",
+                CorrectionWarning,
+                stacklevel=2,
+            )
+
+
+def check_monitors(trainer: Any, keys: Sequence[str]) -> None:
+    """Warn where Lightning would never let a monitor read these keys."""
+    if trainer.enable_validation or trainer.check_val_every_n_epoch == 1:
+        return
+    for callback in trainer.callbacks:
+        if getattr(callback, "monitor", None) in keys:
+            warnings.warn(
+                f"With check_val_every_n_epoch={trainer.check_val_every_n_epoch} and no validation "
+                f"loop, {type(callback).__name__} reads {callback.monitor} only if it is given "
+                "check_on_train_epoch_end=True or save_on_train_epoch_end=True.",
+                CorrectionWarning,
+                stacklevel=2,
+            )
+
+
+def check_alike(module: Any, twin: Any) -> None:
+    """Raise if the model trains other weights than its twin does."""
+    if _trained(module) != _trained(twin):
+        raise ValueError(
+            "the model now trains other weights than its twins, as when a callback freezes or "
+            f"unfreezes layers; do that in the module's own hooks, or {_WAY_OUT}"
+        )
+
+
+def weight_sums(module: Any) -> torch.Tensor:
+    """Enough of the weights to see whether they have been replaced."""
+    return torch.stack([weight.detach().sum().float().cpu() for weight in module.parameters()])
+
+
+def check_not_swapped(module: Any, sums: torch.Tensor) -> None:
+    """Raise if the module no longer has the weights that it had when validation started."""
+    if not torch.allclose(weight_sums(module), sums, rtol=0, atol=0, equal_nan=True):
+        raise ValueError(
+            "the model takes other weights for validation, such as averaged ones, and its twins "
+            f"would not; choose between them in forward by self.training, or {_WAY_OUT}"
+        )
+
+
+def check_unshared(module: Any, effects: Sequence[Effect]) -> None:
+    """Raise where the last-layer method would add predicted effects that the scores lack."""
+    if is_mixed(module) and any(effect.shared for effect in effects):
+        raise ValueError(
+            "method='last_layer' cannot stand in for a mixed-likelihood module when an effect is "
+            "shared; use 'refit' or 'hot_start'"
+        )
+
+
+@contextmanager
+def untouched(module: Any) -> Iterator[None]:
+    """Raise if a gradient reaches the module meanwhile, and keep that from harming it."""
+
+    def refuse(_: torch.Tensor) -> None:
+        raise ValueError(
+            f"a copy of {type(module).__name__} uses the original's weights, as through a lambda "
+            "or closure that holds self, which copy.deepcopy cannot copy; make that a method"
+        )
+
+    hooks = [weight.register_hook(refuse) for weight in module.parameters() if weight.requires_grad]
+    try:
+        yield
+    finally:
+        for hook in hooks:
+            hook.remove()
+
+
+def _trained(module: Any) -> list[Any]:
+    groups = [group for optimizer in module.trainer.optimizers for group in optimizer.param_groups]
+    return [
+        [weight.requires_grad for weight in module.parameters()],
+        [layer.training for layer in module.modules()],
+        [len(group["params"]) for group in groups],
+    ]

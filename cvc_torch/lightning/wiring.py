@@ -1,0 +1,93 @@
+"""How a module takes its batches and gives its scores: the options that both entry points have."""
+
+import copy
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from cvc_torch.inputs import Floats, Rows, to_numpy
+from cvc_torch.lightning.packages import overridden, package_of
+from cvc_torch.nn import PairwiseSpatialNLL, RandomInterceptNLL
+
+MakeBatch = Callable[[Tensor, Tensor, Rows], Any]
+MakeSampler = Callable[[Rows, int], Iterable[Any]]
+Score = Callable[[Any, Tensor], Tensor]
+TRANSFER_HOOKS = ("on_before_batch_transfer", "on_after_batch_transfer")
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """The user's `batch`, `sampler`, `scores` and `last_layer`; None stands for the default."""
+
+    batch: MakeBatch | None = None
+    sampler: MakeSampler | None = None
+    scores: Score | None = None
+    last_layer: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, arguments in (
+            ("batch", "x, y, rows"),
+            ("sampler", "rows, seed"),
+            ("scores", "module, x"),
+        ):
+            if (value := getattr(self, name)) is not None and not callable(value):
+                raise TypeError(f"{name} must be a function of ({arguments}), got {value!r}")
+        if not isinstance(self.last_layer, str | None):
+            raise TypeError(f"last_layer must be the name of a layer, got {self.last_layer!r}")
+
+    def check(self, *owners: Any) -> None:
+        """Raise if a module or data module changes its inputs where scoring would not see it."""
+        for owner in owners:
+            hooks = overridden(owner, *TRANSFER_HOOKS) if owner is not None else []
+            if hooks and self.scores is None:
+                raise ValueError(
+                    f"{type(owner).__name__}.{hooks[0]} may change the inputs, and rows are scored "
+                    "without it; pass scores=lambda module, x: ..., which prepares x as for "
+                    "validation and calls the module"
+                )
+
+    def make_batch(self, x: Tensor, labels: Floats, rows: Rows) -> Any:
+        """What a loader would yield for these rows, if they had these labels."""
+        y = torch.tensor(labels, dtype=x.dtype if x.dtype == torch.float64 else None)
+        y = y.to(x.device)
+        return [x, y] if self.batch is None else self.batch(x, y, rows.copy())
+
+    def sampled(self, rows: Rows, seed: int) -> list[Rows]:
+        """One epoch of the user's sampler, as positions in `rows`."""
+        assert self.sampler is not None
+        batches = [to_numpy(positions) for positions in self.sampler(rows.copy(), seed)]
+        for positions in batches or [np.empty(0)]:
+            valid = positions.ndim == 1 and len(positions) and positions.dtype.kind in "iu"
+            if not valid or positions.min() < 0 or positions.max() >= len(rows):
+                raise ValueError(
+                    f"sampler must give batches of positions in rows, from 0 to {len(rows) - 1}, "
+                    f"as a DataLoader's batch_sampler does; got {positions!r}"
+                )
+        return batches
+
+
+def is_mixed(module: nn.Module) -> bool:
+    """Whether the module holds a marginal likelihood."""
+    return any(isinstance(m, RandomInterceptNLL | PairwiseSpatialNLL) for m in module.modules())
+
+
+def copy_module(module: Any) -> Any:
+    """An uncompiled copy of a LightningModule, with no Trainer."""
+    try:
+        duplicate = copy.deepcopy(module)
+    except Exception as error:
+        raise TypeError(
+            f"{type(module).__name__} must be copied, but copy.deepcopy failed: {error}"
+        ) from error
+    package = package_of(module)
+    assert package is not None
+    # Compiled methods are closures, which would go on training the original. The error means
+    # that there are none.
+    with suppress(ValueError):
+        package.utilities.compile.to_uncompiled(duplicate)
+    return duplicate

@@ -1,0 +1,58 @@
+"""Two-process DDP on the CPU, started once for all these tests."""
+
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+
+@pytest.fixture(scope="module")
+def seen(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ddp")
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    shared = {
+        "PYTHONPATH": str(Path(__file__).parents[2]),
+        "OMP_NUM_THREADS": "1",
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": str(port),
+        "WORLD_SIZE": "2",
+    }
+    command = [sys.executable, "-m", "tests.lightning.ddp_script"]
+    processes = [
+        subprocess.Popen(command, cwd=folder, env=os.environ | shared | {"LOCAL_RANK": str(rank)})
+        for rank in range(2)
+    ]
+    try:
+        assert [process.wait(timeout=300) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    return [torch.load(folder / f"process{rank}.pt") for rank in range(2)]
+
+
+def test_training_is_bit_identical(seen):
+    assert [process["untouched"] for process in seen] == [True, True]
+
+
+def test_a_replica_averages_its_gradients_as_the_model_does(seen):
+    for process in seen:
+        torch.testing.assert_close(process["replica"], process["model"])
+
+
+def test_both_processes_log_the_same_and_stop_together(seen):
+    for key in ("values", "stopped", "cheap"):
+        assert seen[0][key] == seen[1][key]
+    assert len(seen[0]["values"]) == 4 and seen[0]["values"][-1][1] > 0
+    assert 0 < seen[0]["stopped"] < 39
+    assert min(seen[0]["cheap"].values()) > 0
+
+
+def test_resuming_gives_the_same_correction(seen):
+    for process in seen:
+        assert [w for _, w, _ in process["resumed"]] == [w for _, w, _ in process["values"][2:]]

@@ -1,0 +1,148 @@
+"""K-fold CV_c of a LightningModule."""
+
+import logging
+import tempfile
+
+import joblib
+import numpy as np
+import pytest
+import pytorch_lightning
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+from sklearn.linear_model import LinearRegression
+
+import cvc_torch as cvc
+from cvc_torch.lightning import LightningLearner
+from cvc_torch.nn import ClusterBatchSampler, RandomInterceptNLL
+from tests.lightning.toys import Classifier, LeastSquares, Steps, clustered, same_weights
+
+DATA = clustered()
+pytestmark = pytest.mark.filterwarnings("ignore::cvc_torch.DisagreementWarning")
+
+
+def validated(learner, data=DATA, **options):
+    options = {"effects": cvc.Clusters(data.groups), "cv": 2, "pairs": 2} | options
+    return cvc.cross_validate(learner, data.X, data.y, **options)
+
+
+def test_least_squares_agrees_with_scikit_learn():
+    data = clustered("gaussian")
+    learners = {
+        "lightning": LightningLearner(LeastSquares, epochs=1, batch_size=160),
+        "sklearn": LinearRegression(),
+    }
+    options = {"effects": cvc.Clusters(data.groups), "family": "gaussian", "cv": 3, "pairs": 3}
+    comparison = cvc.compare(learners, data.X, data.y, **options)
+    own, other = (comparison[name]["squared_error"] for name in learners)
+    assert (own.cv, own.correction, own.blocked) == pytest.approx(
+        (other.cv, other.correction, other.blocked), rel=1e-3
+    )
+
+
+@pytest.mark.parametrize("method", ["refit", "last_layer", "hot_start"])
+def test_every_method_leaves_no_litter(method, tmp_path, monkeypatch, capfd, caplog):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    caplog.set_level(logging.INFO, "lightning.pytorch")
+    monkeypatch.setattr(logging.getLogger("lightning.pytorch"), "propagate", True)
+    state = torch.get_rng_state()
+    result = validated(LightningLearner(Classifier, epochs=3, batch_size=20), method=method)
+    assert result.method == method and result["log_loss"].correction > 0
+    assert [path for path in tmp_path.iterdir() if "torchinductor" not in path.name] == []
+    assert capfd.readouterr() == ("", "") and not caplog.records
+    assert torch.equal(state, torch.get_rng_state())
+
+
+def test_every_fit_has_fresh_weights_optimiser_and_scheduler():
+    starts = []
+
+    class Scheduled(Classifier):
+        def on_train_start(self):
+            optimizer = self.optimizers()
+            starts.append((self.net[0].weight.sum().item(), optimizer.param_groups[0]["lr"]))
+            assert not optimizer.state and self.trainer.gradient_clip_val == 2
+
+        def configure_optimizers(self):
+            optimizer = super().configure_optimizers()
+            return [optimizer], [torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.5)]
+
+    validated(LightningLearner(Scheduled, epochs=2, trainer={"gradient_clip_val": 2}))
+    weights, rates = zip(*starts, strict=True)
+    # Two ordinary folds, two blocked ones, and two pairs whose twins start alike.
+    assert len(weights) == 8 and len(set(weights)) == 6 and set(rates) == {0.02}
+
+
+def test_a_module_that_the_caller_holds_is_not_trained():
+    module, before = Classifier(), Classifier()
+    before.load_state_dict(module.state_dict())
+    validated(LightningLearner(lambda: module, epochs=1), method="hot_start")
+    assert same_weights(module, before)
+
+
+def test_the_result_is_the_same_in_either_package_and_on_threads():
+    class Old(Steps, pytorch_lightning.LightningModule):
+        pass
+
+    expected = validated(LightningLearner(Classifier, epochs=2))["log_loss"]
+    assert validated(LightningLearner(Old, epochs=2))["log_loss"] == expected
+    with joblib.parallel_config("threading"):
+        assert validated(LightningLearner(Classifier, epochs=2), n_jobs=2)["log_loss"] == expected
+
+
+@pytest.mark.parametrize("precision", ["bf16-mixed", "bf16-true", "64-true"])
+def test_precision(precision):
+    learner = LightningLearner(Classifier, epochs=3, trainer={"precision": precision})
+    assert validated(learner, method="last_layer")["log_loss"].cv < np.log(2)
+
+
+def test_a_last_batch_of_one_row_does_not_break_batch_norm():
+    assert validated(LightningLearner(Classifier, epochs=3, batch_size=79))["auc"].cv > 0.5
+
+
+def test_a_mixed_likelihood_needs_and_gets_its_sampler():
+    class Mixed(Classifier):
+        def __init__(self):
+            super().__init__()
+            self.nll = RandomInterceptNLL("bernoulli", nodes=8)
+
+        def loss(self, batch):
+            return self.nll(self(batch[0]), *batch[1:])
+
+    groups = DATA.groups
+    options = {"epochs": 2, "batch": lambda x, y, rows: (x, y, groups[rows])}
+    with pytest.raises(ValueError, match="needs batches of whole clusters"):
+        validated(LightningLearner(Mixed, **options))
+    options["sampler"] = lambda rows, seed: ClusterBatchSampler(
+        groups[rows], batch_size=30, seed=seed
+    )
+    learner = LightningLearner(Mixed, **options)
+    assert learner.mixed and not LightningLearner(Classifier).mixed
+    assert validated(learner, method="last_layer")["log_loss"].correction > 0
+    effects = [cvc.Clusters(groups), cvc.Clusters(np.arange(160) % 4, shared=True)]
+    with pytest.raises(ValueError, match="when an effect is shared"):
+        validated(learner, method="last_layer", effects=effects)
+
+
+def test_labels_that_would_broadcast_are_refused():
+    class Column(LeastSquares):
+        def forward(self, x):
+            return self.line(x)
+
+    with pytest.raises(UserWarning, match="target size"):
+        validated(LightningLearner(Column), clustered("gaussian"), family="gaussian")
+
+
+@pytest.mark.parametrize(
+    ("make", "options", "message"),
+    [
+        (Classifier(), {}, "make_module must be a function"),
+        (lambda: torch.nn.Linear(6, 1), {}, "must build a LightningModule, got Linear"),
+        (Classifier, {"epochs": 0}, "epochs must be at least 1"),
+        (Classifier, {"trainer": {"max_epochs": 4}}, "pass epochs=4"),
+        (Classifier, {"trainer": {"logger": True}}, "must not set logger"),
+        (Classifier, {"trainer": {"devices": 2}}, "one device, got devices=2"),
+        (Classifier, {"trainer": {"callbacks": [ModelCheckpoint()]}}, "must not save checkpoints"),
+    ],
+)
+def test_bad_arguments(make, options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        validated(LightningLearner(make, **options))
