@@ -13,7 +13,13 @@ from cvc_torch.tables.errors import quote
 
 _ID_NAME = re.compile(r"(?i:(.*[\W_])?id)|.*[a-z]I[dD]")
 _ROW_NAME = re.compile(r"index|row[\W_]?(names?|number|no)?|column \d+|unnamed: \d+", re.IGNORECASE)
-_DATE = re.compile(r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d){1,2})([ T]\d.*)?")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DAYS = (
+    r"\d{4}[-/.]\d\d?[-/.]\d\d?",
+    r"\d\d?[-/.]\d\d?[-/.](\d\d){1,2}",
+    rf"(\d\d?\.?[- ]{_MONTH}|{_MONTH} \d\d?,?)[- ](\d\d){{1,2}}",
+)
+_DATE = re.compile(rf"({'|'.join(_DAYS)})([ T]\d.*)?", re.IGNORECASE)
 # Text that repeats is still prose if it has this many different values of this many words.
 _PROSE_VALUES, _PROSE_WORDS = 30, 6
 

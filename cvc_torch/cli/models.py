@@ -3,6 +3,7 @@
 import math
 from argparse import Namespace
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -35,14 +36,17 @@ def build_learner(model: str, sample: Sample, effects: Sequence[Effect]) -> Prep
         return Preprocessed(_encoder(), GLMM())
     if model == "boost":
         return Preprocessed(_encoder(), GPBoostLearner(boosted=True))
+    family = sample.target.family
+    # Counts cannot be scaled. Their order of magnitude tells a fold nothing about its test rows.
+    start = round(math.log(sample.y.mean())) if family == "poisson" else 0
     net = NetLearner(
-        lambda: nn.Sequential(nn.LazyLinear(64), nn.ReLU(), nn.Linear(64, 1)),
+        partial(_perceptron, start),
         epochs=20,
         batch_size=int(np.clip(len(sample.y) // _BATCHES, *_BATCH_LIMITS)),
         # Effect columns are not features, so only a mixed net can gain from a shared one.
         mixed=any(effect.shared for effect in effects),
     )
-    return Preprocessed(_encoder(), net, scale_target=sample.target.family == "gaussian")
+    return Preprocessed(_encoder(), net, scale_target=family == "gaussian")
 
 
 def build_effects(sample: Sample, args: Namespace) -> tuple[list[Effect], list[str]]:
@@ -74,6 +78,13 @@ def build_effects(sample: Sample, args: Namespace) -> tuple[list[Effect], list[s
         effects.append(field)
     check_estimable(effects)
     return effects, notes
+
+
+def _perceptron(start: int) -> nn.Module:
+    """A net whose scores begin near `start`."""
+    hidden, last = nn.LazyLinear(64), nn.Linear(64, 1)
+    last.bias.data += start
+    return nn.Sequential(hidden, nn.ReLU(), last)
 
 
 def _encoder() -> Any:

@@ -114,7 +114,7 @@ class Preprocessed:
         """Transformed rows of one layout, by the position of their fit."""
         # Nets batch only at one width. It must not depend on which other fits are in the list.
         pads = isinstance(self._inner, NeuralLearner) and not self._supervised
-        shape = self._whole(problem).X.shape if pads else ()
+        shape: Sequence[int] = self._whole(problem).X.shape if pads else ()
         waiting: dict[Any, dict[int, Inputs]] = {}
         size = 0
         for position, fit in enumerate(fits):

@@ -96,6 +96,15 @@ class TestModels:
         assert ("new squares 2 km wide" in err) == (not options)
 
 
+def test_the_net_learns_large_counts(plots, tmp_path, capsys):
+    counts = np.random.default_rng(2).poisson(np.exp(6 + 0.3 * plots.rain))
+    path = save(plots.assign(pests=counts), tmp_path)
+    options = "--target pests --family poisson --features rain --groups farm --folds 3 --json"
+    assert evaluate(path, *options.split()) == 0
+    error = json.loads(capsys.readouterr().out)["estimates"]["squared_error"]["cv"]
+    assert error < counts.var() / 2
+
+
 def test_shared_places_need_no_correction(plots, tmp_path, capsys):
     options = "--target crop --coords east north --shared east --model glmm --folds 2 --json"
     assert evaluate(save(plots, tmp_path), *options.split()) == 0

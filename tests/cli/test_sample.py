@@ -45,6 +45,7 @@ def test_columns_that_are_not_features_are_named_with_the_reason(tmp_path):
         "remark": ([f"seen by nurse {i % 100}" for i in order], "free text"),
         "story": ([f"a long tale that is told {i % 40} times" for i in order], "free text"),
         "day": ([f"2024-03-{1 + i % 9:02}" for i in order], "dates"),
+        "seen": ([f"{1 + i % 9} Mar 2024" for i in order], "dates"),
         "name": ("Mx " + frame.patient, "another name for 'patient'"),
         "site": ("A", "constant"),
         "spare": ("", "empty"),
