@@ -31,13 +31,12 @@ class CrossedObjective(ClusterObjective):
         # One table holds the clusters of all members and effects, each from its own offset.
         sizes = [np.bincount(effect.blocks) for member in members for effect in member.effects[1:]]
         counts = np.array([len(own) for own in sizes])
-        variances = [own.variance for member in members for own in member.start.covariances[1:]]
         self._offsets = (counts.cumsum() - counts).reshape(len(members), 1, -1)
         self._counts = self._floats(counts)
         self._effect_of = self._indices(np.arange(len(counts)).repeat(counts))
         self._member_of = self._effect_of // (len(counts) // len(members))
         self._sizes = self._floats(np.concatenate(sizes))
-        self._sigmas = self._floats(np.repeat(variances, counts)).sqrt()
+        self._sigmas = self._present_sigmas()
         posteriors = [own for member in members for own in _rough_posteriors(member, family)]
         means, spreads = (torch.cat(part).to(self._sizes) for part in zip(*posteriors, strict=True))
         self._means, self._log_spreads = means.requires_grad_(), spreads.log().requires_grad_()
@@ -59,6 +58,23 @@ class CrossedObjective(ClusterObjective):
         # At the optimum an effect's means sum to 0; left alone, they would take long to get there.
         centres = cluster_sums(means, self._effect_of, len(self._counts)) / self._counts
         means -= centres[self._effect_of]
+        self._follow_variances()
+
+    def _follow_variances(self) -> None:
+        """Move each posterior as its prior has moved, as far as it rests on that prior.
+
+        Posteriors that lag behind a weakly determined variance would hold it where it is.
+        """
+        sigmas = self._present_sigmas()
+        reliance = (self._log_spreads.exp() / self._sigmas).square().clamp(max=1)
+        growth = reliance * (sigmas / self._sigmas).log()
+        self._means *= (2 * growth).exp()
+        self._log_spreads += growth
+        self._sigmas = sigmas
+
+    def _present_sigmas(self) -> Tensor:
+        *_, effects = self.components.values()
+        return torch.cat(effects[1:], dim=1).detach().reshape(-1).sqrt()[self._effect_of]
 
     def _batches(self, member: Member) -> Iterator[Batch]:
         rng = stream(member.fit.seed, "posterior draws")
