@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed, parallel_config
+from joblib.parallel import get_active_backend
 from tqdm.auto import tqdm
 
 import cvc_torch as cvc
@@ -67,7 +68,7 @@ def run(
         SettingsError: If `folder` was started with other settings.
     """
     folder = Path(folder)
-    _claim(folder, {**settings, "cvc_torch": cvc.__version__})
+    claim(folder, settings)
     missing = [index for index in range(count) if not _path(folder, index).exists()]
     if missing:
         with _backend(jobs, dask):
@@ -79,6 +80,27 @@ def run(
             ):
                 _write(_path(folder, index), values)
     return pd.DataFrame([json.loads(_path(folder, index).read_text()) for index in range(count)])
+
+
+def claim(folder: Path, settings: Mapping[str, Any]) -> None:
+    """Record a run's settings, or raise `SettingsError` if `folder` has samples from others."""
+    wanted = json.loads(json.dumps({**settings, "cvc_torch": cvc.__version__}))
+    record = folder / "settings.json"
+    (folder / "samples").mkdir(parents=True, exist_ok=True)
+    if not any((folder / "samples").glob("[0-9]*.json")):
+        _write(record, wanted)
+    found = json.loads(record.read_text()) if record.exists() else {}
+    changes = [
+        f"{name} was {found.get(name)!r} and is now {wanted.get(name)!r}"
+        for name in sorted({*found, *wanted})
+        if json.dumps(found.get(name), sort_keys=True)
+        != json.dumps(wanted.get(name), sort_keys=True)
+    ]
+    if changes:
+        raise SettingsError(
+            f"{folder} holds samples from other settings: {'; '.join(changes)}. "
+            "Choose another folder with --out, or delete this one."
+        )
 
 
 def summarise(samples: pd.DataFrame, metric: str) -> pd.DataFrame:
@@ -126,27 +148,6 @@ def _write(path: Path, content: Mapping[str, Any]) -> None:
         temporary.write_text(json.dumps(content, indent=1))
 
 
-def _claim(folder: Path, settings: Mapping[str, Any]) -> None:
-    """Record the settings, unless the folder has samples from others."""
-    wanted, record = json.loads(json.dumps(settings)), folder / "settings.json"
-    (folder / "samples").mkdir(parents=True, exist_ok=True)
-    if not any((folder / "samples").glob("[0-9]*.json")):
-        return _write(record, wanted)
-    found = json.loads(record.read_text()) if record.exists() else {}
-    changes = [
-        f"{name} was {found.get(name)!r} and is now {wanted.get(name)!r}"
-        for name in sorted({*found, *wanted})
-        if json.dumps(found.get(name), sort_keys=True)
-        != json.dumps(wanted.get(name), sort_keys=True)
-    ]
-    if changes:
-        raise SettingsError(
-            f"{folder} holds samples from other settings: {'; '.join(changes)}. "
-            "Choose another folder with --out, or delete this one."
-        )
-    return None
-
-
 @contextmanager
 def _backend(jobs: int, dask: str | None) -> Iterator[None]:
     if dask is None:
@@ -158,6 +159,10 @@ def _backend(jobs: int, dask: str | None) -> Iterator[None]:
     own = {"n_workers": jobs, "threads_per_worker": 1, "host": "127.0.0.1"}
     client = Client(**own, dashboard_address=None) if dask == LOCAL else Client(dask)
     with client, parallel_config("dask", n_jobs=-1):
+        # Told of one thread, joblib would bypass the cluster and run the samples here.
+        backend, _ = get_active_backend()
+        threads = backend.effective_n_jobs
+        backend.effective_n_jobs = lambda n_jobs: max(2, threads(n_jobs))
         yield
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 from sklearn.metrics import roc_auc_score
+from torch.utils.data import ConcatDataset, Dataset
 
 import cvc_torch as cvc
 from cvc_torch.inputs import Floats
@@ -17,7 +18,7 @@ from cvc_torch.learners.running import as_learner, run_fits
 _CAPABILITIES = (
     *("check", "default_method", "pairs_per_fold"),
     *("is_linear", "design"),
-    *("mixed", "check_last_layer", "train_one"),
+    *("mixed", "check_last_layer"),
 )
 
 
@@ -35,18 +36,51 @@ def measure(metric: str, y: Floats, scores: Floats, family: str = "bernoulli") -
     return float(np.mean(formulas[metric]()))
 
 
-class Examined:
-    """A learner whose fold models also score new rows, so that the truth costs no further fit.
+class Remembered:
+    """A learner that makes no fit twice, so that more methods cost only their own bootstraps.
 
-    It also remembers its fits, so a second `cross_validate` with the same seed and folds pays only
-    for its bootstrap. Make a new one for each data set.
+    It keeps to the effects of its first call: later calls change the correction's model, and not
+    the learner. Make a new one for each data set.
+    """
+
+    def __init__(self, learner: Any) -> None:
+        self._learner = as_learner(learner)
+        self._problem: cvc.Problem | None = None
+        self._scores: dict[tuple[Any, ...], cvc.Scores] = {}
+        self._nets: dict[tuple[Any, ...], Any] = {}
+        for name in _CAPABILITIES:
+            if hasattr(self._learner, name):
+                setattr(self, name, getattr(self._learner, name))
+        if hasattr(self._learner, "train_one"):
+            self.train_one = self._train_one
+
+    def fit_predict(self, problem: cvc.Problem, fits: Sequence[cvc.Fit]) -> list[cvc.Scores]:
+        """Train the fits that are not remembered."""
+        if due := [fit for fit in fits if _key(fit) not in self._scores]:
+            self._scores.update(zip(map(_key, due), self._train(problem, due), strict=True))
+        return [self._scores[_key(fit)] for fit in fits]
+
+    def _train(self, problem: cvc.Problem, fits: list[cvc.Fit]) -> list[cvc.Scores]:
+        return run_fits(self._learner, self._as_at_first(problem), fits)
+
+    def _train_one(self, problem: cvc.Problem, fit: cvc.Fit) -> Any:
+        if _key(fit) not in self._nets:
+            self._nets[_key(fit)] = self._learner.train_one(self._as_at_first(problem), fit)
+        return self._nets[_key(fit)]
+
+    def _as_at_first(self, problem: cvc.Problem) -> cvc.Problem:
+        self._problem = self._problem or problem
+        return replace(problem, effects=self._problem.effects)
+
+
+class Examined(Remembered):
+    """A learner whose fold models also score new rows, so that the truth costs no further fit.
 
     Args:
         learner: Anything that `cross_validate` takes.
-        X_new: The new rows: an array, or a DataFrame if X is one.
+        X_new: The new rows: an array, a DataFrame or a Dataset, as X is.
         folds: The number of ordinary folds.
-        effects: The effects that the learner trains with, over the rows of X and then of `X_new`.
-            By default those of the first call, which will do unless one is shared.
+        effects: The effects over the rows of X and then of `X_new`; needed if one is shared.
 
     Attributes:
         new_scores: Each fold model's scores of the new rows, once it has been cross-validated.
@@ -71,41 +105,11 @@ class Examined:
         folds: int,
         effects: Sequence[cvc.Effect] | None = None,
     ) -> None:
-        self._learner = as_learner(learner)
+        super().__init__(learner)
         self._X_new, self._folds, self._effects = X_new, folds, effects
-        self._remembered: dict[tuple[Any, ...], cvc.Scores] = {}
         self._out_of_fold: list[Floats] = []
         self.new_scores: list[Floats] = []
         self.fold_rows: list[np.ndarray] = []
-        for name in _CAPABILITIES:
-            if hasattr(self._learner, name):
-                setattr(self, name, getattr(self._learner, name))
-
-    def fit_predict(self, problem: cvc.Problem, fits: Sequence[cvc.Fit]) -> list[cvc.Scores]:
-        """Train the fits that are not remembered. The first list begins with the ordinary folds."""
-        n = len(problem.X)
-        new_rows = n + np.arange(len(self._X_new))
-        examined = 0 if self.new_scores else self._folds
-        due = [fit for fit in fits if _key(fit) not in self._remembered]
-        widened = [replace(fit, test=np.append(fit.test, new_rows)) for fit in due[:examined]]
-        if due:
-            outputs = run_fits(self._learner, self._widen(problem), widened + due[examined:])
-            for position, (fit, scores) in enumerate(zip(due, outputs, strict=True)):
-                own, new = np.split(scores.values, [len(fit.test)])
-                self._remembered[_key(fit)] = replace(scores, values=own)
-                if position < examined:
-                    self.fold_rows.append(fit.test)
-                    self._out_of_fold.append(own)
-                    self.new_scores.append(new)
-        return [self._remembered[_key(fit)] for fit in fits]
-
-    def check_folds(self, result: cvc.Result) -> None:
-        """Raise unless the examined models are those that gave this result its CV."""
-        if result.folds != len(self.fold_rows) or not all(
-            np.array_equal(result.predictions[rows], scores)
-            for rows, scores in zip(self.fold_rows, self._out_of_fold, strict=True)
-        ):
-            raise ValueError("result comes from other fold models than those that were examined")
 
     def truth(self, result: cvc.Result, y_new: Floats, rows: Any = slice(None)) -> dict[str, float]:
         """Each metric of `result` on the new rows, or on `rows` of them, averaged over folds."""
@@ -121,16 +125,42 @@ class Examined:
             for metric in result
         }
 
+    def check_folds(self, result: cvc.Result) -> None:
+        """Raise unless the examined models are those that gave this result its CV."""
+        if result.folds != len(self.fold_rows) or not all(
+            np.array_equal(result.predictions[rows], scores)
+            for rows, scores in zip(self.fold_rows, self._out_of_fold, strict=True)
+        ):
+            raise ValueError("result comes from other fold models than those that were examined")
+
+    def _train(self, problem: cvc.Problem, fits: list[cvc.Fit]) -> list[cvc.Scores]:
+        if self.new_scores:
+            return super()._train(problem, fits)
+        # The first list of fits begins with the ordinary folds.
+        ordinary, others = fits[: self._folds], fits[self._folds :]
+        new_rows = len(problem.X) + np.arange(len(self._X_new))
+        widened = [replace(fit, test=np.append(fit.test, new_rows)) for fit in ordinary]
+        outputs = run_fits(self._learner, self._widen(self._as_at_first(problem)), widened + others)
+        for position, fit in enumerate(ordinary):
+            own, new = np.split(outputs[position].values, [len(fit.test)])
+            outputs[position] = replace(outputs[position], values=own)
+            self.fold_rows.append(fit.test)
+            self._out_of_fold.append(own)
+            self.new_scores.append(new)
+        return outputs
+
     def _widen(self, problem: cvc.Problem) -> cvc.Problem:
         """The problem with the new rows appended."""
-        if self._effects is None:
+        effects = self._effects
+        if effects is None:
             if any(effect.shared for effect in problem.effects):
                 raise ValueError("a shared effect needs effects= over the old and the new rows")
             # No score depends on the new effects of its own row, so any cluster will do for it.
             rows = np.append(np.arange(len(problem.X)), np.zeros(len(self._X_new), int))
-            self._effects = [effect.take(rows) for effect in problem.effects]
-        join = pd.concat if isinstance(problem.X, pd.DataFrame) else np.concatenate
-        return replace(problem, X=join([problem.X, self._X_new]), effects=tuple(self._effects))
+            effects = [effect.take(rows) for effect in problem.effects]
+        joins = {pd.DataFrame: pd.concat, Dataset: ConcatDataset, object: np.concatenate}
+        join = next(join for kind, join in joins.items() if isinstance(problem.X, kind))
+        return replace(problem, X=join([problem.X, self._X_new]), effects=tuple(effects))
 
 
 def _key(fit: cvc.Fit) -> tuple[Any, ...]:
