@@ -210,7 +210,8 @@ class PairwiseSpatialNLL(_MarginalNLL):
         scaled = _pair_distances(coords, scores) / self.kernel.log_range.to(scores.dtype).exp()
         log_likelihoods = pair_log_likelihood(
             self.family,
-            *(values.reshape(-1, 2).T for values in (scores, y)),
+            scores.reshape(-1, 2).T,
+            y.reshape(-1, 2).T,
             self.kernel.log_variance.to(scores.dtype).exp(),
             self.kernel.correlation(scaled),
             dispersion,

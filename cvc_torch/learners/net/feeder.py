@@ -22,7 +22,7 @@ class Feeder:
         weight = next((p for p in net.parameters() if p.is_floating_point()), torch.empty(0))
         self.dtype, self.device = weight.dtype, weight.device
         self._embeds = any(isinstance(m, nn.Embedding | nn.EmbeddingBag) for m in net.modules())
-        self._source = X if isinstance(X, Dataset) else as_numeric("X", X)
+        self._source: Inputs = X if isinstance(X, Dataset) else as_numeric("X", X)
         if isinstance(self._source, np.ndarray) and self._source.size <= _RESIDENT_ENTRIES:
             self._source = self._convert(torch.from_numpy(np.array(self._source, order="C")))
         self._scoring_rows = max(batch_size, _SCORING_ENTRIES // max(1, self[[0]].numel()))

@@ -24,7 +24,7 @@ class Objective(Protocol):
     """What the members of an ensemble minimise, and on which batches."""
 
     # The number of steps that each member takes.
-    lengths: Sequence[int]
+    lengths: list[int]
 
     def steps(self) -> Iterator[Step]:
         """At least as many steps as the longest member takes."""

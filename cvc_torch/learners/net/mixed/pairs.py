@@ -54,7 +54,8 @@ class PairObjective(MixedObjective):
             scores = _tied_to_variance(scores, variance, self._family)
         return pair_log_likelihood(
             self._family,
-            *(values.unflatten(1, (-1, 2)).movedim(2, 0) for values in (scores, y)),
+            scores.unflatten(1, (-1, 2)).movedim(2, 0),
+            y.unflatten(1, (-1, 2)).movedim(2, 0),
             variance,
             (variances / variance * correlations).sum(0),
             dispersion[:, None],
