@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from cvc_torch.correction.roc import Curve
+from cvc_torch.results.tables import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,7 +23,7 @@ def new_panels(count: int) -> tuple["Figure", list["Axes"]]:
 
 def literal(text: str) -> str:
     """Keep Matplotlib from reading a user's text as mathematics."""
-    return text.replace("$", r"\$")
+    return printable(text).replace("$", r"\$")
 
 
 def draw_roc(axes: "Axes", curves: Mapping[str, Curve]) -> None:

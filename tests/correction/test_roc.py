@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+from sklearn import metrics
+
+import cvc_torch as cvc
+from cvc_torch.correction.bootstrap import Replicate
+from cvc_torch.correction.estimates import HeldOut, estimate_metrics
+from cvc_torch.correction.roc import auc_slope, corrected_curve, roc_curve, weight_above
+from cvc_torch.losses import Metrics
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_curves_with_ties(seed):
+    rng = np.random.default_rng(seed)
+    y, scores = np.arange(60) % 3 == 0, (rng.normal(size=60) * seed / 4).round()
+    curve = roc_curve(1.0 * y, scores)
+    fpr, tpr, _ = metrics.roc_curve(y, scores, drop_intermediate=False)
+    np.testing.assert_allclose([curve.fpr, curve.tpr], [fpr, tpr])
+    assert curve.auc == pytest.approx(metrics.roc_auc_score(y, scores))
+
+    others, weights = rng.normal(size=(2, 30)).round(1) * 10
+    brute = (others > curve.thresholds[:, None]) @ weights
+    np.testing.assert_allclose(weight_above(curve.thresholds, others, weights), brute, atol=1e-9)
+
+    corrected = corrected_curve(curve, rng.normal(size=len(fpr)), 1 / 3)
+    for rates in (corrected.fpr, corrected.tpr):
+        assert (rates[0], rates[-1]) == (0, 1)
+        assert (np.diff(rates) >= 0).all()
+
+
+def test_the_correction_follows_the_formula_at_every_threshold():
+    rng = np.random.default_rng(0)
+    y = 1.0 * (rng.random(4000) < 0.3)
+    scores = (0.8 * y + rng.normal(size=4000)).round().clip(-1, 2)
+    gap = 0.1 * rng.normal(size=4000)
+    first, second = scores + 3 * gap, scores - 3 * gap
+    replicate = Replicate(0, cvc.Scores(first), cvc.Scores(second), gap)
+    estimates, roc = estimate_metrics(
+        Metrics(("auc",), ()), cvc.Bernoulli(), y, HeldOut(np.arange(4000), scores), [replicate]
+    )
+    cuts = roc.thresholds[:, None]
+    bias = (1.0 * (first > cuts) - (second > cuts)) @ gap / 4000
+    assert bias.max() > 0.01
+    np.testing.assert_allclose(roc.fpr_corrected, roc.fpr + bias / (1 - y.mean()), atol=1e-12)
+    np.testing.assert_allclose(roc.tpr_corrected, roc.tpr - bias / y.mean(), atol=1e-12)
+    # Nothing is clipped here, so the per-row form of the correction is exact.
+    assert estimates["auc"].correction == pytest.approx(
+        replicate.covariance(auc_slope(roc.raw, y.mean()))
+    )
+    assert estimates["auc"].corrected == pytest.approx(
+        metrics.auc(roc.fpr_corrected, roc.tpr_corrected)
+    )
