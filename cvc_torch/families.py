@@ -22,7 +22,7 @@ _EDGE = 1e-13
 
 def on_arrays(function: Callable[..., Any], *arrays: Any) -> Any:
     """Call a function of tensors on float64 arrays, and return arrays."""
-    result = function(*(torch.from_numpy(np.require(a, np.float64, "CW")) for a in arrays))
+    result = function(*(torch.from_numpy(np.require(a, np.float64, ["C", "W"])) for a in arrays))
     return result.numpy() if isinstance(result, Tensor) else tuple(r.numpy() for r in result)
 
 

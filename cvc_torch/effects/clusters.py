@@ -38,8 +38,8 @@ class Clusters(Effect):
         name: str | None = None,
     ) -> None:
         blocks, self._levels = encode_units("Clusters labels", labels)
-        if name is None and isinstance(labels, pd.Series):
-            name = labels.name
+        if name is None and isinstance(labels, pd.Series) and labels.name is not None:
+            name = str(labels.name)
         super().__init__(blocks, shared=shared, variance=variance, name=name)
 
     def take(self, rows: Rows) -> Self:

@@ -10,7 +10,8 @@ from cvc_torch.effects.base import Covariance
 from cvc_torch.inputs import Floats, as_matrix, check_flag, check_integer
 from cvc_torch.learners.glmm.estimator import check_linear_design, fit_linear
 from cvc_torch.learners.glmm.fit import is_active
-from cvc_torch.learners.glmm.laplace import GPBoostModel, calling_gpboost
+from cvc_torch.learners.glmm.gpboost_calls import calling_gpboost
+from cvc_torch.learners.glmm.laplace import GPBoostModel
 from cvc_torch.learners.glmm.modes import shared_effects
 from cvc_torch.learners.parallel import map_fits, pairs_for_cheap_fits
 from cvc_torch.learners.protocol import Fit, Problem, Scores

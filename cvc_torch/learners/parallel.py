@@ -2,11 +2,12 @@
 
 import math
 import os
+import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cache
+from functools import lru_cache
 
 import torch
 from joblib import Parallel, delayed, effective_n_jobs
@@ -54,8 +55,13 @@ def single_thread() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
-@cache
 def _thread_pools() -> ThreadpoolController:
+    return _scan_libraries(len(sys.modules))
+
+
+@lru_cache(1)
+def _scan_libraries(modules_loaded: int) -> ThreadpoolController:
+    """The scan is slow, so it is repeated only after an import may have added a library."""
     return ThreadpoolController()
 
 

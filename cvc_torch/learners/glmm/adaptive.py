@@ -4,7 +4,7 @@ Laplace's method, which is all that GPBoost offers, understates the variance of 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -19,8 +19,9 @@ from cvc_torch.nn.quadrature import adapted_rule, normal_rule, posterior_modes
 
 _MAX_STEPS, _MAX_HALVINGS = 100, 12
 _MAX_SIGMA = 2 * math.sqrt(HUGE_VARIANCE)
-# Newton's error squares at each step, so a last step that gains this much leaves next to none.
-_LAST_GAIN = 1e-5
+# Newton's error squares at each step, so a last step that is this small leaves next to none.
+_LAST_GAIN, _LAST_STEP = 1e-5, 3e-3
+_STARTING_ROWS, _STARTING_CLUSTERS = 10_000, 200
 
 
 def fit_adaptive(
@@ -32,12 +33,15 @@ def fit_adaptive(
     variance: float | None,
 ) -> Solution:
     """Maximise over the coefficients and, unless `variance` is given, the intercept's σ."""
-    likelihood = _Likelihood(design, y, offset, family, clusters)
     parameters = np.zeros(design.shape[1] + 1)
     parameters[0] = family.constant_score(y) - offset.mean()
     parameters[-1] = 1.0 if variance is None else math.sqrt(variance)
-    # Three nodes bring the parameters close, for a fraction of the cost.
-    parameters, point, _ = _climb(likelihood, parameters, 3, variance is None, len(y) * 1e-3, 8)
+    # Three nodes and some of the clusters bring the parameters close, for a fraction of the cost.
+    stride = max(1, min(len(y) // _STARTING_ROWS, (clusters.max() + 1) // _STARTING_CLUSTERS))
+    some = np.flatnonzero(clusters % stride == 0)
+    rough = _Likelihood(design[some], y[some], offset[some], family, clusters[some] // stride)
+    parameters, point, _ = _climb(rough, parameters, 3, variance is None, len(some) * 1e-3, 8)
+    likelihood = rough if stride == 1 else _Likelihood(design, y, offset, family, clusters)
     for _ in range(3):
         nodes = _nodes_for(point.width)
         parameters, point, converged = _climb(
@@ -148,10 +152,11 @@ def _climb(
         step = np.zeros_like(parameters)
         # Absolute eigenvalues keep the step uphill where the likelihood is not concave in σ.
         step[free] = vectors @ (vectors.T @ point.gradient[free] / np.abs(values).clip(1e-10))
-        gain = step @ point.gradient / 2
+        gain = float(step @ point.gradient / 2)
         step *= min(1, max(3, np.abs(parameters).max()) / max(np.abs(step).max(), 1e-300))
-        if gain < last_gain:
-            return _bounded(parameters + step, free_sigma), point, True
+        if gain < last_gain or (gain < 1 and np.abs(step).max() < _LAST_STEP):
+            summit = replace(point, value=point.value + gain)
+            return _bounded(parameters + step, free_sigma), summit, True
         for _ in range(_MAX_HALVINGS):
             trial = _bounded(parameters + step, free_sigma)
             if (reached := likelihood.at(trial, nodes)).value > point.value:

@@ -1,18 +1,15 @@
 """Crossed, nested and spatial effects, fitted by GPBoost: Laplace's method, exact if Gaussian."""
 
-import io
-import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, redirect_stdout
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from cvc_torch.effects.base import Covariance, Effect
-from cvc_torch.exceptions import FitError
 from cvc_torch.families import Family
 from cvc_torch.inputs import Floats
+from cvc_torch.learners.glmm.gpboost_calls import calling_gpboost
 from cvc_torch.learners.glmm.solution import HUGE_VARIANCE, Solution
 
 _MAX_ITERATIONS = 500
@@ -20,19 +17,6 @@ _MAX_ITERATIONS = 500
 _DENSE_LEVELS = 400
 # Below this share of the labels' variance, a residual variance means that there is no residual.
 _LEAST_DISPERSION = 1e-6
-_STDOUT_LOCK = threading.RLock()
-
-
-@contextmanager
-def calling_gpboost() -> Iterator[None]:
-    """Keep GPBoost's advice off stdout (we check its fits ourselves) and translate its errors."""
-    from gpboost.basic import GPBoostError
-
-    with _STDOUT_LOCK, redirect_stdout(io.StringIO()):
-        try:
-            yield
-        except GPBoostError as error:
-            raise FitError(f"GPBoost could not fit the mixed model: {error}") from error
 
 
 class GPBoostModel:
@@ -132,7 +116,7 @@ def fit_laplace(
             "maxit": _MAX_ITERATIONS,
             "init_coef": None if family.quadratic else rough,
             # The iterative likelihood is itself noisy, so it cannot be pushed as far.
-            "delta_rel_conv": 1e-7 if wrapped.iterative else min(1e-7, 1e-5 / len(y)),
+            "delta_rel_conv": 1e-7 if wrapped.iterative else 3e-7 / len(y),
         }
         model = wrapped.model
         model.fit(y=y, X=design, params=options, **fixed_part)
