@@ -37,7 +37,7 @@ def same(labels):
 
 
 def hat_matrix(X, fold, covariance=None):
-    """H with H y the out-of-fold predictions of least squares, generalised if given a covariance."""
+    """H with H y the out-of-fold predictions of least squares, generalised by `covariance`."""
     design = np.column_stack([np.ones(len(X)), X])
     covariance = np.eye(len(X)) if covariance is None else covariance
     hat = np.zeros((len(X), len(X)))

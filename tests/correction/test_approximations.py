@@ -41,7 +41,9 @@ def test_moments_match_a_product_rule(name):
 
     found = (moments.factor @ moments.factor.T).toarray() + np.diag(moments.noise)
     np.testing.assert_allclose(found, covariance, rtol=2e-3, atol=1e-4)
-    np.testing.assert_allclose([moments.mean, moments.slope], [means @ weights, slope], rtol=1e-3, atol=1e-12)
+    np.testing.assert_allclose(
+        [moments.mean, moments.slope], [means @ weights, slope], rtol=1e-3, atol=1e-12
+    )
 
 
 @pytest.mark.parametrize("shared", [False, True])

@@ -80,7 +80,7 @@ UNSTACKABLE = {
 
 
 def scores(make_net, X=DATA.X, fits=FITS, **options):
-    # SGD by default: Adam magnifies the rounding in a gradient that should be 0, as before BatchNorm.
+    # SGD, since Adam magnifies rounding in a gradient that should be 0, as before BatchNorm.
     settings = {"epochs": 3, "lr": 0.1, "batch_size": 32, "optimizer": torch.optim.SGD} | options
     problem = cvc.Problem(X, cvc.Bernoulli())
     return np.array(

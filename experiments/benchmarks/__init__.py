@@ -1,0 +1,1 @@
+"""Timings and memory, to be run on a quiet machine."""
