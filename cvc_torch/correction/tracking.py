@@ -22,11 +22,13 @@ from cvc_torch.effects.folds import Fold, blocked_folds, new_effects
 from cvc_torch.effects.geometry import rows_by_block
 from cvc_torch.exceptions import FitError
 from cvc_torch.inputs import Floats, Rows
+from cvc_torch.learners.glmm.basis import Basis
 from cvc_torch.learners.protocol import Scores
 from cvc_torch.learners.running import NOT_FINITE, screen
 from cvc_torch.losses import RowLoss
 from cvc_torch.seeding import stream
 
+DEAF = "gave the same scores whatever their labels, as if the net did not learn from them"
 # The generator's fits train on at most this share of the rows, which makes five of them.
 _BLOCKED_SHARE = 0.8
 _PATIENCE = 5
@@ -34,6 +36,8 @@ _PATIENCE = 5
 _DRAWN_ROWS, _MOST_PAIRS = 500_000, 50
 # Thinning the training rows stops at this many for each of a cluster, and of a layer's inputs.
 _ROWS_PER_CLUSTER, _ROWS_PER_UNIT = 3, 2
+# A validation row's leverage is held to this many times the median, or to 1 if that is more.
+_MOST_LEVERAGE = 10
 
 
 def with_few_blocked_folds(study: Study) -> Study:
@@ -108,7 +112,8 @@ class Tracker:
                 name: replace(estimate, correction=math.nan, mc_error=math.nan)
                 for name, estimate in estimates.items()
             }
-        return estimates, [twin.trouble for twin in screened]
+        troubles = [twin.trouble for twin in screened]
+        return estimates, [DEAF] * len(twins) if self._deaf(twins) else troubles
 
     def respond(
         self, train: Rows, features: Floats, *, mixed: bool
@@ -123,9 +128,10 @@ class Tracker:
         assert self._simulator is not None
         if not np.isfinite(features).all():
             return [np.full(len(self.fold.test), np.nan)] * (2 * len(self.pairs)), {}
-        # Rows that are left out only need a place; at the mean they do not move the basis.
-        placed = np.tile(features.mean(axis=0), (len(self.study.y), 1))
-        placed[np.concatenate([train, self.fold.test])] = features
+        columns = _within_reach(features, len(train))
+        # Rows that are left out only need a place.
+        placed = np.zeros((len(self.study.y), columns.shape[1]))
+        placed[np.concatenate([train, self.fold.test])] = columns
         model = Linearisation(placed, self._simulator, mixed=mixed, moments=self._moments)
         response = FoldResponse(model, Fold(train, self.fold.test))
         exact = {
@@ -151,7 +157,25 @@ class Tracker:
         ]
         return train[np.sort(np.concatenate(kept))]
 
+    def _deaf(self, twins: Sequence[Floats]) -> bool:
+        labels = [pair.draw.labels[:, self.fold.train] for pair in self.pairs]
+        differ = any((first != second).any() for first, second in labels)
+        return differ and all(map(np.array_equal, twins[::2], twins[1::2]))
+
     @cached_property
     def _moments(self) -> Moments:
         assert self._simulator is not None
         return marginal_moments(self._simulator)
+
+
+def _within_reach(features: Floats, n_train: int) -> Floats:
+    """The features in a basis of the first `n_train` rows, with the rest's outliers drawn in.
+
+    A unit that barely fires in training gets a huge weight from least squares, though never from
+    gradient descent. One validation row on which it does fire would then decide the whole estimate.
+    """
+    columns = Basis.of(features[:n_train]).columns(features)[:, 1:]
+    leverages = np.sum(columns[n_train:] ** 2, axis=1) / n_train
+    limit = max(1.0, _MOST_LEVERAGE * float(np.median(leverages)))
+    columns[n_train:] *= np.sqrt(limit / leverages.clip(min=limit))[:, None]
+    return columns

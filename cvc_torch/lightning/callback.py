@@ -78,7 +78,7 @@ class CorrectedCV(Callback):
         sampler: MakeSampler | None = None,
         scores: Score | None = None,
         last_layer: str | None = None,
-        last_layer_share: float = 0.5,
+        last_layer_share: float = 0.4,
         hot_start_epochs: float = 0.5,
         prefix: str = "",
         prog_bar: bool = True,

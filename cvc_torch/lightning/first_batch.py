@@ -31,21 +31,21 @@ def read_layout(
         strict: Whether it must be imitated, so that a batch of an unknown form is an error.
     """
     train = study.folds[0].train
-    real = tensors_in(batch)
     x = feeder[train[:2]]
-    own = tensors_in(wiring.make_batch(x, study.y[train[:2]], train[:2]))
-    plain = wiring.batch is None and list(real) == list(own) and len(batch) == 2
-    if not hooked:
-        if wiring.batch is None and not plain:
-            if not strict:
-                return Layout()
+    real, own = tensors_in(batch), tensors_in(wiring.make_batch(x, study.y[train[:2]], train[:2]))
+    plain = wiring.batch is None and not hooked and list(real) == list(own) and len(batch) == 2
+    if wiring.batch is None and not plain:
+        if strict and hooked:
+            raise ValueError(f"a batch-transfer hook hides the loader's batches; {_BATCH_OPTION}")
+        if strict:
             raise ValueError(f"batches must be (x, y), got {_describe(real)}; {_BATCH_OPTION}")
-        _check_shapes(real, own, plain)
-    labels = real["[1]"] if plain else None
+        return Layout()
+    if hooked:
+        return Layout()
+    _check_shapes(real, own, plain)
 
-    in_order = False
-    place = next((path for path, tensor in own.items() if tensor is x), None)
-    if place is not None and not hooked:
+    labels, in_order = real["[1]"] if plain else None, False
+    if place := next((path for path, tensor in own.items() if tensor is x), None):
         found = _locate(real[place], feeder, len(study.y))
         _check_rows(found, labels, study)
         in_order = all(row in rows for row, rows in zip(train, found, strict=False))
@@ -61,7 +61,7 @@ def read_layout(
 def _check_shapes(real: dict[str, Tensor], own: dict[str, Tensor], plain: bool) -> None:
     shapes, wanted = ({path: t.shape[1:] for path, t in side.items()} for side in (own, real))
     if plain and wanted["[1]"] == (1,):
-        shapes["[1]"] = wanted["[1]"]
+        del shapes["[1]"]
     # The real batch may hold more, which the training step need not read.
     if any(wanted.get(path) != shape for path, shape in shapes.items()):
         raise ValueError(

@@ -88,6 +88,7 @@ class LightningLearner:
         check_dataset(problem.X)
         scorer = self._untrained(problem)
         self._wiring().check(scorer.module)
+        _check_callbacks("configure_callbacks", scorer.module.configure_callbacks())
         scorer.check(problem.family)
         whole = self.sampler is not None or self.batch_size >= count_rows(problem.X)
         if is_mixed(scorer.module) and not whole:
@@ -149,8 +150,10 @@ class LightningLearner:
         package = package_of(module)
         assert package is not None
         options = {"accelerator": "cpu", "devices": 1, **copy.deepcopy(dict(self.trainer))}
+        # A module may use `self.logger` without asking whether there is one.
+        nowhere = {"logger": package.loggers.logger.DummyLogger(), "log_every_n_steps": 0}
         return package.Trainer(
-            **options | _FIXED_OPTIONS, max_epochs=self.epochs, default_root_dir=folder
+            **options | _FIXED_OPTIONS | nowhere, max_epochs=self.epochs, default_root_dir=folder
         )
 
 
@@ -219,10 +222,13 @@ def _check_options(options: Any) -> None:
         raise ValueError(
             f"trainer must use one device, got devices={devices!r}; n_jobs adds workers"
         )
-    callbacks = options.get("callbacks") or []
-    for callback in callbacks if isinstance(callbacks, list | tuple) else [callbacks]:
+    _check_callbacks("trainer", options.get("callbacks"))
+
+
+def _check_callbacks(name: str, callbacks: Any) -> None:
+    for callback in callbacks if isinstance(callbacks, Sequence) else [callbacks]:
         if is_a(callback, "Checkpoint"):
-            raise ValueError(f"trainer must not save checkpoints, got {type(callback).__name__}")
+            raise ValueError(f"{name} must not save checkpoints, got {type(callback).__name__}")
 
 
 @contextmanager
@@ -235,6 +241,9 @@ def _silenced() -> Iterator[None]:
             logger.setLevel(logging.WARNING)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "GPU available but not used")
+            warnings.filterwarnings("ignore", "You defined a `validation_step` but have no")
+            # Lightning's own use of a deprecated part of PyTorch would be reported for every fit.
+            warnings.filterwarnings("ignore", r"`isinstance\(treespec, LeafSpec\)`")
             # Scores of shape (b, 1) against labels of shape (b,) would train on every pair of them.
             warnings.filterwarnings("error", "Using a target size")
             yield

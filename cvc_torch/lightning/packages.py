@@ -3,8 +3,17 @@
 from types import ModuleType
 from typing import Any
 
-import lightning.pytorch
-import pytorch_lightning
+from lightning_utilities.core import rank_zero
+
+# The package that is imported last takes over the messages of both, and the level that the user
+# has set on the other's logger would no longer apply.
+_users_logger = rank_zero.log
+
+import pytorch_lightning  # noqa: E402, I001
+import lightning.pytorch  # noqa: E402
+
+if _users_logger.name != rank_zero.__name__:
+    rank_zero.log = _users_logger
 
 _PACKAGES = (lightning.pytorch, pytorch_lightning)
 

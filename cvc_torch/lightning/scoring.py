@@ -20,13 +20,13 @@ class Scorer(nn.Module):
 
     def __init__(
         self,
-        module: nn.Module,
+        module: Any,
         feeder: Feeder,
         wiring: Wiring,
         precision: Callable[[], AbstractContextManager[Any]] = nullcontext,
     ) -> None:
         super().__init__()
-        self.module = module
+        self.module: Any = module
         self._feeder, self._wiring, self._precision = feeder, wiring, precision
         # Convolutions and pooling on a CPU take about half the time in this layout.
         self._channels_last = feeder.device.type == "cpu"

@@ -53,8 +53,7 @@ class Wiring:
 
     def make_batch(self, x: Tensor, labels: Floats, rows: Rows) -> Any:
         """What a loader would yield for these rows, if they had these labels."""
-        y = torch.tensor(labels, dtype=x.dtype if x.dtype == torch.float64 else None)
-        y = y.to(x.device)
+        y = x.new_tensor(labels, dtype=torch.promote_types(x.dtype, torch.float32))
         return [x, y] if self.batch is None else self.batch(x, y, rows.copy())
 
     def sampled(self, rows: Rows, seed: int) -> list[Rows]:

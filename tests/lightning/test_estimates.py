@@ -50,7 +50,7 @@ def test_the_last_layer_of_least_squares_is_exact():
     )
 
 
-def test_reading_half_the_rows_changes_the_last_layer_little():
+def test_reading_part_of_the_rows_changes_the_last_layer_little():
     data = clustered("gaussian", clusters=40, size=20)
     expected = least_squares_bias(data, 2.25 * np.equal.outer(data.groups, data.groups))
     assert 1e-5 < abs(one_exact_fit(data, method="last_layer").correction / expected - 1) < 0.05
@@ -120,6 +120,34 @@ def test_thinning_keeps_enough_of_every_cluster():
     rows = tracker.thinned(0.01, units=1)
     assert set(rows) <= set(data.train) and np.bincount(data.groups[rows]).tolist() == [3] * 20
     assert tracker.thinned(0.01, units=200).tolist() == data.train.tolist()
+
+
+def test_a_unit_that_barely_fires_in_training_does_not_decide_the_last_layer():
+    data = clustered("gaussian", clusters=40)
+    expected = least_squares_bias(data, 2.25 * np.equal.outer(data.groups, data.groups))
+    tested = data.validation[0]
+    mate = np.intersect1d(data.train, np.flatnonzero(data.groups == data.groups[tested]))[0]
+    faint = torch.zeros(len(data.y), 1)
+    faint[tested], faint[mate] = 1.0, 1e-5
+    data.X = torch.cat([data.X, faint], dim=1)
+    callback = data.callback(family="gaussian", method="last_layer", last_layer_share=1)
+    fit(data, [callback], lambda: LeastSquares(7), validate=False, max_steps=1)
+    # The row may count as fully predicted from its cluster, and no more.
+    one_row = 2 * 2.25 / len(data.validation)
+    assert callback.estimates["squared_error"].correction == pytest.approx(expected, abs=one_row)
+
+
+def test_a_last_layer_whose_inputs_are_all_dead_is_an_intercept():
+    class Dead(LeastSquares):
+        def forward(self, x):
+            return super().forward(0 * x)
+
+    data = clustered("gaussian")
+    callback = data.callback(family="gaussian", method="last_layer", last_layer_share=1)
+    fit(data, [callback], Dead, validate=False, max_steps=1)
+    same_cluster = np.equal.outer(data.groups[data.validation], data.groups[data.train])
+    expected = 2 * 2.25 * same_cluster.mean()
+    assert callback.estimates["squared_error"].correction == pytest.approx(expected)
 
 
 class Mixed(Classifier):
@@ -204,7 +232,11 @@ def test_a_data_modules_transfer_hook_reaches_the_twins():
     options = {"validate": False, "limit_val_batches": 0}
     with pytest.raises(ValueError, match=r"Halving.on_after_batch_transfer may change .* scores="):
         fit(data, [callback()], loader=Halving(), **options)
-    own = fit(data, [callback(scores=lambda m, x: m(x / 2))], loader=Halving(), **options).logger
+    ways_in = {"scores": lambda module, x: module(x / 2)}
+    with pytest.raises(ValueError, match="hides the loader's batches; pass batch="):
+        fit(data, [callback(**ways_in)], loader=Halving(), **options)
+    ways_in["batch"] = lambda x, y, rows: (x, y)
+    own = fit(data, [callback(**ways_in)], loader=Halving(), **options).logger
     assert own["cvc_log_loss"] == fit(data, [data.callback()], **options).logger["cvc_log_loss"]
 
 

@@ -40,7 +40,7 @@ def test_least_squares_agrees_with_scikit_learn():
 
 
 @pytest.mark.parametrize("method", ["refit", "last_layer", "hot_start"])
-def test_every_method_leaves_no_litter(method, tmp_path, monkeypatch, capfd, caplog):
+def test_every_method_leaves_no_litter(method, tmp_path, monkeypatch, capfd, caplog, recwarn):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     caplog.set_level(logging.INFO, "lightning.pytorch")
     monkeypatch.setattr(logging.getLogger("lightning.pytorch"), "propagate", True)
@@ -49,6 +49,7 @@ def test_every_method_leaves_no_litter(method, tmp_path, monkeypatch, capfd, cap
     assert result.method == method and result["log_loss"].correction > 0
     assert [path for path in tmp_path.iterdir() if "torchinductor" not in path.name] == []
     assert capfd.readouterr() == ("", "") and not caplog.records
+    assert all(issubclass(warning.category, cvc.CorrectionWarning) for warning in recwarn)
     assert torch.equal(state, torch.get_rng_state())
 
 
@@ -59,6 +60,7 @@ def test_every_fit_has_fresh_weights_optimiser_and_scheduler():
         def on_train_start(self):
             optimizer = self.optimizers()
             starts.append((self.net[0].weight.sum().item(), optimizer.param_groups[0]["lr"]))
+            self.logger.experiment.add_text("note", "goes nowhere")
             assert not optimizer.state and self.trainer.gradient_clip_val == 2
 
         def configure_optimizers(self):
@@ -131,11 +133,17 @@ def test_labels_that_would_broadcast_are_refused():
         validated(LightningLearner(Column), clustered("gaussian"), family="gaussian")
 
 
+class Saving(Classifier):
+    def configure_callbacks(self):
+        return ModelCheckpoint("best")
+
+
 @pytest.mark.parametrize(
     ("make", "options", "message"),
     [
         (Classifier(), {}, "make_module must be a function"),
         (lambda: torch.nn.Linear(6, 1), {}, "must build a LightningModule, got Linear"),
+        (Saving, {}, "configure_callbacks must not save checkpoints"),
         (Classifier, {"epochs": 0}, "epochs must be at least 1"),
         (Classifier, {"trainer": {"max_epochs": 4}}, "pass epochs=4"),
         (Classifier, {"trainer": {"logger": True}}, "must not set logger"),

@@ -190,3 +190,9 @@ def test_a_twin_cannot_drive_the_real_trainer():
 
     with pytest.raises(AttributeError, match=r"twin of the module cannot use trainer\.validate"):
         fit(DATA, [DATA.callback()], Meddling)
+
+
+def test_twins_that_never_see_their_labels_are_pointed_out():
+    callback = DATA.callback(batch=lambda x, y, rows: (x, DATA.y[rows]))
+    with pytest.warns(cvc.FitWarning, match="4 of 4 twin fits gave the same scores whatever"):
+        fit(DATA, [callback], max_epochs=1)

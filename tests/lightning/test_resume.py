@@ -61,14 +61,15 @@ def test_twins_with_dropout_go_on_from_any_checkpoint(saver, name):
     assert rest["w_log_loss"][-1] == whole["w_log_loss"][-1]
 
 
-def test_a_second_fit_goes_on_with_the_same_twins():
-    class Stateless(Classifier):
-        def configure_optimizers(self):
-            return torch.optim.SGD(self.parameters(), 0.3)
+class Stateless(Classifier):
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), 0.3)
 
+
+def test_a_second_fit_goes_on_with_the_same_twins():
     callback = DATA.callback()
     trainer = fit(DATA, [callback], Stateless, max_epochs=2)
-    pickle.dumps(callback)
+    assert pickle.loads(pickle.dumps(callback)).estimates.keys() == callback.estimates.keys()
     trainer.fit_loop.max_epochs = 4
     trainer.fit(trainer.lightning_module, DATA.loader(shuffle=True), DATA.loader(DATA.validation))
     whole = fit(DATA, [callback], Stateless, max_epochs=4)
