@@ -26,9 +26,7 @@ from cvc_torch.inputs import (
     Floats,
     Inputs,
     check_choice,
-    check_flag,
     check_inputs,
-    check_integer,
     check_length,
     count_rows,
 )
@@ -38,6 +36,7 @@ from cvc_torch.learners.protocol import Fit, Problem
 from cvc_torch.learners.running import (
     as_learner,
     check_learner,
+    check_run_options,
     describe_trouble,
     progress_bar,
     require_finite,
@@ -94,13 +93,7 @@ class Study:
         progress: bool | None = None,
     ) -> "Study":
         """Check everything that does not depend on the learner, and cut the folds."""
-        seed = check_integer("seed", seed, minimum=0)
-        if seed >= 2**32:
-            raise ValueError(f"seed must be below 2**32, got {seed}")
-        if n_jobs is not None and check_integer("n_jobs", n_jobs, minimum=-(2**16)) == 0:
-            raise ValueError("n_jobs must be a number of workers, or -1 for all cores; got 0")
-        if progress is not None:
-            check_flag("progress", progress)
+        check_run_options(seed, n_jobs, progress)
         X, family = check_inputs(X), as_family(family)
         labels = family.encode(y)
         check_length("y", len(labels.values), count_rows(X))
@@ -110,7 +103,7 @@ class Study:
         folds = ordinary_folds(cv, labels.values, effects, seed)
         leaky = any(leaks(fold, effects) for fold in folds)
         return cls(
-            Problem(X, family, effects, seed, n_jobs),
+            Problem(X, family, effects, int(seed), n_jobs),
             labels,
             as_metrics(metrics, family, labels.values),
             folds,

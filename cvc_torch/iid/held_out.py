@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
-from sklearn.base import BaseEstimator, is_classifier
 
 from cvc_torch.exceptions import CorrectionWarning
 from cvc_torch.families import Family, Gaussian, as_family
@@ -17,9 +16,7 @@ from cvc_torch.inputs import (
     Floats,
     Inputs,
     Rows,
-    check_flag,
     check_inputs,
-    check_integer,
     check_length,
     count_rows,
 )
@@ -27,12 +24,13 @@ from cvc_torch.learners.protocol import Fit, Learner, Problem
 from cvc_torch.learners.running import (
     as_learner,
     check_learner,
+    check_run_options,
     describe_trouble,
     progress_bar,
     require_finite,
     run_fits,
 )
-from cvc_torch.learners.scikit_learn import ScikitLearner
+from cvc_torch.learners.scikit_learn import ScikitLearner, classifies
 from cvc_torch.seeding import stream
 
 # Each fit carries its own training rows and labels, so a batch is bounded in both.
@@ -118,23 +116,17 @@ def prepare_task(
         raise ValueError(f"family must have two classes for an AUC, got {family.name!r}")
     labels = family.encode(y)
     check_length("y", len(labels.values), count_rows(X))
-    if n_jobs is not None and check_integer("n_jobs", n_jobs, minimum=-(2**31)) == 0:
-        raise ValueError("n_jobs must not be 0; use 1 for one worker, or -1 for all")
+    check_run_options(seed, n_jobs, progress)
     # Read as probabilities, a regressor's predictions would be clipped and lose their order.
     regresses = _is_regressor(learner)
-    problem = Problem(
-        X,
-        Gaussian() if regresses else family,
-        seed=check_integer("seed", seed, minimum=0),
-        n_jobs=n_jobs,
-    )
+    problem = Problem(X, Gaussian() if regresses else family, seed=int(seed), n_jobs=n_jobs)
     task = Task(
         learner,
         problem,
         y=labels.values,
         targets=2 * labels.values - 1 if regresses else labels.values,
         positive=labels.positive,
-        progress=None if progress is None else check_flag("progress", progress),
+        progress=progress,
     )
     if min(task.class_sizes) < rows_per_class:
         n_positive, n_negative = task.class_sizes
@@ -203,6 +195,4 @@ def warn_caller(messages: Sequence[str], category: type[CorrectionWarning]) -> N
 def _is_regressor(learner: Learner) -> bool:
     if not isinstance(learner, ScikitLearner):
         return isinstance(learner, ClosedForm)
-    estimator = learner.estimator
-    classifies = isinstance(estimator, BaseEstimator) and is_classifier(estimator)
-    return not (classifies or hasattr(estimator, "predict_proba"))
+    return not classifies(learner.estimator)

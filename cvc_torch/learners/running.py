@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 
 from cvc_torch.exceptions import FitError
 from cvc_torch.families import Family, on_arrays
-from cvc_torch.inputs import Floats, to_numpy
+from cvc_torch.inputs import Floats, check_flag, check_integer, to_numpy
 from cvc_torch.learners.protocol import Fit, Learner, Problem, Scores
 from cvc_torch.learners.scikit_learn import ScikitLearner
 from cvc_torch.seeding import seeded_globals
@@ -36,6 +36,16 @@ def as_learner(learner: Any, name: str = "learner") -> Learner:
         f"{name} must be a scikit-learn estimator or have fit_predict(problem, fits), got "
         f"{type(learner).__name__}; for a net, pass NetLearner(make_net)"
     )
+
+
+def check_run_options(seed: Any, n_jobs: Any, progress: Any) -> None:
+    """Raise unless the options that every call shares are valid."""
+    if check_integer("seed", seed, minimum=0) >= 2**32:
+        raise ValueError(f"seed must be below 2**32, got {seed}")
+    if n_jobs is not None and check_integer("n_jobs", n_jobs, minimum=-(2**16)) == 0:
+        raise ValueError("n_jobs must be a number of workers, or -1 for all cores; got 0")
+    if progress is not None:
+        check_flag("progress", progress)
 
 
 def check_learner(learner: Learner, problem: Problem) -> None:

@@ -42,7 +42,7 @@ class ScikitLearner:
         name = type(self.estimator).__name__
         if not any(hasattr(self.estimator, m) for m in ("predict", "decision_function")):
             raise TypeError(f"learner must be able to predict, but {name} has no predict method")
-        if _is_classifier(self.estimator) and not problem.family.binary:
+        if classifies(self.estimator) and not problem.family.binary:
             raise ValueError(
                 f"learner {name} is a classifier, but family is {problem.family.name!r}; "
                 "use a regressor or family='bernoulli'"
@@ -62,7 +62,7 @@ class ScikitLearner:
             constant = problem.family.constant_score(fit.labels)
             return Scores(np.full(len(fit.test), constant), ONE_CLASS)
         model = seeded_clone(self.estimator, fit.seed)
-        labels = fit.labels.astype(int if _is_classifier(model) else float)
+        labels = fit.labels.astype(int if classifies(model) else float)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ConvergenceWarning)
             model.fit(estimator_rows(problem.X, fit.train), labels)
@@ -123,7 +123,8 @@ def check_cells(X: Inputs, *, allow_nan: bool) -> None:
         check_finite("X", array, allow_nan=allow_nan)
 
 
-def _is_classifier(estimator: Any) -> bool:
+def classifies(estimator: Any) -> bool:
+    """Whether the estimator predicts classes, even if it lacks scikit-learn's tags."""
     if isinstance(estimator, BaseEstimator) and is_classifier(estimator):
         return True
     return hasattr(estimator, "predict_proba")
@@ -135,6 +136,6 @@ def _link_scores(model: Any, X: Any, family: Family) -> Floats:
         # The smaller probability holds more digits, and both links are symmetric.
         smaller = family.clipped_score(np.minimum(negative, positive))
         return np.where(positive > negative, -smaller, smaller)
-    if _is_classifier(model) and hasattr(model, "decision_function"):
+    if classifies(model) and hasattr(model, "decision_function"):
         return np.asarray(model.decision_function(X))
     return family.clipped_score(np.asarray(model.predict(X), np.float64))

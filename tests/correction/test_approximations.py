@@ -18,6 +18,10 @@ def net(make_net=lambda: nn.Sequential(nn.Linear(4, 8), nn.ReLU(), nn.Linear(8, 
     return cvc.NetLearner(make_net, **{"epochs": 10, "lr": 0.02, "batch_size": 64} | options)
 
 
+def wide():
+    return nn.Sequential(nn.Linear(4, 400), nn.ReLU(), nn.Linear(400, 1))
+
+
 def run(learner, family="bernoulli", **options):
     options = {"effects": cvc.Clusters(DATA.group, variance=2.0), "cv": DATA.fold} | options
     return cvc.cross_validate(learner, DATA.X, getattr(DATA, family), family=family, **options)
@@ -156,6 +160,7 @@ def test_every_method_takes_a_field_with_shared_clusters(learner, method):
         (cvc.GLMM(), "hot_start", "for this GLMM use 'refit' or 'linear'"),
         (cvc.GPBoostLearner(boosted=True), "linear", "use 'refit'$"),
         (LogisticRegression(), "last_layer", "for this LogisticRegression use 'refit'$"),
+        (net(wide, epochs=1), "last_layer", "got 192 rows for 400 inputs; use 'hot_start'"),
         (net(last_layer="tail"), "last_layer", r"one of \['0', '2'\], got 'tail'"),
         (net(lambda: nn.Sequential(nn.Linear(4, 1), nn.Tanh())), "last_layer", "nn.Linear"),
     ],

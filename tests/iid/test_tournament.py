@@ -170,7 +170,7 @@ def test_too_many_fits_are_refused_with_the_count_and_the_way_out():
         ({"family": "poisson"}, "family must have two classes"),
         ({"seed": -1}, "seed must be at least 0"),
         ({"max_fits": 0}, "max_fits must be at least 1"),
-        ({"n_jobs": 0}, "n_jobs must not be 0"),
+        ({"n_jobs": 0}, "n_jobs must be a number of workers.*got 0"),
     ],
 )
 def test_bad_input(change, message):

@@ -24,4 +24,10 @@ class LastLayer(Linear):
 
     def linearise(self) -> Linearisation:
         features = self.subject.net.last_layer_inputs()
-        return Linearisation(features, self.simulator, mixed=self.subject.learner.mixed)
+        model = Linearisation(features, self.simulator, mixed=self.subject.learner.mixed)
+        if model.design.shape[1] >= (rows := min(len(fold.train) for fold in self.folds)):
+            raise ValueError(
+                f"method='last_layer' needs more training rows than inputs to the last layer, "
+                f"got {rows} rows for {features.shape[1]} inputs; use 'hot_start' or 'refit'"
+            )
+        return model
