@@ -57,7 +57,7 @@ def cross_validate(
             learner. Pass another learner to fit it from, a `Generator`, or "paper" for plain
             maximum likelihood on one fit to all the data.
         seed: Fixes the folds, the fits and the draws.
-        n_jobs: joblib workers, for learners other than nets. It does not change the result.
+        n_jobs: joblib workers, for learners other than `NetLearner`. It does not change the result.
         progress: Whether to show progress bars; by default, on a terminal or in a notebook.
 
     Example:

@@ -17,6 +17,9 @@ from cvc_torch.inputs import Floats
 from cvc_torch.learners.glmm.basis import Basis
 from cvc_torch.learners.glmm.fit import check_enough_rows
 
+# A test row's leverage is held to this many times the median, or to 1 if that is more.
+_MOST_LEVERAGE = 10
+
 
 class Linearisation:
     """A linear model on `features`, expanded around a generator.
@@ -25,6 +28,7 @@ class Linearisation:
         features: Shape (n, p), without an intercept. Collinear or constant columns are harmless.
         simulator: The generator with its effects.
         mixed: Whether the model is fitted with the effects, or as if rows were independent.
+        by_descent: Whether it is a net's layer, which is not fitted to convergence.
         moments: The simulator's marginal moments, if they are at hand.
     """
 
@@ -34,11 +38,12 @@ class Linearisation:
         simulator: Simulator,
         *,
         mixed: bool,
+        by_descent: bool = False,
         moments: Moments | None = None,
     ) -> None:
         self.design = Basis.of(features).columns(features)
         self.n_features = features.shape[1]
-        self.simulator, self.mixed = simulator, mixed
+        self.simulator, self.mixed, self.by_descent = simulator, mixed, by_descent
         self.moments = moments or marginal_moments(simulator)
         self.has_closed_form = bool(self.moments.exact and simulator.is_new.all())
 
@@ -65,7 +70,8 @@ class FoldResponse:
             self._gain = sensitivity / variance[:, None]
         # A unit that fires on test rows only is collinear here, hence the pseudo-inverse.
         inverse = np.linalg.pinv(sensitivity.T @ self._gain, 1e-10, hermitian=True)
-        self._readout = model.design[fold.test] @ inverse
+        tested = model.design[fold.test]
+        self._readout = (_within_reach(tested, design) if model.by_descent else tested) @ inverse
         self._inverse = inverse
 
     def score_covariance(self) -> float:
@@ -100,3 +106,16 @@ class FoldResponse:
             [effect.shared for effect in simulator.effects], [r.shape[1] for r in simulator.roots]
         )
         return (simulator.root[self._fold.test] @ (modes * shared[:, None])).T
+
+
+def _within_reach(tested: Floats, trained: Floats) -> Floats:
+    """Test rows of the design, with those far outside the training rows drawn in.
+
+    A unit that barely fires in training gets a huge weight from least squares, though never from
+    gradient descent. One test row on which it does fire would then decide the whole estimate.
+    """
+    basis = Basis.of(trained)
+    leverages = np.sum(basis.columns(tested)[:, 1:] ** 2, axis=1) / len(trained)
+    limit = max(1.0, _MOST_LEVERAGE * float(np.median(leverages)))
+    shrinkage = np.sqrt(limit / leverages.clip(min=limit))
+    return basis.centre + shrinkage[:, None] * (tested - basis.centre)

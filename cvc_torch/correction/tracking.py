@@ -22,7 +22,6 @@ from cvc_torch.effects.folds import Fold, blocked_folds, new_effects
 from cvc_torch.effects.geometry import rows_by_block
 from cvc_torch.exceptions import FitError
 from cvc_torch.inputs import Floats, Rows
-from cvc_torch.learners.glmm.basis import Basis
 from cvc_torch.learners.protocol import Scores
 from cvc_torch.learners.running import NOT_FINITE, screen
 from cvc_torch.losses import RowLoss
@@ -36,8 +35,6 @@ _PATIENCE = 5
 _DRAWN_ROWS, _MOST_PAIRS = 500_000, 50
 # Thinning the training rows stops at this many for each of a cluster, and of a layer's inputs.
 _ROWS_PER_CLUSTER, _ROWS_PER_UNIT = 3, 2
-# A validation row's leverage is held to this many times the median, or to 1 if that is more.
-_MOST_LEVERAGE = 10
 
 
 def with_few_blocked_folds(study: Study) -> Study:
@@ -128,11 +125,12 @@ class Tracker:
         assert self._simulator is not None
         if not np.isfinite(features).all():
             return [np.full(len(self.fold.test), np.nan)] * (2 * len(self.pairs)), {}
-        columns = _within_reach(features, len(train))
         # Rows that are left out only need a place.
-        placed = np.zeros((len(self.study.y), columns.shape[1]))
-        placed[np.concatenate([train, self.fold.test])] = columns
-        model = Linearisation(placed, self._simulator, mixed=mixed, moments=self._moments)
+        placed = np.zeros((len(self.study.y), features.shape[1]))
+        placed[np.concatenate([train, self.fold.test])] = features
+        model = Linearisation(
+            placed, self._simulator, mixed=mixed, by_descent=True, moments=self._moments
+        )
         response = FoldResponse(model, Fold(train, self.fold.test))
         exact = {
             loss: multiple * response.score_covariance()
@@ -166,16 +164,3 @@ class Tracker:
     def _moments(self) -> Moments:
         assert self._simulator is not None
         return marginal_moments(self._simulator)
-
-
-def _within_reach(features: Floats, n_train: int) -> Floats:
-    """The features in a basis of the first `n_train` rows, with the rest's outliers drawn in.
-
-    A unit that barely fires in training gets a huge weight from least squares, though never from
-    gradient descent. One validation row on which it does fire would then decide the whole estimate.
-    """
-    columns = Basis.of(features[:n_train]).columns(features)[:, 1:]
-    leverages = np.sum(columns[n_train:] ** 2, axis=1) / n_train
-    limit = max(1.0, _MOST_LEVERAGE * float(np.median(leverages)))
-    columns[n_train:] *= np.sqrt(limit / leverages.clip(min=limit))[:, None]
-    return columns

@@ -107,6 +107,25 @@ def test_the_last_layer_of_a_linear_net_is_least_squares(name):
     assert estimate.correction == pytest.approx(expected, rel=1e-5)
 
 
+def test_a_unit_that_barely_fires_does_not_decide_the_last_layer():
+    # Rows 0 and 1 share a cluster but not a fold, and the unit fires on one a thousand times more.
+    unit = np.zeros(240)
+    unit[[0, 1]] = 1, 1e-3
+    options = {"effects": cvc.Clusters(DATA.group, variance=2.0), "cv": np.arange(240) % 5}
+    plain, spiked = (
+        cvc.cross_validate(
+            net(lambda: nn.LazyLinear(1)),
+            X,
+            DATA.gaussian,
+            family="gaussian",
+            method="last_layer",
+            **options,
+        )["squared_error"].correction
+        for X in (DATA.X, np.column_stack([DATA.X, unit]))
+    )
+    assert spiked == pytest.approx(plain, rel=0.25)
+
+
 def test_a_hot_start_that_converges_is_a_refit():
     learner = net(
         lambda: nn.Linear(4, 1),

@@ -24,7 +24,9 @@ class LastLayer(Linear):
 
     def linearise(self) -> Linearisation:
         features = self.subject.net.last_layer_inputs()
-        model = Linearisation(features, self.simulator, mixed=self.subject.learner.mixed)
+        model = Linearisation(
+            features, self.simulator, mixed=self.subject.learner.mixed, by_descent=True
+        )
         if model.design.shape[1] >= (rows := min(len(fold.train) for fold in self.folds)):
             raise ValueError(
                 f"method='last_layer' needs more training rows than inputs to the last layer, "
