@@ -150,7 +150,11 @@ def dataset_item(X: Dataset[Any], row: int) -> torch.Tensor:
                 "pass the labels as y"
             )
         (item,) = item
-    return item if isinstance(item, torch.Tensor) else torch.tensor(np.asarray(item))
+    if isinstance(item, torch.Tensor):
+        return item
+    if (array := np.asarray(item)).dtype.kind not in "biuf":
+        raise TypeError(f"X must be a Dataset of tensors or arrays, got {type(item).__name__}")
+    return torch.tensor(array)
 
 
 def as_numeric(name: str, X: Inputs, *, allow_nan: bool = False) -> NDArray[Any]:

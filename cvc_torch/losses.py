@@ -178,9 +178,21 @@ def as_metrics(metrics: Any, family: Family, y: Floats) -> Metrics:
                 "or give the parts of your own as Loss(name, l1=, l2=, l3=)"
             )
         if loss is not None:
-            trial = np.array([y.min(), y.max(), y.max()])
-            loss.values(trial, np.full(3, family.constant_score(y)), family)
+            _check_row_by_row(loss, family, y)
     return Metrics(names, tuple(loss for loss in losses if loss is not None))
+
+
+def _check_row_by_row(loss: RowLoss, family: Family, y: Floats) -> None:
+    """Raise if a row's loss depends on other rows, as with class weights computed from y."""
+    labels = np.array([y.min(), y.max()])[[0, 1, 1, 0, 1, 1, 1]]
+    scores = family.constant_score(y) + np.linspace(-1.5, 1.5, len(labels))
+    together = loss.values(labels, scores, family)
+    fewer = loss.values(labels[:4], scores[:4], family)
+    if not np.allclose(together[:4], fewer):
+        raise ValueError(
+            f"metrics: {loss.name!r} must give each row a loss from its own label and prediction "
+            "alone; fix any class weights or thresholds outside the function"
+        )
 
 
 def _as_loss(metric: Any) -> RowLoss | None:

@@ -146,7 +146,7 @@ def _correct(
 ) -> tuple[dict[str, Result], Averaging]:
     methods = {name: choose_method(method, subject.learner) for name, subject in subjects.items()}
     for name, subject in subjects.items():
-        methods[name].check(subject)
+        methods[name].check(subject, study.folds)
     if pairs is None:
         count = len(study.folds)
         pairs = max(
@@ -175,7 +175,12 @@ def _correct(
 
     results = {}
     for name in subjects:
-        trouble = validations[name].warnings + cautions + bootstraps[name].warnings
+        trouble = [
+            *diagnostics.check_regions(study),
+            *validations[name].warnings,
+            *cautions,
+            *bootstraps[name].warnings,
+        ]
         conflict = diagnostics.check_against_blocked(
             study, methods[name], validations[name], bootstraps[name]
         )
@@ -183,13 +188,20 @@ def _correct(
             for message in messages:
                 warnings.warn(f"{name}: {message}" if name else message, category, stacklevel=3)
         results[name] = _result(
-            study, methods[name], fitted, validations[name], bootstraps[name], trouble + conflict
+            study,
+            subjects[name],
+            methods[name],
+            fitted,
+            validations[name],
+            bootstraps[name],
+            trouble + conflict,
         )
     return results, Averaging.of(max((b.replicates for b in bootstraps.values()), key=len))
 
 
 def _result(
     study: Study,
+    subject: Subject,
     method: type[Method],
     generator: Generator | None,
     validation: Validation,
@@ -225,6 +237,6 @@ def _result(
         folds=len(study.folds),
         pairs=pairs,
         seed=problem.seed,
-        notes=tuple(diagnostics.notes(study, generator, method, pairs)),
+        notes=tuple(diagnostics.notes(study, subject, generator, method, pairs)),
         warnings=tuple(cautions),
     )

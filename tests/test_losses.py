@@ -45,6 +45,8 @@ def test_value_and_decomposition(name, family, y, oracle):
         ("poisson_nll", "gaussian", "does not suit"),
         (lambda y, m: abs(y - m), "gaussian", r"Loss\(name"),
         (lambda y, p: np.mean(y - p), "bernoulli", "one value per row"),
+        (lambda y, p: y * (p < 0.5) / y.mean(), "bernoulli", "its own label and prediction"),
+        (lambda y, p: abs(y - (p > np.median(p))), "bernoulli", "its own label and prediction"),
         (cvc.Loss("auc", l1=abs, l2=abs), "bernoulli", "is taken"),
         (["hinge", "hinge"], "bernoulli", "distinct"),
         ([], "bernoulli", "one or more"),

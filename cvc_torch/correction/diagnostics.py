@@ -5,7 +5,8 @@ import numpy as np
 from cvc_torch.correction.disagreement import disagreement
 from cvc_torch.correction.estimates import estimate_loss
 from cvc_torch.correction.generator import Generator
-from cvc_torch.correction.methods.base import Method
+from cvc_torch.correction.methods.base import Method, Subject
+from cvc_torch.correction.methods.linear import Linear
 from cvc_torch.correction.study import Bootstrap, Study, Validation
 from cvc_torch.effects.base import effect_names
 from cvc_torch.effects.folds import COMPARABLE_SHARE, new_effects, training_size
@@ -14,7 +15,9 @@ from cvc_torch.losses import own_loss
 _FEW_CLUSTERS = 10
 
 
-def notes(study: Study, generator: Generator | None, method: type[Method], pairs: int) -> list[str]:
+def notes(
+    study: Study, subject: Subject, generator: Generator | None, method: type[Method], pairs: int
+) -> list[str]:
     """Facts about the design that explain the numbers."""
     effects = study.problem.effects
     if all(effect.shared for effect in effects):
@@ -22,13 +25,15 @@ def notes(study: Study, generator: Generator | None, method: type[Method], pairs
     found = [
         f"Every cluster of {name} has one row, so it cannot flatter CV."
         for name, effect in zip(effect_names(effects), effects, strict=True)
-        if not effect.shared and effect.variance != 0 and not effect.links_rows
+        if not effect.shared and not effect.links_rows
     ]
     if generator is None or not study.leaky:
         return [*found, "No fold tests on a new cluster that it trains on: the correction is 0."]
     for name, effect, variance in zip(
         effect_names(effects), effects, generator.variances, strict=False
     ):
+        if effect.shared and effect.variance is None and not Linear.suits(subject.learner):
+            found.append(f"The variance of {name} is what the learner's scores leave unexplained.")
         if effect in new_effects(effects) and effect.variance is None:
             if variance == 0:
                 found.append(f"The variance of {name} is estimated at 0, so it adds no correction.")
@@ -48,6 +53,17 @@ def notes(study: Study, generator: Generator | None, method: type[Method], pairs
     if method.partial:
         found.append(f"{method.name} recovers only part of the bias; refit recovers all of it.")
     return found
+
+
+def check_regions(study: Study) -> list[str]:
+    """A warning for regions so small that holding one out holds out none of its neighbours."""
+    effects = study.problem.effects
+    return [
+        f"Most regions of {name} hold one row ({effect.n_blocks} for {len(effect)} rows), so next "
+        "to nothing is corrected. Use larger regions; with lonlat=True, block_size is in km."
+        for name, effect in zip(effect_names(effects), effects, strict=True)
+        if not (effect.constant_in_blocks or effect.shared) and effect.n_blocks > 0.8 * len(effect)
+    ]
 
 
 def check_against_blocked(

@@ -49,7 +49,7 @@ def marginal_moments(simulator: Simulator) -> Moments:
     """The moments of the labels, with all the effects integrated out."""
     variances = np.array([covariance.variance for covariance in simulator.covariances])
     # The slope is read off the first coefficient, which needs some spread.
-    sigma = max(math.sqrt(variances.sum()), 1e-4)
+    sigma = max(math.sqrt(variances.sum()), 1e-6 * math.sqrt(simulator.dispersion))
     mean, coefficients, total = _expand(simulator, sigma)
     shares = variances / sigma**2
     factor = side_by_side(list(_factors(simulator, coefficients, shares)), len(mean))

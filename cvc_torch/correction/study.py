@@ -100,12 +100,13 @@ class Study:
         effects = as_effects(effects, count_rows(X))
         check_estimable(effects)
         check_model(effects, family)
+        metrics = as_metrics(metrics, family, labels.values)
         folds = ordinary_folds(cv, labels.values, effects, seed)
         leaky = any(leaks(fold, effects) for fold in folds)
         return cls(
-            Problem(X, family, effects, int(seed), n_jobs),
+            Problem(X, family, effects, int(seed), n_jobs, metrics.names),
             labels,
-            as_metrics(metrics, family, labels.values),
+            metrics,
             folds,
             blocked_folds(effects, training_size(folds), seed) if leaky else [],
             leaky,
@@ -120,8 +121,7 @@ class Study:
     def subject(self, learner: Any, name: str = "learner") -> Subject:
         """The learner on this data, once it has accepted it."""
         learner = as_learner(learner, name)
-        check_learner(learner, self.problem)
-        return Subject(learner, self.problem, self.y)
+        return Subject(learner, self.problem, self.y, check_learner(learner, self.problem))
 
     def source(self, generator: Any) -> Generator | Subject | str | None:
         """The `generator` argument, checked."""
@@ -147,7 +147,7 @@ class Study:
         fits = self._fits(self.folds, "fit") + self._fits(self.blocked, "blocked fit")
         with self._stage("Cross-validation", len(fits)) as problem:
             scores = run_fits(subject.learner, problem, fits)
-        warnings = []
+        warnings = list(subject.warnings)
         for kind, part in (("cross-validation", scores[:count]), ("blocked", scores[count:])):
             require_finite(part, kind)
             warnings += describe_trouble([s.trouble for s in part], kind)

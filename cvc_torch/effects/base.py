@@ -77,7 +77,7 @@ class Effect(ABC):
     @property
     def links_rows(self) -> bool:
         """Whether any two rows can be correlated through this effect."""
-        return self.variance != 0 and self.n_blocks < len(self)
+        return self.n_blocks < len(self)
 
     def known(self) -> tuple[float | None, ...]:
         """The fields of `Covariance` that this effect has, with None for those to estimate."""

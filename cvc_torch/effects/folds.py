@@ -58,7 +58,9 @@ def ordinary_folds(cv: Any, y: Floats, effects: Sequence[Effect], seed: int) -> 
         # A splitter may draw from NumPy's global generator, or from one that the caller holds.
         with seeded_globals(derive_seed(seed, "folds")):
             splits = _split(copy.deepcopy(cv), y, effects)
-    elif inspect.isgenerator(cv) or (isinstance(cv, list) and cv and isinstance(cv[0], tuple)):
+    elif inspect.isgenerator(cv) or (
+        isinstance(cv, list | tuple) and cv and isinstance(cv[0], list | tuple)
+    ):
         splits = list(cv)
     else:
         codes = encode_units("cv", cv)[0]
@@ -82,7 +84,7 @@ def blocked_folds(effects: Sequence[Effect], train_size: float, seed: int) -> li
     if not new:
         return []
     n = len(new[0])
-    count = int(np.clip(round(n / (n - train_size)), 2, _MAX_BLOCKED_FOLDS))
+    count = int(np.clip(round(n / max(n - train_size, 1)), 2, _MAX_BLOCKED_FOLDS))
     best = max((_hold_out(_deal(effect, count, seed), new) for effect in new), key=_usable_size)
     if len(new) > 1 and _usable_size(best) < COMPARABLE_SHARE * train_size:
         crossed = [e for e in new if not any(_within(e, other) for other in new)]

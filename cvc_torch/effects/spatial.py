@@ -82,7 +82,7 @@ class Spatial(Effect):
 
     @property
     def links_rows(self) -> bool:
-        return self.variance != 0
+        return True
 
     def known(self) -> tuple[float | None, ...]:
         return (self.variance, self.range)

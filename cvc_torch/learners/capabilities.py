@@ -46,8 +46,8 @@ class NeuralLearner(Protocol):
         """Whether it trains on the marginal likelihood of the effects."""
         ...
 
-    def check_last_layer(self, problem: Problem) -> None:
-        """Raise, without training, if the net has no final linear layer."""
+    def check_last_layer(self, problem: Problem) -> int | None:
+        """Find the final linear layer without training, and return its width if that is known."""
         ...
 
     def train_one(self, problem: Problem, fit: Fit) -> TrainedNet:

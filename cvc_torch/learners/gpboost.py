@@ -88,6 +88,8 @@ class GPBoostLearner:
         if wrapped:
             start = wrapped.optimizer_options(fit.labels, np.full(len(features), constant))
             wrapped.model.set_optim_params(start)
+            # Without the search, the size of a step would depend on the labels' units.
+            options = {"line_search_step_length": True} | options
         elif family.gpboost_likelihood in _OBJECTIVES:
             options["objective"] = _OBJECTIVES[family.gpboost_likelihood]
         else:

@@ -76,7 +76,7 @@ class Preprocessed:
         option = ", scale_target=True" * self.scale_target
         return f"Preprocessed({self.transformer!r}, {self.learner!r}{option})"
 
-    def check(self, problem: Problem) -> None:
+    def check(self, problem: Problem) -> list[str]:
         """Reject what the transformer or the learner cannot take, before any training."""
         if self.scale_target and not isinstance(problem.family, Gaussian):
             raise ValueError(
@@ -88,8 +88,7 @@ class Preprocessed:
                 f"scale_target=True would change the units of the known variance {known[0]}; "
                 "scale y yourself, or let the variance be estimated"
             )
-        if not self._supervised:
-            check_learner(self._inner, self._whole(problem))
+        return [] if self._supervised else check_learner(self._inner, self._whole(problem))
 
     def pairs_per_fold(self, problem: Problem) -> int:
         """The learner's default number of bootstrap pairs per fold."""
@@ -160,9 +159,8 @@ class Preprocessed:
     def _design(self, problem: Problem) -> Floats:
         return self._inner.design(self._whole(problem))
 
-    def _check_last_layer(self, problem: Problem) -> None:
-        if not self._supervised:
-            self._inner.check_last_layer(self._whole(problem))
+    def _check_last_layer(self, problem: Problem) -> int | None:
+        return None if self._supervised else self._inner.check_last_layer(self._whole(problem))
 
     def _train_one(self, problem: Problem, fit: Fit) -> TrainedNet:
         X, scale = self._transform(problem, fit), self._scale(fit)

@@ -43,6 +43,7 @@ class Problem:
         effects: The effects, over all n rows.
         seed: The seed of the call.
         n_jobs: The number of joblib workers asked for.
+        metrics: The names of the metrics that the scores are for.
         advance: Moves the progress bar by a number of fits, which may be a fraction.
 
     Example:
@@ -56,6 +57,7 @@ class Problem:
     effects: tuple[Effect, ...] = ()
     seed: int = 0
     n_jobs: int | None = None
+    metrics: tuple[str, ...] = ()
     advance: Callable[[float], object] = lambda fits: None
 
 
@@ -80,7 +82,7 @@ class Learner(Protocol):
     """Anything with `fit_predict` can be cross-validated.
 
     A learner may also define `check(problem)`, called once before any training to reject bad
-    input.
+    input. It may return sentences, which become warnings of the result.
 
     Example:
         >>> import numpy as np

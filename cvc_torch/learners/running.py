@@ -48,11 +48,12 @@ def check_run_options(seed: Any, n_jobs: Any, progress: Any) -> None:
         check_flag("progress", progress)
 
 
-def check_learner(learner: Learner, problem: Problem) -> None:
-    """Let the learner reject the problem before any training."""
-    if hasattr(learner, "check"):
-        with seeded_globals(problem.seed):
-            learner.check(problem)
+def check_learner(learner: Learner, problem: Problem) -> list[str]:
+    """Let the learner reject the problem before any training, or return warnings about it."""
+    if not hasattr(learner, "check"):
+        return []
+    with seeded_globals(problem.seed):
+        return list(learner.check(problem) or [])
 
 
 @contextmanager

@@ -28,6 +28,11 @@ from cvc_torch.learners.parallel import map_fits, pairs_for_cheap_fits
 from cvc_torch.learners.protocol import Fit, Problem, Scores
 
 ONE_CLASS = "had one label only among their training rows and predicted a constant"
+_OWN_THRESHOLD = (
+    "predict classes by a rule of their own, whereas zero_one cuts at a probability of 0.5"
+)
+_SCALE_FREE_METRICS = ("zero_one", "auc", "hinge")
+_CHECKED_ROWS = 200
 # Steps that may fill in or drop missing cells, whatever their tags say.
 _MAY_HANDLE_NAN = ("Imputer", "Encoder", "ColumnTransformer", "FunctionTransformer")
 
@@ -37,8 +42,9 @@ class ScikitLearner:
     """Fits a clone of `estimator` for each fit and puts its predictions on the link scale."""
 
     estimator: Any
+    mixed = False
 
-    def check(self, problem: Problem) -> None:
+    def check(self, problem: Problem) -> list[str]:
         name = type(self.estimator).__name__
         if not any(hasattr(self.estimator, m) for m in ("predict", "decision_function")):
             raise TypeError(f"learner must be able to predict, but {name} has no predict method")
@@ -48,6 +54,13 @@ class ScikitLearner:
                 "use a regressor or family='bernoulli'"
             )
         check_cells(problem.X, allow_nan=may_handle_nan(self.estimator))
+        misread = [metric for metric in problem.metrics if metric not in _SCALE_FREE_METRICS]
+        if misread and classifies(self.estimator) and not hasattr(self.estimator, "predict_proba"):
+            return [
+                f"{name} has no predict_proba, so {' and '.join(misread)} takes its margins for "
+                f"logits, which they are not. Calibrate it, or keep to {_SCALE_FREE_METRICS}."
+            ]
+        return []
 
     def pairs_per_fold(self, problem: Problem) -> int:
         final = type(getattr(self.estimator, "steps", [("", self.estimator)])[-1][1])
@@ -73,6 +86,11 @@ class ScikitLearner:
             else:
                 warnings.warn(warning.message, stacklevel=1)
         scores = _link_scores(model, estimator_rows(problem.X, fit.test), problem.family)
+        if "zero_one" in problem.metrics and classifies(model):
+            some = slice(_CHECKED_ROWS)
+            predicted = np.ravel(model.predict(estimator_rows(problem.X, fit.test[some])))
+            if ((2 * predicted - 1) * scores[some] < -1e-6).any():
+                trouble = trouble or _OWN_THRESHOLD
         return Scores(scores, trouble)
 
 

@@ -97,12 +97,13 @@ class LightningLearner:
                 "sampler=lambda rows, seed: ClusterBatchSampler(groups[rows], seed=seed)"
             )
 
-    def check_last_layer(self, problem: Problem) -> None:
-        """Raise, without training, if the module has no final linear layer."""
+    def check_last_layer(self, problem: Problem) -> int:
+        """Find the final linear layer without training, and return its number of inputs."""
         with seeded_globals(problem.seed):
             scorer = self._untrained(problem)
-            scorer.last_layer()
+            layer = scorer.last_layer()
         check_unshared(scorer.module, problem.effects)
+        return layer.in_features
 
     def fit_predict(self, problem: Problem, fits: Sequence[Fit]) -> list[Scores]:
         """Train the fits one by one, on `n_jobs` workers, and score their test rows."""

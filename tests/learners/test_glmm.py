@@ -210,3 +210,28 @@ def test_boosting_finds_a_bend_and_uses_shared_effects(spatial):
     assert error(boosted, True) < 0.7 * min(
         error(cvc.GPBoostLearner(), True), error(boosted, False)
     )
+
+
+@pytest.mark.parametrize(
+    "learner", [cvc.GLMM(), cvc.GPBoostLearner(boosted=True, rounds=10)], ids=["linear", "boosted"]
+)
+def test_the_units_of_the_labels_do_not_matter(learner):
+    data = clustered(clusters=60)
+    options = {"effects": cvc.Clusters(data.group), "family": "gaussian", "cv": 3}
+    tables = [
+        cvc.cross_validate(learner, data.X, unit * data.gaussian, **options).to_frame() / unit**2
+        for unit in (1, 1e-6, 1e4)
+    ]
+    if not learner.is_linear:
+        # Rounding moves a tree's splits, and with them each twin, within the Monte Carlo error.
+        tables = [table[["cv", "corrected", "blocked"]] for table in tables]
+    np.testing.assert_allclose(tables[1:], [tables[0]] * 2, rtol=0.02)
+
+
+def test_boosting_is_stable_on_large_counts():
+    data = clustered()
+    y = np.random.default_rng(0).poisson(np.exp(7 + data.fixed / 2)) * 1.0
+    fit = cvc.Fit(np.flatnonzero(data.fold), y[data.fold > 0], np.flatnonzero(data.fold == 0), 0)
+    problem = cvc.Problem(data.X, cvc.Poisson(), (cvc.Clusters(data.group),))
+    (scores,) = cvc.GPBoostLearner(boosted=True).fit_predict(problem, [fit])
+    assert np.std(scores.values - data.fixed[fit.test] / 2) < 0.5 * np.std(data.fixed / 2)

@@ -62,6 +62,20 @@ class ReplacedBuffer(nn.Linear):
         return super().forward(x - self.centre)
 
 
+def hooked():
+    net = sequential()
+    net[0].weight.register_hook(torch.zeros_like)
+    return net
+
+
+def grouped(weights, lr):
+    groups = [
+        {"params": [w for w in weights if (w.ndim > 1) == decays], "weight_decay": 1.0 * decays}
+        for decays in (True, False)
+    ]
+    return torch.optim.SGD(groups, lr=lr)
+
+
 STACKABLE = {
     "perceptron": sequential,
     "dropout": lambda: sequential(nn.Dropout(0.4)),
@@ -75,6 +89,8 @@ UNSTACKABLE = {
     "loose tensor": (LooseTensor, {}),
     "replaced buffer": (ReplacedBuffer, {}),
     "cumulative batch norm": (lambda: sequential(nn.BatchNorm1d(8, momentum=None)), {}),
+    "gradient hook": (hooked, {}),
+    "parameter groups": (sequential, {"optimizer": grouped}),
     "lbfgs": (sequential, {"optimizer": partial(torch.optim.LBFGS, max_iter=2)}),
 }
 
@@ -104,11 +120,11 @@ def ordinary_loop(make_net, fit, optimizer, **options):
     return net.eval()(X[fit.test]).detach().reshape(-1).numpy()
 
 
-@pytest.mark.parametrize("make_net", [sequential, Tied])
+@pytest.mark.parametrize("make_net", [sequential, Tied, hooked])
 @pytest.mark.parametrize("optimizer", [torch.optim.Adam, torch.optim.AdamW, torch.optim.RMSprop])
 def test_the_ensemble_equals_an_ordinary_loop(make_net, optimizer):
     expected = [ordinary_loop(make_net, fit, optimizer, weight_decay=0.01) for fit in FITS]
-    found = scores(make_net, optimizer=optimizer, weight_decay=0.01, batched=True)
+    found = scores(make_net, optimizer=optimizer, weight_decay=0.01, batched=make_net is not hooked)
     np.testing.assert_allclose(found, expected, atol=2e-3)
 
 
@@ -247,3 +263,18 @@ def test_divergence_is_reported():
         run(wild(lr=1e4), y=DATA.gaussian, family="gaussian")
     with pytest.warns(cvc.FitWarning, match="training loss more than doubled"):
         run(wild(lr=300.0, epochs=2), y=Y)
+
+
+def test_one_net_for_every_fit_gets_a_warning():
+    net = sequential()
+    with pytest.warns(cvc.FitWarning, match="the same net every time"):
+        cvc.cross_validate(
+            cvc.NetLearner(lambda: net, epochs=1), DATA.X, Y, effects=cvc.Clusters(DATA.group), cv=2
+        )
+
+
+def test_a_pretrained_part_is_not_trained_in_place():
+    backbone = nn.Linear(4, 4)
+    weight = backbone.weight.clone()
+    scores(lambda: nn.Sequential(backbone, nn.Linear(4, 1)), batched=False)
+    assert torch.equal(backbone.weight, weight)

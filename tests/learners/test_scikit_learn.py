@@ -7,7 +7,7 @@ from sklearn.compose import make_column_transformer
 from sklearn.ensemble import HistGradientBoostingClassifier, RandomForestClassifier
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
-from sklearn.model_selection import PredefinedSplit, cross_val_predict
+from sklearn.model_selection import FixedThresholdClassifier, PredefinedSplit, cross_val_predict
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.svm import LinearSVC
@@ -90,6 +90,12 @@ def test_sparse_inputs():
     ("estimator", "y", "message"),
     [
         (DecisionTreeClassifier(), DATA.bernoulli, "probabilities of 0 or 1"),
+        (LinearSVC(), DATA.bernoulli, "log_loss takes its margins for logits"),
+        (
+            FixedThresholdClassifier(LogisticRegression(), threshold=0.2),
+            DATA.bernoulli,
+            "rule of their own",
+        ),
         (LogisticRegression(max_iter=1), DATA.bernoulli, "did not converge"),
         (LogisticRegression(), np.arange(240) == 0, "1 of 5 cross-validation fits had one label"),
     ],

@@ -133,7 +133,6 @@ def test_the_fits_are_folds_then_blocked_folds_then_twins():
     [
         ({"effects": cvc.Clusters(DATA.group, shared=True)}, "Every effect is shared"),
         ({"effects": cvc.Clusters(np.arange(240))}, "has one row"),
-        ({"effects": cvc.Clusters(DATA.group, variance=0)}, "the correction is 0"),
         ({"cv": GroupKFold(5)}, "the correction is 0"),
     ],
 )
@@ -275,3 +274,22 @@ def test_compare_ranks_a_high_auc_first_and_checks_every_learner_up_front():
     assert cvc.compare(learners, **arguments, metrics="auc", cv=3).best == "ls"
     with pytest.raises(TypeError, match=r"learners\['bad'\]"):
         cvc.compare({"good": Untrainable(), "bad": 3}, **arguments)
+
+
+def test_a_known_variance_of_zero_is_still_checked_against_blocked_folds():
+    free, zero = (
+        run(LeastSquares(), effects=cvc.Clusters(DATA.group, variance=v)) for v in (None, 0)
+    )
+    assert (zero["log_loss"].correction, zero.pairs) == (0, 0)
+    assert zero["log_loss"].blocked == free["log_loss"].blocked
+
+
+def test_regions_of_one_row_get_a_warning():
+    with pytest.warns(cvc.CorrectionWarning, match="Most regions of spatial hold one row"):
+        run(LeastSquares(), effects=cvc.Spatial(DATA.X[:, :2], block_size=1e-6))
+
+
+def test_out_of_bag_splits():
+    bags = np.random.default_rng(0).integers(240, size=(3, 240))
+    result = run(LeastSquares(), cv=tuple((bag, np.setdiff1d(range(240), bag)) for bag in bags))
+    assert np.isfinite(result.to_frame()).all(axis=None)

@@ -25,6 +25,7 @@ class Subject:
     learner: Any
     problem: Problem
     y: Floats
+    warnings: Sequence[str] = ()
 
     @property
     def full_fit(self) -> Fit:
@@ -58,7 +59,7 @@ class Method(ABC):
         """Whether the method can stand in for this learner."""
 
     @classmethod  # noqa: B027
-    def check(cls, subject: Subject) -> None:
+    def check(cls, subject: Subject, folds: Sequence[Fold]) -> None:
         """Raise before any training if the method would fail later."""
 
     @classmethod

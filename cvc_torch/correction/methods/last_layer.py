@@ -1,8 +1,11 @@
 """The linear approximation, on the inputs of a net's final linear layer."""
 
+from collections.abc import Sequence
+
 from cvc_torch.correction.linearisation import Linearisation
 from cvc_torch.correction.methods.base import Subject
 from cvc_torch.correction.methods.linear import Linear
+from cvc_torch.effects.folds import Fold
 from cvc_torch.learners.capabilities import NeuralLearner
 from cvc_torch.learners.protocol import Learner
 
@@ -19,17 +22,18 @@ class LastLayer(Linear):
         return isinstance(learner, NeuralLearner)
 
     @classmethod
-    def check(cls, subject: Subject) -> None:
-        subject.learner.check_last_layer(subject.problem)
+    def check(cls, subject: Subject, folds: Sequence[Fold]) -> None:
+        _check_width(subject.learner.check_last_layer(subject.problem) or 0, folds)
 
     def linearise(self) -> Linearisation:
-        features = self.subject.net.last_layer_inputs()
-        model = Linearisation(
-            features, self.simulator, mixed=self.subject.learner.mixed, by_descent=True
+        features, mixed = self.subject.net.last_layer_inputs(), self.subject.learner.mixed
+        _check_width(features.shape[1], self.folds)
+        return Linearisation(features, self.simulator, mixed=mixed, by_descent=True)
+
+
+def _check_width(inputs: int, folds: Sequence[Fold]) -> None:
+    if inputs + 1 >= (rows := min(len(fold.train) for fold in folds)):
+        raise ValueError(
+            "method='last_layer' needs more training rows than inputs to the last layer, "
+            f"got {rows} rows for {inputs} inputs; use 'hot_start' or 'refit'"
         )
-        if model.design.shape[1] >= (rows := min(len(fold.train) for fold in self.folds)):
-            raise ValueError(
-                f"method='last_layer' needs more training rows than inputs to the last layer, "
-                f"got {rows} rows for {features.shape[1]} inputs; use 'hot_start' or 'refit'"
-            )
-        return model

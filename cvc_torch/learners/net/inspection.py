@@ -48,10 +48,11 @@ def check_output(net: nn.Module, inputs: Tensor, family: Family) -> None:
 
 def can_stack(nets: Sequence[nn.Module], inputs: Tensor) -> bool:
     """Whether these nets, stacked, do what each does alone. The trial spoils them."""
-    alone = copy.deepcopy(nets)
-    template = copy.deepcopy(nets[0])
+    if any(weight._backward_hooks for weight in nets[0].parameters()):
+        return False
     batch = torch.stack([inputs] * len(nets))
     try:
+        alone, template = copy.deepcopy(nets), copy.deepcopy(nets[0])
         with warnings.catch_warnings():
             # vmap warns when it loops over an operation that it cannot batch.
             warnings.filterwarnings("error", message=".*performance drop")

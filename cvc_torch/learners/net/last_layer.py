@@ -1,5 +1,7 @@
 """Finding a net's final linear layer, and reading its inputs."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -8,14 +10,14 @@ from cvc_torch.inputs import Floats, Rows
 from cvc_torch.learners.net.feeder import Feeder, as_scores
 
 
-def find_last_layer(net: nn.Module, inputs: Tensor, name: str | None) -> nn.Module:
+def find_last_layer(net: nn.Module, inputs: Tensor, name: str | None) -> nn.Linear:
     """The linear layer called `name`, or else the one whose output is the net's score."""
     linear = {key: layer for key, layer in net.named_modules() if isinstance(layer, nn.Linear)}
     if name is not None:
         if name not in linear:
             raise ValueError(f"last_layer must name one of {list(linear)}, got {name!r}")
         return linear[name]
-    calls: list[tuple[nn.Module, Tensor]] = []
+    calls: list[tuple[Any, Tensor]] = []
     hooks = [
         layer.register_forward_hook(lambda layer, _, output: calls.append((layer, output.clone())))
         for layer in linear.values()

@@ -16,6 +16,11 @@ from cvc_torch.learners.net.mixed.components import Components
 from cvc_torch.learners.net.trainer import Trained, trainer_for
 from cvc_torch.learners.protocol import Fit, Problem, Scores
 
+_SAME_NET = (
+    "make_net returns the same net every time, so all fits start from its weights. If those were "
+    "trained on these rows, every estimate is too good, blocked CV included."
+)
+
 
 @dataclass(frozen=True)
 class NetLearner:
@@ -82,7 +87,7 @@ class NetLearner:
         except (RuntimeError, AssertionError, TypeError, ImportError) as error:
             raise ValueError(f"device {self.device!r} is not available: {error}") from error
 
-    def check(self, problem: Problem) -> None:
+    def check(self, problem: Problem) -> list[str]:
         """Reject bad inputs, or a net that does not suit them, before any training."""
         check_dataset(problem.X)
         with trainer_for(self, problem) as trainer:
@@ -90,11 +95,13 @@ class NetLearner:
             check_output(net, trainer.trial_batch(), problem.family)
             if not any(weight.requires_grad for weight in net.parameters()):
                 raise ValueError(f"make_net built a {type(net).__name__} with nothing to train")
+            return [_SAME_NET] if trainer.same_net else []
 
-    def check_last_layer(self, problem: Problem) -> None:
-        """Raise, without training, if the net has no final linear layer."""
+    def check_last_layer(self, problem: Problem) -> int:
+        """Find the final linear layer without training, and return its number of inputs."""
         with trainer_for(self, problem) as trainer:
-            find_last_layer(trainer.build(problem.seed), trainer.trial_batch(), self.last_layer)
+            net = trainer.build(problem.seed)
+            return find_last_layer(net, trainer.trial_batch(), self.last_layer).in_features
 
     def fit_predict(self, problem: Problem, fits: Sequence[Fit]) -> list[Scores]:
         """Train all the fits, a chunk at a time, and score their test rows."""

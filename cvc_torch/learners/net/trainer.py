@@ -55,6 +55,9 @@ class Trainer:
     def __init__(self, learner: "NetLearner", problem: Problem) -> None:
         self._learner, self._problem = learner, problem
         self._plan = MixedPlan(problem) if learner.mixed else None
+        first, second = self._made(), self._made()
+        self.same_net = first is second
+        self._borrowed = not _parts(first).isdisjoint(_parts(second))
         self.feeder = Feeder(problem.X, self._fresh(), learner.batch_size)
 
     def trial_batch(self) -> Tensor:
@@ -155,12 +158,16 @@ class Trainer:
             if convolves or size > _CPU_STEP_BYTES:
                 return 1
             budget = min(budget, _CPU_CHUNK_BYTES)
-        optimizer = type(self._optimizer(list(nets[0].parameters())))
-        if optimizer in ELEMENTWISE_OPTIMIZERS and can_stack(nets, inputs):
+        optimizer = self._optimizer(list(nets[0].parameters()))
+        # Groups may be chosen by a weight's shape, which stacking changes.
+        uniform = [len(group["params"]) for group in optimizer.param_groups] == [
+            len(list(nets[0].parameters()))
+        ]
+        if uniform and type(optimizer) in ELEMENTWISE_OPTIMIZERS and can_stack(nets, inputs):
             return max(1, budget // size)
         if learner.batched:
             raise ValueError(
-                f"batched=True, but this {type(nets[0]).__name__} with {optimizer.__name__} "
+                f"batched=True, but this {type(nets[0]).__name__} with {type(optimizer).__name__} "
                 "cannot be trained as a stack; leave batched unset to fall back to a loop"
             )
         return 1
@@ -179,12 +186,17 @@ class Trainer:
             options["fused"] = True
         return learner.optimizer(weights, lr=learner.lr, **options)
 
-    def _fresh(self) -> nn.Module:
+    def _made(self) -> nn.Module:
         net = self._learner.make_net()
         if not isinstance(net, nn.Module):
             raise TypeError(f"make_net must return an nn.Module, got {type(net).__name__}")
-        # The function may hand out a net, or a pretrained part, that the caller still holds.
-        return copy.deepcopy(net).to(self._learner.device).eval()
+        return net
+
+    def _fresh(self) -> nn.Module:
+        # The caller may still hold the net, or a pretrained part of it. Other nets are not copied,
+        # since a copy loses gradient hooks, and its closures still point at the original.
+        net = copy.deepcopy(self._made()) if self._borrowed else self._made()
+        return net.to(self._learner.device).eval()
 
     def _seeded(self, seed: int) -> Any:
         return seeded_globals(seed, torch.device(self._learner.device))
@@ -200,3 +212,9 @@ class Trainer:
         scores = score_rows(net, self.feeder, fit.train[some]) + (own.intercept if own else 0)
         candidates = scores, [family.constant_score(fit.labels)]
         return max(on_arrays(family.training_loss, labels, c).mean() for c in candidates)
+
+
+def _parts(net: nn.Module) -> set[int]:
+    """The identities of a net's modules, and of the memory behind its tensors."""
+    tensors = [t for t in (*net.parameters(), *net.buffers()) if not nn.parameter.is_lazy(t)]
+    return {*map(id, net.modules()), *(t.data_ptr() for t in tensors if t.numel())}
