@@ -35,6 +35,10 @@ class Preprocessed:
     not offered if the transformer learns from the labels. Around a net, "last_layer" and
     "hot_start" keep the transformer of the all-data fit, whose columns the weights belong to.
 
+    The learner gets a copy of the rows for each fit, stacked, so one of your own must not look rows
+    up in arrays that it holds. A `LightningLearner` with `batch` or `sampler` may: it gets one fit
+    at a time, whatever `n_jobs` is.
+
     Args:
         transformer: Maps m rows of X to numbers, shape (m, p). It is not modified.
         learner: Anything that `cross_validate` accepts.
@@ -121,6 +125,9 @@ class Preprocessed:
             if len(shape) == part.ndim == 2:
                 part = np.pad(to_numpy(part), ((0, 0), (0, max(0, shape[1] - part.shape[1]))))
             layout = (part.shape[1:], part.dtype, sparse.issparse(part))
+            if getattr(self._inner, "_shows_rows", False):
+                yield {position: part}
+                continue
             waiting.setdefault(layout, {})[position] = part
             size += 2 * part.data.nbytes if sparse.issparse(part) else part.nbytes
             if size > _WAITING_BYTES:

@@ -29,7 +29,8 @@ class CorrectedCV(Callback):
             array or tensor of any shape, a DataFrame or a map-style Dataset of inputs.
         y: Their labels, shape (n,).
         effects: What links the rows, and whether future data will share it.
-        validation: The rows that the training loader leaves out, as positions or a boolean mask.
+        validation: The rows that the training loader leaves out: positions, a boolean mask, or
+            their `Subset` from `random_split`.
         family: "bernoulli", "gaussian", "poisson", or a `Family`.
         metrics: As in `cross_validate`.
         method: "refit" trains twins beside the model. "last_layer" and "hot_start" cost less, and

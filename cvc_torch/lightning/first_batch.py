@@ -16,9 +16,7 @@ from cvc_torch.exceptions import CorrectionWarning
 from cvc_torch.inputs import Rows, to_numpy
 from cvc_torch.learners.net.feeder import Feeder
 from cvc_torch.lightning.loading import Layout, tensors_in
-from cvc_torch.lightning.wiring import Wiring
-
-_BATCH_OPTION = "pass batch=lambda x, y, rows: ..., which builds what the loader yields"
+from cvc_torch.lightning.wiring import BATCH_OPTION, Wiring
 
 
 def read_layout(
@@ -36,9 +34,9 @@ def read_layout(
     plain = wiring.batch is None and not hooked and list(real) == list(own) and len(batch) == 2
     if wiring.batch is None and not plain:
         if strict and hooked:
-            raise ValueError(f"a batch-transfer hook hides the loader's batches; {_BATCH_OPTION}")
+            raise ValueError(f"a batch-transfer hook hides the loader's batches; {BATCH_OPTION}")
         if strict:
-            raise ValueError(f"batches must be (x, y), got {_describe(real)}; {_BATCH_OPTION}")
+            raise ValueError(f"batches must be (x, y), got {_describe(real)}; {BATCH_OPTION}")
         return Layout()
     if hooked:
         return Layout()
@@ -66,7 +64,7 @@ def _check_shapes(real: dict[str, Tensor], own: dict[str, Tensor], plain: bool) 
     if any(wanted.get(path) != shape for path, shape in shapes.items()):
         raise ValueError(
             f"the loader's batches are {_describe(real)}, but X and y give {_describe(own)}; "
-            f"pass X as the module takes it, or {_BATCH_OPTION}"
+            f"pass X as the module takes it, or {BATCH_OPTION}"
         )
 
 
@@ -99,7 +97,7 @@ def _check_rows(found: list[Rows], labels: Tensor | None, study: Study) -> None:
                 raise ValueError(
                     f"y is {study.y[rows[0]]:g} at row {rows[0]}, but the training loader has "
                     f"{labels[position].item():g}; pass y as the module sees it (classes count as "
-                    f"0 and 1), or {_BATCH_OPTION}"
+                    f"0 and 1), or {BATCH_OPTION}"
                 )
     if strangers := sum(not len(rows) for rows in found):
         warnings.warn(

@@ -16,10 +16,20 @@ from cvc_torch.inputs import Floats, Rows, check_integer, count_rows
 from cvc_torch.learners.net.feeder import Feeder, check_dataset
 from cvc_torch.learners.parallel import map_fits
 from cvc_torch.learners.protocol import Fit, Problem, Scores
+from cvc_torch.lightning.label_form import FirstStep, label_layouts
+from cvc_torch.lightning.loading import Layout
 from cvc_torch.lightning.packages import is_a, package_of
 from cvc_torch.lightning.scoring import Scorer
 from cvc_torch.lightning.support import check_unshared
-from cvc_torch.lightning.wiring import MakeBatch, MakeSampler, Score, Wiring, copy_module, is_mixed
+from cvc_torch.lightning.wiring import (
+    BATCH_OPTION,
+    MakeBatch,
+    MakeSampler,
+    Score,
+    Wiring,
+    copy_module,
+    is_mixed,
+)
 from cvc_torch.seeding import derive_seed, seeded_globals, stream
 
 _FIXED_OPTIONS = {
@@ -45,8 +55,9 @@ class LightningLearner:
         batch_size: Rows per step, shuffled in each epoch.
         trainer: More arguments for the Trainer, such as `precision`, `gradient_clip_val`,
             `accelerator` (by default "cpu") or `callbacks`. They are copied for each fit.
-        batch, sampler, scores, last_layer: As in `CorrectedCV`. By default, batches are `(x, y)`
-            with `y` as floats of shape (b,). A sampler takes the place of `batch_size`.
+        batch, sampler, scores, last_layer: As in `CorrectedCV`. By default, batches are `(x, y)`,
+            with `y` in the first form that the training step takes: floats of shape (b,) or
+            (b, 1), or integers. A sampler takes the place of `batch_size`.
         hot_start_epochs: For `method="hot_start"`, the epochs that each twin trains.
 
     Example:
@@ -83,6 +94,11 @@ class LightningLearner:
         """Whether the module holds one of the likelihoods in `cvc_torch.nn`."""
         return is_mixed(self._build(0))
 
+    @property
+    def _shows_rows(self) -> bool:
+        """Whether the user's functions see positions in X, which must then not be renumbered."""
+        return self.batch is not None or self.sampler is not None
+
     def check(self, problem: Problem) -> None:
         """Reject bad inputs, or a module that does not suit them, before any training."""
         check_dataset(problem.X)
@@ -111,14 +127,32 @@ class LightningLearner:
 
     def train_one(self, problem: Problem, fit: Fit) -> "_TrainedModule":
         """Train one fit, and return an object with the `module` and the test rows' `scores`."""
+        errors = []
+        for layout in label_layouts(problem.family) if self.batch is None else [Layout()]:
+            with FirstStep() as first_step:
+                try:
+                    return self._train(problem, fit, layout, first_step)
+                except (RuntimeError, ValueError, IndexError, UserWarning) as error:
+                    if not first_step.unfinished:
+                        raise
+                    errors.append(error)
+        errors[0].add_note(
+            f"LightningLearner was taking its first step. If the batch is at fault, {BATCH_OPTION}."
+        )
+        raise errors[0]
+
+    def _train(
+        self, problem: Problem, fit: Fit, layout: Layout, first_step: FirstStep
+    ) -> "_TrainedModule":
         with _ONE_AT_A_TIME, _silenced(), tempfile.TemporaryDirectory() as folder:
             module = self._build(fit.seed)
             trainer = self._trainer(module, folder)
+            trainer.callbacks.append(first_step)
             device = trainer.strategy.root_device
             with seeded_globals(derive_seed(fit.seed, "training"), device):
                 # Lightning moves each batch and sets its precision, as it would a loader's.
                 feeder = Feeder(problem.X, module, self.batch_size)
-                trainer.fit(module, _Batches(feeder, self._wiring(), fit, self.batch_size))
+                trainer.fit(module, _Batches(feeder, self._wiring(), layout, fit, self.batch_size))
                 module.to(device).trainer = None
                 if (next(module.parameters()).dtype, device) != (feeder.dtype, feeder.device):
                     feeder = Feeder(problem.X, module, self.batch_size)
@@ -183,8 +217,9 @@ class _TrainedModule:
 class _Batches:
     """A training loader for one fit. Each pass is a new epoch."""
 
-    def __init__(self, feeder: Feeder, wiring: Wiring, fit: Fit, batch_size: int) -> None:
-        self._feeder, self._wiring, self._fit, self._size = feeder, wiring, fit, batch_size
+    def __init__(self, feeder: Feeder, wiring: Wiring, layout: Layout, fit: Fit, size: int) -> None:
+        self._feeder, self._wiring, self._layout = feeder, wiring, layout
+        self._fit, self._size = fit, size
         self._epoch, self._length = 0, len(self._positions(0))
 
     def __len__(self) -> int:
@@ -193,8 +228,9 @@ class _Batches:
     def __iter__(self) -> Iterator[Any]:
         self._epoch += 1
         for positions in self._positions(self._epoch - 1):
-            rows = self._fit.train[positions]
-            yield self._wiring.make_batch(self._feeder[rows], self._fit.labels[positions], rows)
+            rows, labels = self._fit.train[positions], self._fit.labels[positions]
+            batch = self._wiring.make_batch(self._feeder[rows], labels, rows)
+            yield self._layout.conform(batch, labels)
 
     def _positions(self, epoch: int) -> list[Rows]:
         train, seed = self._fit.train, self._fit.seed
@@ -243,6 +279,7 @@ def _silenced() -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "GPU available but not used")
             warnings.filterwarnings("ignore", "You defined a `validation_step` but have no")
+            warnings.filterwarnings("ignore", "Trying to infer the `batch_size`")
             # Lightning's own use of a deprecated part of PyTorch would be reported for every fit.
             warnings.filterwarnings("ignore", r"`isinstance\(treespec, LeafSpec\)`")
             # Scores of shape (b, 1) against labels of shape (b,) would train on every pair of them.

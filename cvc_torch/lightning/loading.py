@@ -36,6 +36,14 @@ class Layout:
     label_column: bool = False
     in_order: bool = False
 
+    def conform(self, batch: Any, labels: Floats) -> Any:
+        """Give the `labels` of a batch [x, y] this dtype and shape."""
+        if self.label_dtype is not None:
+            batch[1] = torch.from_numpy(labels).to(getattr(torch, self.label_dtype))
+        if self.label_column:
+            batch[1] = batch[1][:, None]
+        return batch
+
 
 @dataclass(frozen=True)
 class Sampling:
@@ -99,10 +107,7 @@ class Loader:
     def batch(self, rows: Rows, labels: Floats) -> Any:
         """The batch of `rows`, given the labels of all rows."""
         batch = self._wiring.make_batch(self._feeder[rows], labels[rows], rows)
-        if self.layout.label_dtype is not None:
-            y = torch.from_numpy(labels[rows]).to(getattr(torch, self.layout.label_dtype))
-            batch[1] = y[:, None] if self.layout.label_column else y
-        return batch
+        return self.layout.conform(batch, labels[rows])
 
 
 def require_sampling(trainer: Any) -> Sampling:

@@ -4,6 +4,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+from torch.utils.data import DataLoader, Dataset, Subset
 
 from cvc_torch.correction.study import Study
 from cvc_torch.correction.tracking import with_few_blocked_folds
@@ -42,6 +43,15 @@ def split_study(X: Inputs, y: Any, validation: Any, **options: Any) -> Study:
 
 
 def _positions(validation: Any, n_rows: int) -> Rows:
+    if isinstance(validation, Subset):
+        if (whole := count_rows(validation.dataset)) != n_rows:
+            raise ValueError(f"validation is a Subset of {whole} rows but X has {n_rows}")
+        validation = validation.indices
+    if isinstance(validation, Dataset | DataLoader):
+        raise TypeError(
+            "validation must be positions in X, a boolean mask or a Subset from random_split, "
+            f"got a {type(validation).__name__}"
+        )
     rows = to_numpy(validation)
     if rows.dtype.kind == "b" and rows.ndim == 1:
         if len(rows) != n_rows:

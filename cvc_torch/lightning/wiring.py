@@ -17,6 +17,7 @@ from cvc_torch.nn import PairwiseSpatialNLL, RandomInterceptNLL
 MakeBatch = Callable[[Tensor, Tensor, Rows], Any]
 MakeSampler = Callable[[Rows, int], Iterable[Any]]
 Score = Callable[[Any, Tensor], Tensor]
+BATCH_OPTION = "pass batch=lambda x, y, rows: ..., which builds what the loader yields"
 TRANSFER_HOOKS = ("on_before_batch_transfer", "on_after_batch_transfer")
 
 

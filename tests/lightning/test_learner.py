@@ -8,8 +8,11 @@ import numpy as np
 import pytest
 import pytorch_lightning
 import torch
+from lightning.pytorch import LightningModule
 from lightning.pytorch.callbacks import ModelCheckpoint
 from sklearn.linear_model import LinearRegression
+from sklearn.preprocessing import StandardScaler
+from torch.nn import functional
 
 import cvc_torch as cvc
 from cvc_torch.lightning import LightningLearner
@@ -100,7 +103,7 @@ def test_a_last_batch_of_one_row_does_not_break_batch_norm():
     assert validated(LightningLearner(Classifier, epochs=3, batch_size=79))["auc"].cv > 0.5
 
 
-def test_a_mixed_likelihood_needs_and_gets_its_sampler():
+def test_a_mixed_likelihood_needs_and_gets_its_sampler(recwarn):
     class Mixed(Classifier):
         def __init__(self):
             super().__init__()
@@ -119,18 +122,89 @@ def test_a_mixed_likelihood_needs_and_gets_its_sampler():
     learner = LightningLearner(Mixed, **options)
     assert learner.mixed and not LightningLearner(Classifier).mixed
     assert validated(learner, method="last_layer")["log_loss"].correction > 0
+    assert all(issubclass(warning.category, cvc.CorrectionWarning) for warning in recwarn)
     effects = [cvc.Clusters(groups), cvc.Clusters(np.arange(160) % 4, shared=True)]
     with pytest.raises(ValueError, match="when an effect is shared"):
         validated(learner, method="last_layer", effects=effects)
 
 
-def test_labels_that_would_broadcast_are_refused():
-    class Column(LeastSquares):
+def with_loss(loss, outputs=1):
+    class Module(LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.line = torch.nn.Linear(6, outputs)
+
         def forward(self, x):
             return self.line(x)
 
-    with pytest.raises(UserWarning, match="target size"):
-        validated(LightningLearner(Column), clustered("gaussian"), family="gaussian")
+        def training_step(self, batch):
+            return loss(self(batch[0]), batch[1])
+
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters(), lr=0.1)
+
+    return Module
+
+
+def fitted(make, **options):
+    rows = np.arange(len(DATA.y))
+    fit = cvc.Fit(rows, np.asarray(DATA.y, float), rows, 0)
+    learner = LightningLearner(make, epochs=2, **options)
+    return learner.train_one(cvc.Problem(DATA.X, cvc.Bernoulli()), fit).scores.values
+
+
+COLUMN_LOSSES = [
+    functional.binary_cross_entropy_with_logits,
+    functional.mse_loss,
+    functional.poisson_nll_loss,
+    lambda scores, y: ((scores - y) ** 2).mean(),
+    lambda scores, y: -torch.distributions.Poisson(scores.exp()).log_prob(y).mean(),
+]
+
+
+@pytest.mark.parametrize("loss", COLUMN_LOSSES)
+def test_a_loss_on_columns_gets_a_column_of_labels(loss):
+    expected = fitted(with_loss(lambda scores, y: loss(scores, y.reshape(-1, 1))))
+    np.testing.assert_array_equal(fitted(with_loss(loss)), expected)
+
+
+def test_cross_entropy_gets_integers():
+    options = {"scores": lambda module, x: module(x).diff(dim=1)}
+    cast = with_loss(lambda scores, y: functional.cross_entropy(scores, y.long()), 2)
+    np.testing.assert_array_equal(
+        fitted(with_loss(functional.cross_entropy, 2), **options), fitted(cast, **options)
+    )
+
+
+def test_a_loss_that_means_to_pair_all_rows_keeps_flat_labels():
+    def ranking(scores, y):
+        return (functional.softplus(scores[:, 0] - scores) * (y[:, None] > y)).mean()
+
+    expected = fitted(with_loss(lambda s, y: ranking(s, y.squeeze(1))))
+    np.testing.assert_array_equal(fitted(with_loss(ranking)), expected)
+
+
+def test_a_batch_whose_labels_would_broadcast_is_refused():
+    with pytest.raises(ValueError, match="pairs every score with every label"):
+        fitted(with_loss(COLUMN_LOSSES[3]), batch=lambda x, y, rows: (x, y))
+    assert not torch.overrides.has_torch_function((torch.ones(1),))
+
+
+def test_a_step_that_fails_on_any_labels_raises_its_own_error():
+    with pytest.raises(RuntimeError, match="invalid for input of size 100"):
+        fitted(with_loss(lambda scores, y: y.view(7, 3)))
+
+
+def test_rows_are_positions_in_x_behind_a_transformer():
+    def batch(x, y, rows):
+        assert rows.max() < len(DATA.y)
+        return x, y
+
+    plain, named = (
+        validated(cvc.Preprocessed(StandardScaler(), LightningLearner(Classifier, epochs=1, **own)))
+        for own in ({}, {"batch": batch})
+    )
+    assert named["log_loss"] == plain["log_loss"]
 
 
 class Saving(Classifier):

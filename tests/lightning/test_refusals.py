@@ -5,7 +5,7 @@ import pytest
 import torch
 from lightning.pytorch import callbacks
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset, WeightedRandomSampler
+from torch.utils.data import DataLoader, Subset, TensorDataset, WeightedRandomSampler
 
 import cvc_torch as cvc
 from tests.lightning.toys import Classifier, clustered, fit
@@ -36,6 +36,8 @@ def refused(message, listed=None, make=Classifier, *, error=ValueError, **option
         (range(160), ValueError, "leaves none to train on"),
         (np.ones(3, bool), ValueError, "mask of 3 rows but X has 160"),
         (0.2, TypeError, "positions in X or a boolean mask, got 0.2"),
+        (Subset(range(100), [3]), ValueError, "Subset of 100 rows but X has 160"),
+        (DATA.loader(DATA.validation), TypeError, "Subset from random_split, got a DataLoader"),
         (np.flatnonzero(DATA.y)[:40], ValueError, "one class only"),
         (DATA.validation[:30], ValueError, "loader has 120 rows, but X has 130 outside"),
         (DATA.train[::3], ValueError, r"validation holds row \d+, but the training loader yields"),
@@ -43,6 +45,12 @@ def refused(message, listed=None, make=Classifier, *, error=ValueError, **option
 )
 def test_bad_validation_rows(validation, error, message):
     refused(message, [DATA.callback(validation=validation)], error=error)
+
+
+def test_a_subset_means_the_same_as_its_indices():
+    subset = Subset(TensorDataset(torch.as_tensor(DATA.X)), DATA.validation.tolist())
+    first, second = (fit(DATA, [DATA.callback(validation=v)]) for v in (subset, DATA.validation))
+    assert first.logger["cvc_log_loss"] == second.logger["cvc_log_loss"]
 
 
 def test_a_mask_means_the_same_as_positions():
