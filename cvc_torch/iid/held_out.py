@@ -20,6 +20,7 @@ from cvc_torch.inputs import (
     check_length,
     count_rows,
 )
+from cvc_torch.learners.preprocessed import Preprocessed
 from cvc_torch.learners.protocol import Fit, Learner, Problem
 from cvc_torch.learners.running import (
     as_learner,
@@ -118,7 +119,7 @@ def prepare_task(
     check_length("y", len(labels.values), count_rows(X))
     check_run_options(seed, n_jobs, progress)
     # Read as probabilities, a regressor's predictions would be clipped and lose their order.
-    regresses = _is_regressor(learner)
+    regresses = _is_regressor(_final_step(learner))
     problem = Problem(X, Gaussian() if regresses else family, seed=int(seed), n_jobs=n_jobs)
     task = Task(
         learner,
@@ -168,7 +169,7 @@ class Refitter:
     def troubles(self) -> list[str]:
         """One sentence for each kind of trouble among the fits so far."""
         # A closed form cannot diverge; large sums of inverse distances only look as if it had.
-        if isinstance(self._task.learner, ClosedForm):
+        if isinstance(_final_step(self._task.learner), ClosedForm):
             return []
         return describe_trouble(self._troubles, "held-out")
 
@@ -190,6 +191,12 @@ def warn_caller(messages: Sequence[str], category: type[CorrectionWarning]) -> N
     """Warn at the line that called the public function which calls this."""
     for message in messages:
         warnings.warn(message, category, stacklevel=3)
+
+
+def _final_step(learner: Learner) -> Learner:
+    while isinstance(learner, Preprocessed):
+        learner = as_learner(learner.learner)
+    return learner
 
 
 def _is_regressor(learner: Learner) -> bool:

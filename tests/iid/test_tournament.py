@@ -13,8 +13,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import metrics
 from sklearn.dummy import DummyClassifier
 from sklearn.linear_model import LogisticRegression, Ridge, SGDRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
-from cvc_torch import iid
+from cvc_torch import Preprocessed, iid
 from cvc_torch.exceptions import FitError, FitWarning
 from cvc_torch.families import Bernoulli
 from cvc_torch.iid import held_out
@@ -186,3 +188,11 @@ def test_table_frame_plot_and_pickle():
     figure = result.plot()
     assert_array_equal(figure.axes[0].lines[0].get_ydata(), result.roc.tpr)
     pyplot.close(figure)
+
+
+@pytest.mark.parametrize("ridge", [Ridge(), iid.Ridge(penalize_intercept=False)])
+def test_a_regressor_behind_a_transformer_is_still_a_regressor(ridge):
+    expected = iid.tournament(make_pipeline(StandardScaler(), Ridge()), SINES, SIGNS)
+    result = iid.tournament(Preprocessed(StandardScaler(), ridge), SINES, SIGNS)
+    assert_array_equal(result.scores, expected.scores)
+    assert_allclose(result.loo_scores, expected.loo_scores)
