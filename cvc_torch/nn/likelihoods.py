@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from cvc_torch.effects.base import encode_units
-from cvc_torch.effects.kernels import Kernel, log_parameter
+from cvc_torch.effects.kernels import KERNELS, Kernel, log_parameter
 from cvc_torch.families import Family, as_family
 from cvc_torch.inputs import check_choice, check_flag, check_integer, check_positive
 from cvc_torch.nn.integrals import cluster_log_likelihood, pair_log_likelihood
@@ -150,6 +150,12 @@ class RandomInterceptNLL(_MarginalNLL):
         clusters, sigma, known = self._clusters(groups, scores)
         effects = sigma * posterior_modes(self.family, scores, y, clusters, sigma, dispersion)[0]
         codes, wanted = encode_units("new_groups", new_groups)
+        is_text = [{isinstance(label, str) for label in labels} for labels in (known, wanted)]
+        if is_text[1] and is_text[1].isdisjoint(is_text[0]):
+            raise TypeError(
+                f"new_groups has labels like {wanted.tolist()[0]!r} and groups like "
+                f"{known.tolist()[0]!r}, which can never match; give both one type"
+            )
         positions = torch.from_numpy(pd.Index(known).get_indexer(wanted)[codes]).to(scores.device)
         return effects[positions].masked_fill(positions < 0, 0)
 
@@ -170,7 +176,8 @@ class PairwiseSpatialNLL(_MarginalNLL):
 
     Args:
         family: "bernoulli", "bernoulli_probit", "poisson", "gaussian" or a `Family`.
-        kernel: The field's covariance, whose parameters are among this module's.
+        kernel: The field's covariance, whose parameters are among this module's. A name, as in
+            `Spatial`, starts from a variance and a range of 1.
         dispersion: The residual variance to start from (1 by default), if the family has one.
             It is kept as the parameter `log_dispersion`.
         nodes: The size of the Gauss–Hermite rule along each of the two axes.
@@ -189,7 +196,7 @@ class PairwiseSpatialNLL(_MarginalNLL):
     def __init__(
         self,
         family: str | Family,
-        kernel: Kernel,
+        kernel: str | Kernel,
         *,
         dispersion: float | None = None,
         nodes: int = 32,
@@ -198,6 +205,8 @@ class PairwiseSpatialNLL(_MarginalNLL):
         reduction: str = "mean",
     ) -> None:
         super().__init__(family, dispersion, nodes, adaptive, reduction)
+        if isinstance(kernel, str):
+            kernel = KERNELS[check_choice("kernel", kernel, KERNELS)]()
         if not isinstance(kernel, Kernel):
             raise TypeError(f"kernel must be a Kernel such as GaussianKernel(), got {kernel!r}")
         self.kernel = kernel

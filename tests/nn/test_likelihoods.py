@@ -211,7 +211,12 @@ ZEROS = torch.zeros(2)
         (lambda: intercept_nll("poisson", variance=0), "variance must be finite and above 0"),
         (lambda: intercept_nll("poisson", nodes=0), "nodes must be at least 1"),
         (lambda: nn.RandomInterceptNLL("poisson", dispersion=2.0), "has no dispersion"),
-        (lambda: nn.PairwiseSpatialNLL("poisson", "gaussian"), "kernel must be a Kernel"),
+        (lambda: nn.PairwiseSpatialNLL("poisson", nn.GaussianKernel), "kernel must be a Kernel"),
+        (lambda: nn.PairwiseSpatialNLL("poisson", "rbf"), "matern32.*got 'rbf'"),
+        (
+            lambda: intercept_nll("poisson").predict_effects(ZEROS, ZEROS, [3, 3], ["3"]),
+            "like '3' and groups like 3",
+        ),
         (lambda: spatial_nll("poisson", prune=1), "prune must be below 1"),
         (lambda: intercept_nll("bernoulli")(ZEROS, ZEROS - 1, [0, 0]), "0 or 1.*got -1"),
         (lambda: intercept_nll("poisson")(ZEROS, ZEROS - 2, [0, 0]), "from 0.*got -2"),
@@ -226,3 +231,9 @@ ZEROS = torch.zeros(2)
 def test_bad_input_is_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_a_kernel_may_be_named():
+    rows = torch.zeros(2), torch.ones(2), torch.tensor([0.0, 0.5])
+    named, built = (nn.PairwiseSpatialNLL("poisson", k) for k in ("matern32", nn.Matern32Kernel()))
+    assert named(*rows) == built(*rows)
