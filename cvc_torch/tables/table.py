@@ -81,7 +81,7 @@ class Table:
             return "empty"
         if any(map(_ZERO_PADDED.fullmatch, values)):
             return "text"
-        if all(_label(cell) is not None for cell in values) and not _has_three_signs(list(values)):
+        if all(_label(cell) is not None for cell in values) and not _clash(list(values)):
             return "labels"
         numeric = sum(count for cell, count in values.items() if parse_numeral(cell))
         return "numbers" if numeric >= _NUMERIC_SHARE * sum(values.values()) else "text"
@@ -147,15 +147,16 @@ class Table:
                 if (label := _label(cell)) is None:
                     raise self._error(name, cell, "is not a yes/no label")
                 values[cell] = label
-            if _has_three_signs(present):
-                raise TableError(f"column {quote(name)} has both 0 and -1, so it is not yes/no")
+            if clash := _clash(present):
+                raise TableError(f"column {quote(name)} has both {clash}, so it is not yes/no")
         self._note_missing(name, [cell for cell in distinct if math.isnan(values[cell])])
         return np.fromiter(map(values.__getitem__, cells), float, len(cells))
 
     def _split_by(self, name: str, distinct: list[str], positive: str) -> dict[str, float]:
         def key(cell: str) -> str | float:
-            return _fold(cell) if (label := _label(cell)) is None else label
+            return _fold(cell) if coded or (label := _label(cell)) is None else label
 
+        coded = _letter_clash(distinct)
         wanted = key(clean(positive))
         keys = {cell: key(cell) for cell in distinct if cell}
         if len(set(keys.values())) > 2:  # Otherwise "none" or "-" is one of the two classes.
@@ -245,6 +246,16 @@ def _label(cell: str) -> float | None:
     return None if (sign := _sign(cell)) is None else float(sign == 1)
 
 
-def _has_three_signs(cells: list[str]) -> bool:
-    """Whether -1 stands beside another "no", as a third value or a code for missing."""
-    return len({_sign(cell) == -1 for cell in cells if _label(cell) == 0}) > 1
+def _clash(cells: list[str]) -> str | None:
+    """Two values that would read as one label, though they may well mean different things."""
+    # Beside another "no", -1 is a third value or a code for missing.
+    if len({_sign(cell) == -1 for cell in cells if _label(cell) == 0}) > 1:
+        return "0 and -1"
+    return _letter_clash(cells)
+
+
+def _letter_clash(cells: list[str]) -> str | None:
+    """Letters of y/n and of t/f are codes, unless both pairs are whole, as in merged files."""
+    letters = set(map(_fold, cells)) & set("yntf")
+    pairs = (pair for pair in ("nf", "yt") if set(pair) <= letters and len(letters) < 4)
+    return next((" and ".join(pair.upper()) for pair in pairs), None)

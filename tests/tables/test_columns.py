@@ -133,3 +133,11 @@ def test_column_look_up():
     ]:
         with pytest.raises(TableError, match=message):
             table.find(name)
+
+
+def test_letters_of_two_yes_no_pairs_are_not_merged():
+    assert column("N", "F", "T").kind("x") == column("Y", "T").kind("x") == "text"
+    assert column("Y", "T", "y").labels("x", positive="y").tolist() == [1, 0, 1]
+    with pytest.raises(TableError, match="both N and F"):
+        column("N", "F", "T").labels("x")
+    assert column("Y", "N", "t", "f").labels("x").tolist() == [1, 0, 1, 0]
