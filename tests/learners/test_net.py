@@ -278,3 +278,11 @@ def test_a_pretrained_part_is_not_trained_in_place():
     weight = backbone.weight.clone()
     scores(lambda: nn.Sequential(backbone, nn.Linear(4, 1)), batched=False)
     assert torch.equal(backbone.weight, weight)
+
+
+def test_a_net_that_returns_the_mean_count_is_refused():
+    learner = cvc.NetLearner(lambda: nn.Sequential(nn.Linear(4, 1), nn.Softplus()))
+    with pytest.raises(ValueError, match="ends in Softplus"):
+        cvc.cross_validate(
+            learner, DATA.X, DATA.poisson, effects=cvc.Clusters(DATA.group), family="poisson"
+        )

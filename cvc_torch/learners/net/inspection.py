@@ -1,6 +1,7 @@
 """Trying a net on a few rows: is its output right, can it be batched, and what does it cost?"""
 
 import copy
+import math
 import warnings
 from collections.abc import Sequence
 
@@ -24,7 +25,11 @@ ELEMENTWISE_OPTIMIZERS = (
     optim.Adadelta,
 )
 _RESHAPES = ("Squeeze", "Unsqueeze", "View", "Reshape", "Select", "Slice", "Clone")
-_SQUASHES = ("Sigmoid", "Softmax", "LogSigmoid", "LogSoftmax")
+# Last steps which show that a net returns a mean in these limits, or its logarithm.
+_INVERSE_LINKS = {
+    (0.0, 1.0): ("Sigmoid", "Softmax", "LogSigmoid", "LogSoftmax"),
+    (0.0, math.inf): ("Exp", "Softplus"),
+}
 
 
 def check_output(net: nn.Module, inputs: Tensor, family: Family) -> None:
@@ -39,10 +44,11 @@ def check_output(net: nn.Module, inputs: Tensor, family: Family) -> None:
     step = as_scores(output, len(inputs)).grad_fn
     while step is not None and step.name().startswith(_RESHAPES):
         step = step.next_functions[0][0]
-    if family.binary and step is not None and step.name().startswith(_SQUASHES):
+    last = "" if step is None else step.name().partition("Backward")[0]
+    if last in _INVERSE_LINKS.get(family.mean_limits, ()):
         raise ValueError(
-            f"the net must return scores (logits), but it ends in "
-            f"{step.name().partition('Backward')[0]}; remove that last step"
+            f"the net must return scores on the link scale (logits or log rates), but it ends in "
+            f"{last}; remove that last step"
         )
 
 
