@@ -7,6 +7,7 @@ from scipy import integrate, optimize, special, stats
 from sklearn.gaussian_process.kernels import Matern
 
 import cvc_torch as cvc
+from cvc_torch.learners.glmm import adaptive
 from tests.helpers import clustered, same
 
 # Maximum likelihood in lme4 1.1.31: 25 adaptive nodes, and Laplace for the crossed model.
@@ -235,3 +236,31 @@ def test_boosting_is_stable_on_large_counts():
     problem = cvc.Problem(data.X, cvc.Poisson(), (cvc.Clusters(data.group),))
     (scores,) = cvc.GPBoostLearner(boosted=True).fit_predict(problem, [fit])
     assert np.std(scores.values - data.fixed[fit.test] / 2) < 0.5 * np.std(data.fixed / 2)
+
+
+def test_the_climb_does_not_stop_at_a_variance_of_zero_that_is_no_maximum():
+    data = clustered()
+    y, design = 1.0 * data.bernoulli, np.ones((240, 1))
+    likelihood = adaptive._Likelihood(design, y, np.zeros(240), cvc.Bernoulli(), data.group)
+    stationary = np.array([special.logit(y.mean()), 0.0])
+    reached, _, _ = adaptive._climb(likelihood, stationary, 15, True, 1e-5, 100)
+    model = cvc.GLMM().fit(np.empty((240, 0)), y, effects=cvc.Clusters(data.group))
+    assert reached[-1] ** 2 == pytest.approx(model.variances_[0], rel=1e-3)
+
+
+def test_no_small_known_variance_beats_an_estimated_one():
+    for seed in range(25):
+        data = clustered(seed, clusters=25, size=12, sigma=0.3, days=8, day_sigma=0.2)
+        y = np.random.default_rng(seed).poisson(np.exp(1.5 * data.fixed + 0.2 * (data.day % 2)))
+        free, *fixed = (
+            cvc.GLMM()
+            .fit(
+                data.X,
+                y,
+                effects=[cvc.Clusters(data.group), cvc.Clusters(data.day, variance=v)],
+                family="poisson",
+            )
+            .log_likelihood_
+            for v in (None, 0.003, 0.02)
+        )
+        assert free > max(fixed) - 0.01

@@ -21,6 +21,7 @@ _MAX_STEPS, _MAX_HALVINGS = 100, 12
 _MAX_SIGMA = 2 * math.sqrt(HUGE_VARIANCE)
 # Newton's error squares at each step, so a last step that is this small leaves next to none.
 _LAST_GAIN, _LAST_STEP = 1e-5, 3e-3
+_ESCAPE = 0.1
 _STARTING_ROWS, _STARTING_CLUSTERS = 10_000, 200
 
 
@@ -158,7 +159,10 @@ def _climb(
         step[free] = vectors @ (vectors.T @ point.gradient[free] / np.abs(values).clip(1e-10))
         gain = float(step @ point.gradient / 2)
         step *= min(1, max(3, np.abs(parameters).max()) / max(np.abs(step).max(), 1e-300))
-        if gain < last_gain or (gain < 1 and np.abs(step).max() < _LAST_STEP):
+        # At σ = 0 the slope vanishes whatever the data, so only the curvature tells a summit.
+        if free_sigma and parameters[-1] < _ESCAPE and point.information[-1, -1] < 0:
+            step[-1] = _ESCAPE
+        elif gain < last_gain or (gain < 1 and np.abs(step).max() < _LAST_STEP):
             summit = replace(point, value=point.value + gain)
             return _bounded(parameters + step, free_sigma), summit, True
         for _ in range(_MAX_HALVINGS):

@@ -1,6 +1,7 @@
 """Crossed, nested and spatial effects, fitted by GPBoost: Laplace's method, exact if Gaussian."""
 
 from collections.abc import Sequence
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ _MAX_ITERATIONS = 500
 _DENSE_LEVELS = 400
 # Below this share of the labels' variance, a residual variance means that there is no residual.
 _LEAST_DISPERSION = 1e-6
+# A variance below the first share of the dispersion is tried again from the second.
+_VANISHED, _RESTART = 1e-3, 0.02
 
 
 class GPBoostModel:
@@ -51,6 +54,7 @@ class GPBoostModel:
         *,
         dispersion: float | None = None,
         hold_range: bool = False,
+        resume: Solution | None = None,
     ) -> dict[str, Any]:
         """Where to start the covariance parameters, given rough scores, and which to hold fixed."""
         unit = 1.0
@@ -58,10 +62,19 @@ class GPBoostModel:
             unit = float(np.var(y - scores)) / (len(self._known) + 1)
         known = [dispersion] * self._family.has_dispersion + [v for own in self._known for v in own]
         initial = np.array([unit if value is None else value for value in known])
-        if self._points is not None and known[-1] is None:
+        if self._points is not None and known[-1] is None and resume is None:
             given = start[self._order[-1]].range if start else None
             initial[-1] = given or self._best_range(initial, y, scores)
             known[-1] = initial[-1] if hold_range else None
+        if resume is not None:
+            owns = (astuple(resume.covariances[i]) for i in self._order)
+            reached = [resume.dispersion] * self._family.has_dispersion + [
+                value
+                for variance, scale in owns
+                for value in (max(variance, _RESTART * resume.dispersion), scale)
+                if value
+            ]
+            initial = np.where([value is None for value in known], reached, initial)
         return {
             "init_cov_pars": initial,
             "estimate_cov_par_index": np.array([value is None for value in known], np.int32),
@@ -132,6 +145,12 @@ def fit_laplace(
         # With no residual the likelihood is unbounded, and the other variances are abandoned.
         if family.has_dispersion and solution.dispersion < (floor := _LEAST_DISPERSION * y.var()):
             return maximise(dispersion=floor)
+        vanished = _VANISHED * solution.dispersion
+        pairs = zip(effects, solution.covariances, strict=True)
+        if any(e.variance is None and c.variance < vanished for e, c in pairs):
+            # On the log scale, a long step strands a variance on the plateau towards 0.
+            again = maximise(resume=solution)
+            solution = again if again.log_likelihood > solution.log_likelihood + 1e-3 else solution
         return maximise(hold_range=True) if _false_summit(solution, effects, family) else solution
 
 
