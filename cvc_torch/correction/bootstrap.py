@@ -6,7 +6,7 @@ replaces hundreds.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -38,8 +38,8 @@ class Pair:
 
     def replicate(self, first: Scores, second: Scores) -> "Replicate":
         """What the estimates need of this pair, given the scores of its two fits."""
-        means = self.draw.means[:, self.fold.test]
-        return Replicate(self.fold_index, first, second, (means[0] - means[1]) / 2)
+        half_gap = (self.draw.means[0] - self.draw.means[1]) / 2
+        return Replicate(self.fold_index, first, second, half_gap[self.fold.test], half_gap.mean())
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +50,12 @@ class Replicate:
     first: Scores
     second: Scores
     half_gap: Floats
+    # The mean of the half gap over all rows, tested or not.
+    level: float = 0.0
+
+    def centred(self) -> "Replicate":
+        """The replicate for a ranking, which gains nothing when all labels and scores rise."""
+        return replace(self, half_gap=self.half_gap - self.level, level=0.0)
 
     @property
     def usable(self) -> bool:

@@ -146,6 +146,8 @@ def _estimate_roc(
     blocked: HeldOut | None,
     replicates: Sequence[Replicate],
 ) -> tuple[Roc, Estimate]:
+    # The rates divide by the sample's own class counts, which move with the effects' common level.
+    replicates = [replicate.centred() for replicate in replicates]
     labels, averaging = y[ordinary.rows], Averaging.of(replicates)
     raw, prevalence = roc_curve(labels, ordinary.scores), float(labels.mean())
     corrected = corrected_curve(raw, _bias(raw, replicates, averaging), prevalence)

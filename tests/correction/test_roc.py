@@ -50,3 +50,21 @@ def test_the_correction_follows_the_formula_at_every_threshold():
     assert estimates["auc"].corrected == pytest.approx(
         metrics.auc(roc.fpr_corrected, roc.tpr_corrected)
     )
+
+
+@pytest.mark.filterwarnings("ignore::cvc_torch.CorrectionWarning")
+def test_a_level_that_moves_with_the_labels_flatters_the_loss_but_not_the_ranking():
+    class Shifted:
+        def fit_predict(self, problem, fits):
+            return [problem.X[f.test] + 4 * (f.labels.mean() - 0.5) for f in fits]
+
+    rng = np.random.default_rng(0)
+    X, y, effects = (
+        rng.normal(size=600),
+        rng.integers(2, size=600),
+        cvc.Clusters(np.arange(600) % 3),
+    )
+    generator = cvc.Generator(np.zeros(600), [2.0])
+    result = cvc.cross_validate(Shifted(), X, y, effects=effects, generator=generator, pairs=200)
+    assert result["log_loss"].correction > 0.05
+    assert result["auc"].correction == pytest.approx(0, abs=0.005)
