@@ -18,7 +18,7 @@ import cvc_torch as cvc
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.seeding import stream
 from data_scripts import airbnb
-from experiments import figures, nets, study, tables
+from experiments import difficulty, figures, nets, study, tables
 from experiments.truth import Examined
 
 # 0.05 nautical miles, each of which is a minute of arc.
@@ -157,8 +157,9 @@ def run_scenario(
             "paper": validate(method="hot_start", generator="paper", pairs=preset.hot_start_pairs),
             "default": validate(),
         }
-    found = study.columns(scenario, learner.truth(results["default"], data.y[new_rows]), results)
-    return found | {f"{scenario}/rows": len(rows), f"{scenario}/new rows": len(new_rows)}
+    y_new, hosts = data.y[new_rows], (data.hosts[rows], data.hosts[new_rows])
+    found = study.columns(scenario, learner.truth(results["default"], y_new), results)
+    return found | difficulty.columns(scenario, learner, y_new, *hosts)
 
 
 def sample(preset: Preset, path: Path, index: int) -> dict[str, float]:
@@ -180,7 +181,8 @@ def describe_data(preset: Preset, path: Path) -> str:
 def report(samples: pd.DataFrame, folder: Path) -> str:
     """Figure 7 and the tables."""
     figures.densities(samples, SCENARIOS, ESTIMATORS, folder / "paper_7_airbnb.png")
-    return tables.report(samples, SCENARIOS, ESTIMATORS)
+    text = tables.report(samples, SCENARIOS, ESTIMATORS)
+    return text + "".join(difficulty.report(samples, own, ESTIMATORS) for own in SCENARIOS)
 
 
 main = partial(study.main, "airbnb", __doc__, PRESETS, sample, report, describe_data=describe_data)

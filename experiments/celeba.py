@@ -13,7 +13,7 @@ from torchvision.transforms import v2
 import cvc_torch as cvc
 from cvc_torch.seeding import stream
 from data_scripts import celeba
-from experiments import figures, nets, study, tables
+from experiments import difficulty, figures, nets, study, tables
 from experiments.truth import Examined
 
 # Faces with more values than this in all are transformed batch by batch.
@@ -142,7 +142,9 @@ def sample(preset: Preset, path: Path, index: int) -> dict[str, float]:
             "last_layer": validate(method="last_layer", generator=default.generator),
             "default": default,
         }
-    return study.columns("identities", learner.truth(default, smiles[new_rows]), results)
+    y_new, people = smiles[new_rows], (data.identities[rows], data.identities[new_rows])
+    found = study.columns("identities", learner.truth(default, y_new), results)
+    return found | difficulty.columns("identities", learner, y_new, *people)
 
 
 def describe_data(preset: Preset, path: Path) -> str:
@@ -161,10 +163,11 @@ def describe_data(preset: Preset, path: Path) -> str:
 
 
 def report(samples: pd.DataFrame, folder: Path) -> str:
-    """Figure 6 and the table."""
+    """Figure 6 and the tables."""
     scenarios = {"identities": "CelebA, new identities"}
     figures.densities(samples, scenarios, ESTIMATORS, folder / "paper_6_celeba.png")
-    return tables.report(samples, scenarios, ESTIMATORS)
+    text = tables.report(samples, scenarios, ESTIMATORS)
+    return text + difficulty.report(samples, "identities", ESTIMATORS)
 
 
 main = partial(study.main, "celeba", __doc__, PRESETS, sample, report, describe_data=describe_data)

@@ -1,5 +1,6 @@
 """The paper's figures, from a study's samples."""
 
+import io
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from PIL import Image
 from scipy.stats import gaussian_kde
 
 from cvc_torch.files import replacing
@@ -23,7 +25,7 @@ _STYLES = {
     "blocked": {"color": "#009E73", "linestyle": ":"},
 }
 _PANEL = (3.4, 2.6)
-# The axis leaves out this share of each estimator's values at either end.
+# The axis covers all but this share at either end of CV and the truth, and any estimator's middle.
 _TAIL = 0.01
 
 
@@ -74,7 +76,8 @@ def _drawn(samples: pd.DataFrame, prefix: str) -> pd.DataFrame:
 
 
 def _draw_densities(axes: Axes, drawn: pd.DataFrame, names: Mapping[str, str]) -> None:
-    low, high = drawn.quantile(_TAIL).min(), drawn.quantile(1 - _TAIL).max()
+    ends = [drawn[["cv", "truth"]].quantile([_TAIL, 1 - _TAIL]), drawn.quantile([0.25, 0.75])]
+    low, high = pd.concat(ends).stack().agg(["min", "max"])
     grid = np.linspace(low - (high - low) / 8, high + (high - low) / 8, 200)
     for name, values in drawn.items():
         axes.axvline(values.mean(), linewidth=1, label=names.get(name, "Truth"), **_STYLES[name])
@@ -83,6 +86,7 @@ def _draw_densities(axes: Axes, drawn: pd.DataFrame, names: Mapping[str, str]) -
         if shown.nunique() > 1:
             density = gaussian_kde(shown)(grid) * len(shown) / values.count()
             axes.plot(grid, density, **_STYLES[name])
+    axes.set_xlim(grid[0], grid[-1])
 
 
 def _figure(rows: int, columns: int) -> Figure:
@@ -92,7 +96,10 @@ def _figure(rows: int, columns: int) -> Figure:
 
 def _save(figure: Figure, labelled: Axes, path: Path) -> None:
     handles, labels = labelled.get_legend_handles_labels()
-    columns = min(len(labels), int(figure.get_figwidth() / 2))
+    columns = len(labels) if figure.get_figwidth() > 2 * _PANEL[0] else 3
     figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
+    drawing = io.BytesIO()
+    figure.savefig(drawing, dpi=100)
     with replacing(path) as temporary:
-        figure.savefig(temporary, dpi=90)
+        # A palette makes the file a third of the size.
+        Image.open(drawing).convert("RGB").quantize(128, Image.Quantize.FASTOCTREE).save(temporary)

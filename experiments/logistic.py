@@ -43,7 +43,7 @@ PRESETS = {
     "cpu": Preset(samples=1000, linear_pairs=10 * FOLDS, refit_pairs=FOLDS),
     # Not in the paper: with more clusters, the default generator's adjustment must fade.
     "large": Preset(
-        samples=200,
+        samples=100,
         entities=50,
         days=25,
         linear_pairs=4 * FOLDS,
@@ -123,6 +123,20 @@ def sample(preset: Preset, index: int) -> dict[str, float]:
     return found
 
 
+def median_errors(samples: pd.DataFrame) -> str:
+    """A few fits separate, and their log loss has no bound, so it also needs a robust summary."""
+    losses = samples[[f"estimated/log_loss/{name}" for name in ESTIMATORS]]
+    errors = losses.sub(samples["estimated/log_loss/truth"], axis="index")
+    rows = [
+        [title, *(f"{value:{form}}".replace("-", "−") for value in values)]
+        for title, values, form in (
+            ("Median error", errors.median(), "+.3f"),
+            ("Off by more than 1", (errors.abs() > 1).mean(), ".1%"),
+        )
+    ]
+    return tables.markdown(["Log loss", *ESTIMATORS.values()], rows)
+
+
 def selection(samples: pd.DataFrame, models: dict[str, str]) -> str:
     """Each model's mean log loss by each estimator, and the true loss of the one it picks."""
 
@@ -153,12 +167,14 @@ def report(samples: pd.DataFrame, folder: Path) -> str:
     for number, (scenario, title) in enumerate(scenarios.items(), start=1):
         path = folder / f"paper_{number}_logistic_{scenario}.png"
         figures.densities(samples, {scenario: f"Logistic, {title.lower()}"}, ESTIMATORS, path)
-    text = tables.report(samples, scenarios, ESTIMATORS)
+    text = f"{tables.report(samples, scenarios, ESTIMATORS)}\n\n{median_errors(samples)}"
     models = {f"{count} features": f"{count} features" for count in SMALLER}
     if not tables.metrics_of(samples, next(iter(models))):
         return text
     models["estimated"] = f"{FEATURES} features"
-    figures.means(samples, models, ESTIMATORS, folder / "paper_3_logistic_selection.png")
+    # Blocked CV's separated fits would put the other lines off the scale.
+    unblocked = samples.filter(regex="(?<!/blocked)$")
+    figures.means(unblocked, models, ESTIMATORS, folder / "paper_3_logistic_selection.png")
     return f"{text}\n\nModel selection\n\n{selection(samples, models)}"
 
 

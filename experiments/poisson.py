@@ -17,7 +17,7 @@ from experiments.truth import Remembered
 
 ENTITIES, DAYS, FOLDS = 10, 5, 11
 FEATURES, INTERCEPT, COEFFICIENT, VARIANCES = 20, 0.2, 0.2, (0.7**2, 0.4**2)
-# The paper's loss leaves out log y!, which changes no bias but adds much noise.
+# The paper's loss leaves out log y!, which changes no bias, but does change the spread.
 KERNEL = cvc.Loss("poisson_kernel", l1=np.positive, l2=np.log)
 _LARGE_RATE = 30
 
@@ -38,7 +38,7 @@ class Preset:
 
 PRESETS = {
     "paper": Preset(),
-    "cpu": Preset(samples=300, linear_pairs=(20 * FOLDS,) * 2, refit_pairs=(2 * FOLDS,) * 2),
+    "cpu": Preset(samples=300, linear_pairs=(10 * FOLDS,) * 2, refit_pairs=(FOLDS, FOLDS)),
     "quick": Preset(samples=2, linear_pairs=(FOLDS, FOLDS), refit_pairs=(2, 2)),
 }
 ESTIMATORS = tables.estimators(

@@ -75,7 +75,7 @@ def test_the_quick_preset(module, data, figures, request, tmp_path, capsys):
     assert all(f"| {name} |" in printed for name in module.ESTIMATORS.values())
     assert "".join(sorted(path.name.split("_")[1] for path in tmp_path.glob("*.png"))) == figures
     samples = pd.DataFrame(json.loads(path.read_text()) for path in tmp_path.glob("samples/*"))
-    assert np.isfinite(samples).all(axis=None)
+    assert np.isfinite(samples.filter(regex="^(?!.*/units/)")).all(axis=None)
     truths = samples.filter(like="/truth")
     assert truths.shape[0] == 2
     assert truths.shape[1] >= 3
