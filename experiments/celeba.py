@@ -1,6 +1,6 @@
 """Smiles in CelebA: a CNN trained on some people and judged on others (figure 6)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -13,11 +13,12 @@ from torchvision.transforms import v2
 import cvc_torch as cvc
 from cvc_torch.seeding import stream
 from data_scripts import celeba
-from experiments import difficulty, figures, nets, study, tables
+from experiments import difficulty, figures, likeness, nets, study, tables
 from experiments.truth import Examined
 
 # Faces with more values than this in all are transformed batch by batch.
 _RESIDENT_VALUES = 2**26
+_THUMBNAIL = (24, 24)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -144,7 +145,9 @@ def sample(preset: Preset, path: Path, index: int) -> dict[str, float]:
         }
     y_new, people = smiles[new_rows], (data.identities[rows], data.identities[new_rows])
     found = study.columns("identities", learner.truth(default, y_new), results)
-    return found | difficulty.columns("identities", learner, y_new, *people)
+    found |= difficulty.columns("identities", learner, y_new, *people)
+    pixels = Faces(data.images, rows, replace(preset, shape=_THUMBNAIL))[:].flatten(1).numpy()
+    return found | likeness.columns(learner, pixels, smiles[rows], people[0])
 
 
 def describe_data(preset: Preset, path: Path) -> str:
@@ -167,7 +170,7 @@ def report(samples: pd.DataFrame, folder: Path) -> str:
     scenarios = {"identities": "CelebA, new identities"}
     figures.densities(samples, scenarios, ESTIMATORS, folder / "paper_6_celeba.png")
     text = tables.report(samples, scenarios, ESTIMATORS)
-    return text + difficulty.report(samples, "identities", ESTIMATORS)
+    return text + difficulty.report(samples, "identities", ESTIMATORS) + likeness.report(samples)
 
 
 main = partial(study.main, "celeba", __doc__, PRESETS, sample, report, describe_data=describe_data)

@@ -85,6 +85,7 @@ class Examined(Remembered):
     Attributes:
         new_scores: Each fold model's scores of the new rows, once it has been cross-validated.
         fold_rows: The rows of X that each fold tests.
+        ordinary, blocked: Each row's score under either kind of folds; NaN if none tests it.
 
     Example:
         >>> X, y = np.random.default_rng(0).normal(size=(2, 60, 1))
@@ -107,7 +108,7 @@ class Examined(Remembered):
     ) -> None:
         super().__init__(learner)
         self._X_new, self._folds, self._effects = X_new, folds, effects
-        self._out_of_fold: list[Floats] = []
+        self.ordinary, self.blocked = np.empty(0), np.empty(0)
         self.new_scores: list[Floats] = []
         self.fold_rows: list[np.ndarray] = []
 
@@ -127,16 +128,14 @@ class Examined(Remembered):
 
     def check_folds(self, result: cvc.Result) -> None:
         """Raise unless the examined models are those that gave this result its CV."""
-        if result.folds != len(self.fold_rows) or not all(
-            np.array_equal(result.predictions[rows], scores)
-            for rows, scores in zip(self.fold_rows, self._out_of_fold, strict=True)
-        ):
+        same_scores = np.array_equal(result.predictions, self.ordinary, equal_nan=True)
+        if result.folds != len(self.fold_rows) or not same_scores:
             raise ValueError("result comes from other fold models than those that were examined")
 
     def _train(self, problem: cvc.Problem, fits: list[cvc.Fit]) -> list[cvc.Scores]:
         if self.new_scores:
             return super()._train(problem, fits)
-        # The first list of fits begins with the ordinary folds.
+        # The first list of fits holds the ordinary folds, then the blocked ones.
         ordinary, others = fits[: self._folds], fits[self._folds :]
         new_rows = len(problem.X) + np.arange(len(self._X_new))
         widened = [replace(fit, test=np.append(fit.test, new_rows)) for fit in ordinary]
@@ -145,8 +144,10 @@ class Examined(Remembered):
             own, new = np.split(outputs[position].values, [len(fit.test)])
             outputs[position] = replace(outputs[position], values=own)
             self.fold_rows.append(fit.test)
-            self._out_of_fold.append(own)
             self.new_scores.append(new)
+        self.ordinary, self.blocked = np.full((2, len(problem.X)), np.nan)
+        for position, (fit, scores) in enumerate(zip(fits, outputs, strict=True)):
+            (self.ordinary if position < self._folds else self.blocked)[fit.test] = scores.values
         return outputs
 
     def _widen(self, problem: cvc.Problem) -> cvc.Problem:

@@ -36,6 +36,9 @@ def test_the_truth_is_that_of_refitted_fold_models():
             "auc": np.mean([roc_auc_score(Y[120:], own) for own in chances]),
         }
     )
+    assert measure("log_loss", Y[:120], learner.blocked) == pytest.approx(
+        result["log_loss"].blocked
+    )
     other = cvc.cross_validate(learner, X[:120], Y[:120], **OPTIONS)
     with pytest.raises(ValueError, match="other fold models"):
         learner.truth(other, Y[120:])
