@@ -1,0 +1,37 @@
+"""A fit goes on from a checkpoint that holds the first layout of the callback's state.
+
+Release 0.1 wrote the checkpoints after two epochs of `train`, and the values that it logged in the
+next two.
+"""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from tests.lightning.toys import Classifier, clustered, fit
+
+HERE = Path(__file__).parent
+DATA = clustered()
+
+
+def without_dropout():
+    module = Classifier()
+    module.net[3].p = 0
+    return module
+
+
+def train(method, **options):
+    callback = DATA.callback(method=method, generator=None, pairs=2)
+    return fit(DATA, [callback], without_dropout, loader=DATA.loader(), **options)
+
+
+@pytest.mark.filterwarnings("ignore::cvc_torch.CorrectionWarning")
+@pytest.mark.parametrize("method", ["refit", "last_layer"])
+def test_a_fit_goes_on_as_it_did_in_the_release(method, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    expected = json.loads((HERE / "callback_v1_logged.json").read_text("utf-8"))[method]
+    logged = train(method, max_epochs=4, resume=HERE / f"callback_v1_{method}.ckpt").logger
+    assert logged.epochs("cvc_log_loss") == [2, 3]
+    for key, values in expected.items():
+        assert logged[key] == pytest.approx(values, abs=2e-3), key
