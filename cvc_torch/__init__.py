@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from cvc_torch.effects.clusters import Clusters
     from cvc_torch.effects.spatial import Spatial
     from cvc_torch.exceptions import CorrectionWarning, DisagreementWarning, FitError, FitWarning
-    from cvc_torch.families import Bernoulli, Family, Gaussian, Poisson
+    from cvc_torch.families import Bernoulli, Categorical, Family, Gaussian, Poisson
     from cvc_torch.learners.glmm.estimator import GLMM
     from cvc_torch.learners.gpboost import GPBoostLearner
     from cvc_torch.learners.net.learner import NetLearner
@@ -35,7 +35,7 @@ _EXPORTS = {
     "effects.clusters": ("Clusters",),
     "effects.spatial": ("Spatial",),
     "exceptions": ("CorrectionWarning", "DisagreementWarning", "FitError", "FitWarning"),
-    "families": ("Bernoulli", "Family", "Gaussian", "Poisson"),
+    "families": ("Bernoulli", "Categorical", "Family", "Gaussian", "Poisson"),
     "learners.glmm.estimator": ("GLMM",),
     "learners.gpboost": ("GPBoostLearner",),
     "learners.net.learner": ("NetLearner",),
@@ -50,6 +50,7 @@ _EXPORTS = {
 __all__ = [
     "GLMM",
     "Bernoulli",
+    "Categorical",
     "Clusters",
     "Comparison",
     "CorrectionWarning",

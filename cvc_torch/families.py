@@ -2,9 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -28,10 +28,16 @@ def on_arrays(function: Callable[..., Any], *arrays: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """Labels as floats; `positive` is the user's label that became 1, if they are classes."""
+    """Labels as floats, shape (n,).
+
+    Attributes:
+        positive: Of two classes, the user's label that became 1.
+        classes: The user's label for each of the values 0, 1, ...; empty unless they are classes.
+    """
 
     values: Floats
     positive: Any = None
+    classes: tuple[Any, ...] = ()
 
 
 class Family(ABC):
@@ -61,6 +67,29 @@ class Family(ABC):
     def gpboost_likelihood(self) -> str | None:
         """GPBoost's name for the family. Without one, it takes a single `Clusters` effect only."""
         return None
+
+    @property
+    def score_shape(self) -> tuple[int, ...]:
+        """The shape of one row's score: () for a number, and (C,) for a logit per class."""
+        return ()
+
+    @property
+    def has_classes(self) -> bool:
+        """Whether the labels are the codes 0, 1, ... of classes."""
+        return self.binary or bool(self.score_shape)
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        """The numbers of outputs per row that a model may give, the usual one first."""
+        return (1,)
+
+    def from_outputs(self, outputs: Tensor) -> Tensor:
+        """Scores (..., *score_shape) from a model's outputs (..., width)."""
+        return outputs[..., 0]
+
+    def for_labels(self, labels: Labels) -> Self:
+        """The family with whatever it has to know of the labels that it encoded."""
+        return self
 
     @abstractmethod
     def mean(self, score: Tensor) -> Tensor:
@@ -108,7 +137,7 @@ class Family(ABC):
         low, high = self.mean_limits
         return on_arrays(self.score, np.clip(mean, low + _EDGE / 100, high - _EDGE / 100))
 
-    def constant_score(self, y: Floats) -> float:
+    def constant_score(self, y: Floats) -> Any:
         """The score of a model with no inputs; finite even if y holds one class."""
         low, high = self.mean_limits
         margin = 0.5 / (len(y) + 1)
@@ -147,6 +176,14 @@ class Bernoulli(Family):
     def gpboost_likelihood(self) -> str:
         return f"bernoulli_{self.link}"
 
+    @property
+    def widths(self) -> tuple[int, ...]:
+        return (1, 2)
+
+    def from_outputs(self, outputs: Tensor) -> Tensor:
+        """Two outputs are the logits of the classes 0 and 1, as for a softmax."""
+        return outputs[..., 0] if outputs.shape[-1] == 1 else outputs[..., 1] - outputs[..., 0]
+
     def mean(self, score: Tensor) -> Tensor:
         if self.link == "logit":
             return torch.sigmoid(score)
@@ -180,16 +217,18 @@ class Bernoulli(Family):
 
     def encode(self, y: Any) -> Labels:
         column = as_column("y", y)
-        classes = [c.item() if isinstance(c, np.generic) else c for c in column.unique()]
+        classes = _distinct(column)
         if len(classes) == 1:
             raise ValueError(f"y has one class, {classes[0]!r}; the bernoulli family needs two")
         if len(classes) != 2:
             raise ValueError(
                 f"y must have two classes for the bernoulli family, got {len(classes)} distinct "
-                f"values, starting with {classes[:5]}; is family='gaussian' or 'poisson' meant?"
+                f"values, starting with {classes[:5]}; for more classes pass family='categorical', "
+                "and for numbers 'gaussian' or 'poisson'"
             )
         positive = self._positive_class(column, classes)
-        return Labels((column == positive).to_numpy(np.float64, copy=True), positive)
+        values = (column == positive).to_numpy(np.float64, copy=True)
+        return Labels(values, positive, (classes[1 - classes.index(positive)], positive))
 
     def _positive_class(self, column: pd.Series, classes: list[Any]) -> Any:
         if self.positive is not None:
@@ -206,6 +245,127 @@ class Bernoulli(Family):
             f"y must be 0/1, -1/1, booleans or strings for the bernoulli family, got {classes}; "
             f"to keep these, pass family=Bernoulli(positive={classes[-1]!r})"
         )
+
+
+@dataclass(frozen=True)
+class Categorical(Family):
+    """Any number of classes, with a logit for each: P(y = k) = softmax(score)_k.
+
+    Scores and means have a last axis of length C, and labels are the codes 0 to C − 1.
+
+    Args:
+        classes: The label of each output in order, which may include some that y lacks. By default
+            they are those of y, sorted as by scikit-learn, or in the order of its categories.
+
+    Example:
+        >>> Categorical().encode(["walk", "sit", "run", "run", "sit", "walk"]).classes
+        ('run', 'sit', 'walk')
+    """
+
+    classes: Sequence[Any] | None = field(default=None, kw_only=True)
+
+    default_metrics = ("log_loss", "accuracy", "f1_macro")
+    mean_limits = (0.0, 1.0)
+
+    def __post_init__(self) -> None:
+        if self.classes is not None:
+            listed = as_column("classes", self.classes)
+            if len(listed) < 2 or not listed.is_unique:
+                raise ValueError(f"classes must be two or more distinct labels, got {self.classes}")
+            object.__setattr__(self, "classes", tuple(_distinct(listed)))
+
+    @property
+    def score_shape(self) -> tuple[int, ...]:
+        if self.classes is None:
+            raise ValueError("Categorical has seen no labels yet; pass Categorical(classes=...)")
+        return (len(self.classes),)
+
+    @property
+    def has_classes(self) -> bool:
+        return True
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        return self.score_shape
+
+    def from_outputs(self, outputs: Tensor) -> Tensor:
+        return outputs
+
+    def for_labels(self, labels: Labels) -> Self:
+        return replace(self, classes=labels.classes)
+
+    def mean(self, score: Tensor) -> Tensor:
+        return torch.softmax(score, -1)
+
+    def score(self, mean: Tensor) -> Tensor:
+        return torch.log(mean)
+
+    def log_prob(self, y: Tensor, score: Tensor, dispersion: Tensor | float = 1.0) -> Tensor:
+        log_means = torch.log_softmax(score, -1)
+        shape = torch.broadcast_shapes(y.shape, log_means.shape[:-1])
+        return log_means.expand(*shape, -1).gather(-1, y.long().expand(shape)[..., None])[..., 0]
+
+    def derivatives(
+        self, y: Tensor, score: Tensor, dispersion: Tensor | float = 1.0
+    ) -> tuple[Tensor, Tensor]:
+        """The gradient, and the diagonal of minus the Hessian."""
+        mean = self.mean(score)
+        observed = y[..., None] == torch.arange(score.shape[-1], device=score.device)
+        return observed.to(mean.dtype) - mean, self.variance(mean)
+
+    def variance(self, mean: Tensor, dispersion: Tensor | float = 1.0) -> Tensor:
+        return mean * (1 - mean)
+
+    def quantile(self, uniform: Floats, mean: Floats, dispersion: float = 1.0) -> Floats:
+        return np.sum(uniform[..., None] > mean.cumsum(-1)[..., :-1], -1, np.float64)
+
+    def constant_score(self, y: Floats) -> Floats:
+        counts = np.bincount(y.astype(np.intp), minlength=self.score_shape[0]).clip(min=0.5)
+        return np.log(counts / counts.sum())
+
+    def encode(self, y: Any) -> Labels:
+        column = as_column("y", y)
+        present = _distinct(column)
+        if self.classes is None:
+            self._check_classes(column, present)
+        classes = self.classes or _in_order(column, present)
+        codes = pd.Index(classes, dtype=object).get_indexer(column.astype(object))
+        if codes.min(initial=0) < 0:
+            raise ValueError(
+                f"y has {column[codes.argmin()]!r} at row {codes.argmin()}, which is not one of "
+                f"classes={list(classes)}"
+            )
+        if len(present) == 1:
+            raise ValueError(f"y has one class, {present[0]!r}; the categorical family needs more")
+        return Labels(codes.astype(np.float64), classes=tuple(classes))
+
+    @staticmethod
+    def _check_classes(column: pd.Series, present: list[Any]) -> None:
+        if fractions := [c for c in present if isinstance(c, float) and c % 1]:
+            raise ValueError(
+                f"y must hold classes for the categorical family, but has {fractions[0]:g} among "
+                f"{len(present)} distinct values; for real labels pass family='gaussian'"
+            )
+        counts = column.value_counts()
+        if lone := counts.index[counts == 1].tolist():
+            raise ValueError(
+                f"y has one row only of class {lone[0]!r} ({len(lone)} of its {len(present)} "
+                "classes are so), which no fold can both learn and test; merge or drop such "
+                "classes, or name all of them in Categorical(classes=...)"
+            )
+
+
+def _distinct(column: pd.Series) -> list[Any]:
+    return [c.item() if isinstance(c, np.generic) else c for c in column.unique()]
+
+
+def _in_order(column: pd.Series, classes: list[Any]) -> list[Any]:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return sorted(classes, key=list(column.cat.categories).index)
+    try:
+        return sorted(classes)
+    except TypeError:
+        raise TypeError(f"y must hold labels of one type, got {classes[:10]}") from None
 
 
 @dataclass(frozen=True)
@@ -307,7 +467,8 @@ class Gaussian(Family):
 
 
 FAMILIES = {
-    family.name: family for family in (Bernoulli(), Bernoulli("probit"), Poisson(), Gaussian())
+    family.name: family
+    for family in (Bernoulli(), Bernoulli("probit"), Categorical(), Poisson(), Gaussian())
 }
 
 

@@ -96,6 +96,7 @@ class Study:
         check_run_options(seed, n_jobs, progress)
         X, family = check_inputs(X), as_family(family)
         labels = family.encode(y)
+        family = family.for_labels(labels)
         check_length("y", len(labels.values), count_rows(X))
         effects = as_effects(effects, count_rows(X))
         check_estimable(effects)
@@ -104,7 +105,7 @@ class Study:
         folds = ordinary_folds(cv, labels.values, effects, seed)
         leaky = any(leaks(fold, effects) for fold in folds)
         return cls(
-            Problem(X, family, effects, int(seed), n_jobs, metrics.names),
+            Problem(X, family, effects, int(seed), n_jobs, metrics.names, classes=labels.classes),
             labels,
             metrics,
             folds,

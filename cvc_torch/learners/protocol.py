@@ -1,10 +1,10 @@
-"""The one seam that carries all the cost: a learner turns a list of fits into scores."""
+"""The learner protocol: a learner turns a list of fits into scores."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from dataclasses import dataclass, field
+from typing import Any, Protocol, runtime_checkable
 
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from cvc_torch.effects.base import Effect
 from cvc_torch.families import Family
@@ -17,9 +17,10 @@ class Fit:
 
     Attributes:
         train: Positions of the training rows in X, shape (m,).
-        labels: Their labels as floats (classes are 0 and 1), shape (m,).
+        labels: Their labels as floats (classes are 0, 1, ...), shape (m,).
         test: Positions of the rows to score, shape (t,).
         seed: Fixes the initial weights, batch order and any other randomness.
+        embed: Whether `Scores.embedding` is wanted. A learner is free to give none.
 
     Example:
         >>> import numpy as np
@@ -31,6 +32,7 @@ class Fit:
     labels: Floats
     test: Rows
     seed: int
+    embed: bool = field(default=False, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,7 @@ class Problem:
         n_jobs: The number of joblib workers asked for.
         metrics: The names of the metrics that the scores are for.
         advance: Moves the progress bar by a number of fits, which may be a fraction.
+        classes: The user's own label for each of the codes 0, 1, ...; empty for other labels.
 
     Example:
         >>> from cvc_torch import Gaussian
@@ -59,13 +62,18 @@ class Problem:
     n_jobs: int | None = None
     metrics: tuple[str, ...] = ()
     advance: Callable[[float], object] = lambda fits: None
+    classes: tuple[Any, ...] = field(default=(), kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """The scores of one fit, shape (t,), and what went wrong with it, if anything.
+    """The scores of one fit, and what went wrong with it, if anything.
 
-    `trouble` completes the sentence "3 of 10 fits ...", which the result reports.
+    Attributes:
+        values: Shape (t,), or (t, C) for the categorical family.
+        trouble: Completes the sentence "3 of 10 fits ...", which the result reports.
+        embedding: The model's own features of the test rows, shape (t, units), if the fit asked
+            for them. Rows that are near in it count as look-alikes.
 
     Example:
         >>> import numpy as np
@@ -75,6 +83,7 @@ class Scores:
 
     values: Floats
     trouble: str | None = None
+    embedding: NDArray[Any] | None = field(default=None, kw_only=True)
 
 
 @runtime_checkable

@@ -79,17 +79,22 @@ def run_fits(learner: Learner, problem: Problem, fits: Sequence[Fit]) -> list[Sc
         raise ValueError(f"{name}.fit_predict returned {len(outputs)} results for {len(fits)} fits")
     checked = []
     for fit, output in zip(fits, outputs, strict=True):
-        raw, trouble = (
-            (output.values, output.trouble) if isinstance(output, Scores) else (output, None)
-        )
-        values = to_numpy(raw).astype(np.float64)
-        if values.shape not in ((len(fit.test),), (len(fit.test), 1)):
-            raise ValueError(
-                f"{name}.fit_predict must return one score per test row, shape "
-                f"({len(fit.test)},), got shape {values.shape}"
-            )
-        checked.append(screen(Scores(values.reshape(-1), trouble), problem.family, fit.labels))
+        scores = output if isinstance(output, Scores) else Scores(to_numpy(output))
+        values = _link_scores(name, scores.values, len(fit.test), problem.family)
+        checked.append(screen(replace(scores, values=values), problem.family, fit.labels))
     return checked
+
+
+def _link_scores(name: str, outputs: Any, n_rows: int, family: Family) -> Floats:
+    values = to_numpy(outputs).astype(np.float64)
+    columns = values[:, None] if values.ndim == 1 else values
+    if columns.shape not in [(n_rows, width) for width in family.widths]:
+        raise ValueError(
+            f"{name}.fit_predict must return one score per test row"
+            f"{' and class' * len(family.score_shape)}, shape {(n_rows, *family.score_shape)}, "
+            f"got shape {values.shape}"
+        )
+    return on_arrays(family.from_outputs, columns)
 
 
 def screen(scores: Scores, family: Family, labels: Floats) -> Scores:
@@ -97,7 +102,7 @@ def screen(scores: Scores, family: Family, labels: Floats) -> Scores:
     means = on_arrays(family.mean, scores.values)
     if not (np.isfinite(scores.values).all() and np.isfinite(means).all()):
         return replace(scores, trouble=NOT_FINITE)
-    if scores.trouble is not None:
+    if scores.trouble is not None or family.score_shape:
         return scores
     low, high = family.score_limits()
     if ((scores.values < low) | (scores.values > high)).any():
