@@ -30,7 +30,7 @@ from cvc_torch.inputs import (
     check_length,
     count_rows,
 )
-from cvc_torch.learners.capabilities import NeuralLearner
+from cvc_torch.learners.capabilities import NeuralLearner, offers
 from cvc_torch.learners.glmm.fit import check_model
 from cvc_torch.learners.protocol import Fit, Problem
 from cvc_torch.learners.running import (
@@ -165,7 +165,7 @@ class Study:
         recipes = Recipes(self.y, self.problem.family, self.problem.effects, self.problem.seed)
         if Linear.suits(subject.learner):
             return recipes.from_features(subject.learner.design(self.problem), adjust=not paper)
-        if paper and isinstance(subject.learner, NeuralLearner):
+        if paper and offers(subject.learner, NeuralLearner):
             return recipes.from_fitted_scores(subject.net.scores.values)
         trouble = []
         if paper or blocked is None:

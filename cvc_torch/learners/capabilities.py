@@ -7,6 +7,22 @@ from cvc_torch.learners.protocol import Fit, Learner, Problem, Scores
 
 
 @runtime_checkable
+class Wrapper(Protocol):
+    """A learner around another, whose capabilities it has only where the inner one does."""
+
+    def offers(self, capability: type) -> bool:
+        """Whether the methods of this protocol work."""
+        ...
+
+
+def offers(learner: object, capability: type) -> bool:
+    """Whether the learner has one of the capabilities below."""
+    if isinstance(learner, Wrapper):
+        return learner.offers(capability)
+    return isinstance(learner, capability)
+
+
+@runtime_checkable
 class LinearLearner(Protocol):
     """A mixed model whose fixed part may be linear in known features."""
 

@@ -48,6 +48,8 @@ class Problem:
         metrics: The names of the metrics that the scores are for.
         advance: Moves the progress bar by a number of fits, which may be a fraction.
         classes: The user's own label for each of the codes 0, 1, ...; empty for other labels.
+        reads: What the metrics read from the scores: any of "mean" (their values), "rank" (their
+            order) and "class" (the most likely class).
 
     Example:
         >>> from cvc_torch import Gaussian
@@ -63,6 +65,7 @@ class Problem:
     metrics: tuple[str, ...] = ()
     advance: Callable[[float], object] = lambda fits: None
     classes: tuple[Any, ...] = field(default=(), kw_only=True)
+    reads: frozenset[str] = field(default=frozenset(), kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """Twins that start from the all-data weights and train for a few epochs."""
 
 from cvc_torch.correction.methods.refit import Refit
-from cvc_torch.learners.capabilities import NeuralLearner
+from cvc_torch.learners.capabilities import NeuralLearner, offers
 from cvc_torch.learners.protocol import Learner
 
 
@@ -14,7 +14,7 @@ class HotStart(Refit):
 
     @classmethod
     def suits(cls, learner: Learner) -> bool:
-        return isinstance(learner, NeuralLearner)
+        return offers(learner, NeuralLearner)
 
     def twin_learner(self) -> Learner:
         return self.subject.net.hot_start()

@@ -6,7 +6,7 @@ from cvc_torch.correction.linearisation import Linearisation
 from cvc_torch.correction.methods.base import Subject
 from cvc_torch.correction.methods.linear import Linear
 from cvc_torch.effects.folds import Fold
-from cvc_torch.learners.capabilities import NeuralLearner
+from cvc_torch.learners.capabilities import NeuralLearner, offers
 from cvc_torch.learners.protocol import Learner
 
 
@@ -19,7 +19,7 @@ class LastLayer(Linear):
 
     @classmethod
     def suits(cls, learner: Learner) -> bool:
-        return isinstance(learner, NeuralLearner)
+        return offers(learner, NeuralLearner)
 
     @classmethod
     def check(cls, subject: Subject, folds: Sequence[Fold]) -> None:

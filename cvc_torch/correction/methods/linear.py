@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 
@@ -10,8 +11,8 @@ from cvc_torch.correction.linearisation import FoldResponse, Linearisation
 from cvc_torch.correction.methods.base import Method, Subject
 from cvc_torch.correction.simulator import Simulator
 from cvc_torch.effects.folds import Fold
-from cvc_torch.learners.capabilities import LinearLearner
-from cvc_torch.learners.protocol import Learner, Problem, Scores
+from cvc_torch.learners.capabilities import LinearLearner, offers
+from cvc_torch.learners.protocol import Problem, Scores
 
 # A pair costs a few passes over the rows, so the default draws up to this many rows or pairs.
 _DRAWN_ROWS, _MOST_PAIRS = 2_000_000, 400
@@ -29,8 +30,8 @@ class Linear(Method):
         self._covariances: dict[int, float] = {}
 
     @classmethod
-    def suits(cls, learner: Learner) -> bool:
-        return isinstance(learner, LinearLearner) and learner.is_linear
+    def suits(cls, learner: Any) -> bool:
+        return offers(learner, LinearLearner) and learner.is_linear
 
     @classmethod
     def pairs_per_fold(cls, subject: Subject, n_folds: int) -> int:
