@@ -6,18 +6,18 @@ them. That step carries the centre's derivative, so gradients are exact for any 
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from cvc_torch.families import Family
-from cvc_torch.inputs import Floats
+from cvc_torch.nn.devices import all_settled
 from cvc_torch.nn.quadrature import (
     adapted_rule,
     cluster_sums,
     normal_rule,
     posterior_modes,
     pruned_rule,
+    rule_like,
 )
 
 _MAX_NEWTON_STEPS = 200
@@ -45,7 +45,7 @@ def cluster_log_likelihood(
         curvature = sigma**2 * cluster_sums(curvatures, clusters, count) + 1
         return (sigma * cluster_sums(slopes, clusters, count) - mode) / curvature, curvature
 
-    z, log_weights = _as_tensors(normal_rule(1 if adaptive and family.quadratic else nodes), scores)
+    z, log_weights = rule_like(scores, normal_rule, 1 if adaptive and family.quadratic else nodes)
     if adaptive:
         mode = posterior_modes(family, scores, y, clusters, sigma, dispersion)[0]
         mode = mode + newton(mode)[0]
@@ -72,8 +72,8 @@ def pair_log_likelihood(
     `scores` and `y` have shape (2, ...); the other tensors broadcast to (...), as the result does.
     """
     pairs = _Pairs(family, scores, y, variance, correlation, dispersion)
-    rule = pruned_rule(1 if adaptive and family.quadratic else nodes, prune)
-    (u, v), log_weights = _as_tensors(rule, scores)
+    nodes = 1 if adaptive and family.quadratic else nodes
+    (u, v), log_weights = rule_like(scores, pruned_rule, nodes, prune)
     if adaptive:
         u, v, log_ratio = pairs.adapt(u, v)
         log_weights = log_weights + log_ratio
@@ -124,13 +124,13 @@ class _Pairs:
     def _mode(self) -> tuple[Tensor, Tensor]:
         u = v = torch.zeros_like(self.sigma)
         tolerance = torch.finfo(u.dtype).eps ** 0.4
-        for _ in range(0 if self.family.quadratic else _MAX_NEWTON_STEPS):
+        for taken in range(0 if self.family.quadratic else _MAX_NEWTON_STEPS):
             step_u, step_v, *_ = self._newton(u, v)
             stride = self.effects(step_u, step_v).abs().amax(0).clamp(min=tolerance**2)
             # This damping cannot overshoot if the curvature changes at most e-fold per unit score.
             damping = stride.log1p() / stride
             u, v = u + damping * step_u, v + damping * step_v
-            if not (stride > tolerance).any():
+            if all_settled(stride > tolerance, taken):
                 break
         return u, v
 
@@ -151,17 +151,11 @@ class _Pairs:
         return step_u, step_v, precision_u, precision_v, tilt
 
 
-def _as_tensors(rule: tuple[Floats, Floats], like: Tensor) -> tuple[Tensor, Tensor]:
-    """Points and log weights, rounded afresh from float64 so that no cast can degrade them."""
-    points, weights = rule
-    with np.errstate(divide="ignore"):
-        return like.new_tensor(points), like.new_tensor(np.log(weights))
-
-
 def _log_prob(family: Family, y: Tensor, scores: Tensor, dispersion: Tensor) -> Tensor:
     """`family.log_prob`, where a far node that overflows has a gradient of 0 instead of NaN."""
     log_probs = family.log_prob(y, scores, dispersion)
-    if log_probs.sum().isfinite():
+    # On an accelerator, asking would cost more than the second pass.
+    if log_probs.device.type == "cpu" and log_probs.sum().isfinite():
         return log_probs
     lost = log_probs == -math.inf
     return family.log_prob(y, scores.masked_fill(lost, 0), dispersion).masked_fill(lost, -math.inf)

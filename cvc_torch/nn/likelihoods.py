@@ -9,10 +9,11 @@ from torch import Tensor, nn
 
 from cvc_torch.effects.base import encode_units
 from cvc_torch.effects.kernels import KERNELS, Kernel, log_parameter
-from cvc_torch.families import Family, as_family
-from cvc_torch.inputs import check_choice, check_flag, check_integer, check_positive
+from cvc_torch.families import Categorical, Family, as_family
+from cvc_torch.inputs import Rows, check_choice, check_flag, check_integer, check_positive
 from cvc_torch.nn.integrals import cluster_log_likelihood, pair_log_likelihood
 from cvc_torch.nn.quadrature import posterior_modes
+from cvc_torch.nn.softmax import is_softmax, softmax_log_likelihood, softmax_modes
 
 
 class _MarginalNLL(nn.Module):
@@ -47,22 +48,16 @@ class _MarginalNLL(nn.Module):
         return f"{self.family.name!r}, nodes={self.nodes}, adaptive={self.adaptive}"
 
     def _checked(self, scores: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Scores and labels as (n,), and the dispersion, in float32 or anything wider in use."""
-        scores, y = _per_row("scores", scores), _per_row("y", y)
+        """Scores (n, *score_shape), labels (n,) and the dispersion, in float32 or wider."""
+        _check_outputs(self.family, scores)
+        y = _per_row("y", y)
         _check_rows("y", len(y), scores)
         dtype = torch.promote_types(scores.dtype, torch.float32)
         for parameter in self.parameters():
             dtype = torch.promote_types(dtype, parameter.dtype)
-        scores, y = scores.to(dtype), y.to(scores.device, dtype)
-        low, high = self.family.mean_limits
-        valid = (
-            (y == 0) | (y == 1) if self.family.binary else y.isfinite() & (y >= low) & (y <= high)
-        )
-        if not valid.all():
-            expected = "0 or 1" if self.family.binary else f"finite and from {low} to {high}"
-            raise ValueError(
-                f"y must be {expected} for the {self.family.name} family, got {y[~valid][0]:g}"
-            )
+        scores = self.family.from_outputs(scores.to(dtype).reshape(len(y), -1))
+        y = y.to(dtype).to(scores.device)
+        _check_labels(self.family, y, scores)
         if self.log_dispersion is None:
             return scores, y, scores.new_ones(())
         return scores, y, self.log_dispersion.to(dtype).exp()
@@ -80,12 +75,17 @@ class RandomInterceptNLL(_MarginalNLL):
     and the cluster of each row, (n,), as ints or strings. A batch should hold whole clusters;
     see `ClusterBatchSampler`. Give `parameters()` to the optimiser to train the variances.
 
+    For the categorical family, scores are logits (n, C) and labels run from 0 to C − 1. A cluster
+    has an independent intercept for each class, each with half of `variance`. That is therefore
+    the variance of the log odds between any two classes, as it is for the Bernoulli family.
+
     Args:
-        family: "bernoulli", "bernoulli_probit", "poisson", "gaussian" or a `Family`.
+        family: "bernoulli", "bernoulli_probit", "categorical", "poisson", "gaussian" or a `Family`.
         variance: The intercept's variance to start from, kept as the parameter `log_variance`.
         dispersion: The residual variance to start from (1 by default), if the family has one.
             It is kept as the parameter `log_dispersion`.
-        nodes: The size of the Gauss–Hermite rule. One adaptive node is Laplace's method.
+        nodes: The size of the Gauss–Hermite rule. One adaptive node is Laplace's method. For more
+            than two classes, the rule has about 16 times this many points in all.
         adaptive: Move the rule to each cluster's posterior, which is exact for Gaussian labels.
             False gives the plain rule, which is poor for all but small clusters.
         reduction: "mean" per row, "sum", or "none" for one value per cluster, in order of first
@@ -94,6 +94,9 @@ class RandomInterceptNLL(_MarginalNLL):
     Example:
         >>> nll = RandomInterceptNLL("bernoulli", variance=2.0)
         >>> nll(torch.zeros(3), torch.tensor([1, 1, 0]), torch.tensor([7, 7, 9])).detach()
+        tensor(0.6125)
+        >>> nll = RandomInterceptNLL("categorical", variance=2.0)
+        >>> nll(torch.zeros(3, 2), torch.tensor([1, 1, 0]), torch.tensor([7, 7, 9])).detach()
         tensor(0.6125)
     """
 
@@ -112,22 +115,27 @@ class RandomInterceptNLL(_MarginalNLL):
 
     @property
     def variance(self) -> Tensor:
-        """The variance of the intercepts."""
+        """The variance of the intercepts; for classes, of the difference between any two."""
         return self.log_variance.exp()
 
     def forward(self, scores: Tensor, y: Tensor, groups: Any) -> Tensor:
         scores, y, dispersion = self._checked(scores, y)
-        clusters, sigma, _ = self._clusters(groups, scores)
-        log_likelihoods = cluster_log_likelihood(
-            self.family,
-            scores,
-            y,
-            clusters,
-            sigma,
-            dispersion.expand_as(y),
-            nodes=self.nodes,
-            adaptive=self.adaptive,
-        )
+        codes, sigma, _ = self._clusters(groups, scores)
+        if is_softmax(self.family):
+            log_likelihoods = softmax_log_likelihood(
+                scores, y, codes, sigma, nodes=self.nodes, adaptive=self.adaptive
+            )
+        else:
+            log_likelihoods = cluster_log_likelihood(
+                self.family,
+                scores,
+                y,
+                torch.from_numpy(codes).to(scores.device),
+                sigma,
+                dispersion.expand_as(y),
+                nodes=self.nodes,
+                adaptive=self.adaptive,
+            )
         return self._reduce(-log_likelihoods, len(y))
 
     @torch.no_grad()
@@ -139,16 +147,25 @@ class RandomInterceptNLL(_MarginalNLL):
             new_groups: The cluster of each new row, shape (m,).
 
         Returns:
-            Shape (m,), with 0 for a cluster that is not in `groups`.
+            Shape (m,), or (m, C) for a logit per class, with 0 for a cluster that is not in
+            `groups`. A cluster's intercepts for the classes sum to 0.
 
         Example:
             >>> nll = RandomInterceptNLL("gaussian")
             >>> nll.predict_effects(torch.zeros(1), torch.tensor([3.0]), ["ann"], ["bo", "ann"])
             tensor([0.0000, 1.5000])
         """
-        scores, y, dispersion = self._checked(scores, y)
-        clusters, sigma, known = self._clusters(groups, scores)
-        effects = sigma * posterior_modes(self.family, scores, y, clusters, sigma, dispersion)[0]
+        outputs = scores
+        scores, y, dispersion = self._checked(outputs, y)
+        codes, sigma, known = self._clusters(groups, scores)
+        if is_softmax(self.family):
+            effects = softmax_modes(scores, y, codes, sigma)
+        else:
+            clusters = torch.from_numpy(codes).to(scores.device)
+            modes = posterior_modes(self.family, scores, y, clusters, sigma, dispersion)[0]
+            effects = sigma * modes
+            if outputs.shape[1:] == (2,):
+                effects = torch.stack([-effects, effects], dim=1) / 2
         codes, wanted = encode_units("new_groups", new_groups)
         is_text = [{isinstance(label, str) for label in labels} for labels in (known, wanted)]
         if is_text[1] and is_text[1].isdisjoint(is_text[0]):
@@ -157,14 +174,15 @@ class RandomInterceptNLL(_MarginalNLL):
                 f"{known.tolist()[0]!r}, which can never match; give both one type"
             )
         positions = torch.from_numpy(pd.Index(known).get_indexer(wanted)[codes]).to(scores.device)
-        return effects[positions].masked_fill(positions < 0, 0)
+        # An unknown cluster has position −1, which is the row of zeros.
+        return torch.cat([effects, torch.zeros_like(effects[:1])])[positions]
 
-    def _clusters(self, groups: Any, scores: Tensor) -> tuple[Tensor, Tensor, np.ndarray]:
+    def _clusters(self, groups: Any, scores: Tensor) -> tuple[Rows, Tensor, np.ndarray]:
         """Each row's cluster code, and each cluster's standard deviation and label."""
         codes, labels = encode_units("groups", groups)
         _check_rows("groups", len(codes), scores)
         sigma = (self.log_variance.to(scores.dtype) / 2).exp().expand(len(labels))
-        return torch.from_numpy(codes).to(scores.device), sigma, labels
+        return codes, sigma, labels
 
 
 class PairwiseSpatialNLL(_MarginalNLL):
@@ -205,6 +223,11 @@ class PairwiseSpatialNLL(_MarginalNLL):
         reduction: str = "mean",
     ) -> None:
         super().__init__(family, dispersion, nodes, adaptive, reduction)
+        if is_softmax(self.family):
+            raise ValueError(
+                f"PairwiseSpatialNLL has no field per class, got family {self.family.name!r}; use "
+                "RandomInterceptNLL with regions as groups, or 'bernoulli' for two classes"
+            )
         if isinstance(kernel, str):
             kernel = KERNELS[check_choice("kernel", kernel, KERNELS)]()
         if not isinstance(kernel, Kernel):
@@ -244,8 +267,39 @@ def _pair_distances(coords: Tensor, scores: Tensor) -> Tensor:
     if not coords.isfinite().all():
         raise ValueError(f"coords must be finite, got {coords[~coords.isfinite()][0]}")
     # Subtracting before the cast keeps the digits of coordinates that are far from the origin.
-    gaps = (coords[0::2] - coords[1::2]).to(scores)
+    gaps = (coords[0::2] - coords[1::2]).to(scores.dtype).to(scores.device)
     return torch.linalg.vector_norm(gaps.reshape(len(gaps), -1), dim=1)
+
+
+def _check_outputs(family: Family, scores: Tensor) -> None:
+    if not isinstance(scores, Tensor):
+        raise TypeError(f"scores must be a tensor, got {type(scores).__name__}")
+    width = scores.shape[1] if scores.ndim == 2 else 1
+    if isinstance(family, Categorical) and family.classes is None:
+        suits, expected = width > 1, "(n, C), a logit for each of two or more classes,"
+    else:
+        shapes = ("(n,) or (n, 1)" if own == 1 else f"(n, {own})" for own in family.widths)
+        suits, expected = width in family.widths, " or ".join(shapes)
+    if not (suits and scores.ndim in (1, 2) and len(scores)):
+        hint = "; for more classes pass family='categorical'" if family.binary and width > 2 else ""
+        raise ValueError(
+            f"scores must have shape {expected} with n above 0, got {tuple(scores.shape)}{hint}"
+        )
+
+
+def _check_labels(family: Family, y: Tensor, scores: Tensor) -> None:
+    if is_softmax(family):
+        last = scores.shape[1] - 1
+        valid = (y == y.round()) & (y >= 0) & (y <= last)
+        expected = f"a column of scores, from 0 to {last},"
+    elif family.binary:
+        valid, expected = (y == 0) | (y == 1), "0 or 1"
+    else:
+        low, high = family.mean_limits
+        valid = y.isfinite() & (y >= low) & (y <= high)
+        expected = f"finite and from {low} to {high}"
+    if not valid.all():
+        raise ValueError(f"y must be {expected} for the {family.name} family, got {y[~valid][0]:g}")
 
 
 def _per_row(name: str, values: Tensor) -> Tensor:

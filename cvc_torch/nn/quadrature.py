@@ -1,16 +1,24 @@
-"""Gauss–Hermite rules, plain and adapted to each cluster's posterior."""
+"""Rules for integrals against a normal, plain and adapted to each cluster's posterior."""
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 import torch
-from scipy.special import roots_hermitenorm
+from scipy.special import ndtri, roots_hermitenorm
 from torch import Tensor
 
 from cvc_torch.families import Family
 from cvc_torch.inputs import Floats
+from cvc_torch.nn.devices import all_settled
+
+Rule = Callable[..., tuple[Floats, Floats]]
 
 _MAX_NEWTON_STEPS = 200
+# A rule in several dimensions has about this many points per node, whatever their number.
+_POINTS_PER_NODE = 16
+# With more dimensions than this, a product of that size has too few points along each axis.
+_PRODUCT_DIMENSIONS = 3
 
 
 @cache
@@ -51,12 +59,13 @@ def posterior_modes(
     low, high = torch.full_like(sigma, -torch.inf), torch.full_like(sigma, torch.inf)
     tolerance = torch.finfo(sigma.dtype).eps ** 0.4
     last_step = torch.full_like(sigma, torch.inf)
-    for _ in range(_MAX_NEWTON_STEPS):
+    for taken in range(_MAX_NEWTON_STEPS):
         slopes, curvatures = family.derivatives(y, scores + (sigma * mode)[clusters], dispersion)
         slope = sigma * cluster_sums(slopes, clusters, len(sigma)) - mode
         curvature = sigma**2 * cluster_sums(curvatures, clusters, len(sigma)) + 1
         step = slope / curvature
-        if family.quadratic or not (moving := step.abs() * curvature.sqrt() > tolerance).any():
+        moving = step.abs() * curvature.sqrt() > tolerance
+        if family.quadratic or all_settled(moving, taken):
             return mode + step, curvature.rsqrt()
         # Newton's method overshoots on a flat tail: cap its stride, and bisect if it leaves the
         # bracket or crawls.
@@ -92,3 +101,51 @@ def pruned_rule(nodes: int, prune: float) -> tuple[Floats, Floats]:
     products = np.outer(weights, weights)
     kept = np.nonzero((products >= prune * products.max()) & (products > 0))
     return points[np.stack(kept)], products[kept] / products[kept].sum()
+
+
+@cache
+def multivariate_rule(dimension: int, nodes: int) -> tuple[Floats, Floats]:
+    """A rule for a standard normal vector, whose size does not grow exponentially with it.
+
+    In few dimensions it is a product of `normal_rule`s of at most `nodes`. In more, it is a fixed
+    set of Sobol points with their mirror images, adjusted to have a covariance of exactly I.
+
+    Returns:
+        Points, shape (dimension, m), and weights that sum to 1, shape (m,). Do not modify.
+    """
+    size = _POINTS_PER_NODE * nodes
+    if nodes == 1:
+        return np.zeros((dimension, 1)), np.ones(1)
+    if dimension <= _PRODUCT_DIMENSIONS:
+        points, weights = normal_rule(min(nodes, round(size ** (1 / dimension))))
+        grid = np.indices((len(points),) * dimension).reshape(dimension, -1)
+        return points[grid], weights[grid].prod(0)
+    # Sobol points are balanced in powers of two.
+    pairs = 2 ** (max(size // 2, 4 * dimension).bit_length() - 1)
+    with torch.device("cpu"):
+        engine = torch.quasirandom.SobolEngine(dimension, scramble=True, seed=0)
+        uniform = engine.draw(pairs, dtype=torch.float64).numpy().T[::-1]
+    left, _, right = np.linalg.svd(ndtri(uniform.clip(1e-9, 1 - 1e-9)), full_matrices=False)
+    points = np.sqrt(pairs) * left @ right
+    return np.hstack([points, -points]), np.full(2 * pairs, 0.5 / pairs)
+
+
+def rule_like(like: Tensor, rule: Rule, *arguments: float) -> tuple[Tensor, Tensor]:
+    """The points and log weights of `rule(*arguments)` in the dtype and on the device of `like`.
+
+    Each dtype is rounded from float64, so no cast can degrade them. Do not modify.
+    """
+    return _rule_on(like.device, like.dtype, rule, arguments)
+
+
+@cache
+def _rule_on(
+    device: torch.device, dtype: torch.dtype, rule: Rule, arguments: tuple[float, ...]
+) -> tuple[Tensor, Tensor]:
+    points, weights = rule(*arguments)
+    # A tensor made during validation, in inference mode, could not be used in training later.
+    with torch.inference_mode(False), np.errstate(divide="ignore"):
+        return (
+            torch.from_numpy(points.copy()).to(dtype).to(device),
+            torch.from_numpy(np.log(weights)).to(dtype).to(device),
+        )

@@ -14,7 +14,7 @@ LOG_PROBS = {
     "poisson": lambda y, s: y * s - np.exp(s) - special.gammaln(y + 1),
     "gaussian": lambda y, s: -((y - s) ** 2 / DISPERSION + np.log(2 * np.pi * DISPERSION)) / 2,
 }
-every_family = pytest.mark.parametrize("family", FAMILIES)
+every_family = pytest.mark.parametrize("family", LOG_PROBS)
 
 
 @pytest.fixture
