@@ -9,7 +9,7 @@ import numpy as np
 from cvc_torch.effects.base import Covariance
 from cvc_torch.inputs import Floats, as_matrix, check_flag, check_integer
 from cvc_torch.learners.glmm.estimator import check_linear_design, fit_linear
-from cvc_torch.learners.glmm.fit import is_active
+from cvc_torch.learners.glmm.fit import check_one_score, is_active
 from cvc_torch.learners.glmm.gpboost_calls import calling_gpboost
 from cvc_torch.learners.glmm.laplace import GPBoostModel
 from cvc_torch.learners.glmm.modes import shared_effects
@@ -54,6 +54,7 @@ class GPBoostLearner:
 
     def check(self, problem: Problem) -> None:
         """Reject inputs that GPBoost cannot take, before any training."""
+        check_one_score("GPBoostLearner", problem.family)
         if self.boosted:
             self.design(problem)
         else:

@@ -3,7 +3,8 @@
 import inspect
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from scipy import sparse
@@ -12,16 +13,29 @@ from sklearn.utils import get_tags
 
 from cvc_torch.families import Gaussian
 from cvc_torch.inputs import Floats, Inputs, as_numeric, check_flag, count_rows, to_numpy
-from cvc_torch.learners.capabilities import LinearLearner, NeuralLearner, TrainedNet
+from cvc_torch.learners.capabilities import LinearLearner, NeuralLearner, TrainedNet, offers
+from cvc_torch.learners.glmm.estimator import GLMM
 from cvc_torch.learners.glmm.fit import is_active
+from cvc_torch.learners.gpboost import GPBoostLearner
 from cvc_torch.learners.parallel import single_thread
 from cvc_torch.learners.protocol import Fit, Learner, Problem, Scores
 from cvc_torch.learners.running import as_learner, check_learner
-from cvc_torch.learners.scikit_learn import estimator_rows, seeded_clone
+from cvc_torch.learners.scikit_learn import ScikitLearner, estimator_rows, seeded_clone
+from cvc_torch.learners.scikit_learn.estimators import is_pairwise
+from cvc_torch.learners.scikit_learn.rows import check_square
+from cvc_torch.learners.scikit_learn.training import train_transformer
 from cvc_torch.seeding import seeded_globals
 
 # Transformed rows wait for the learner until they take this much memory.
 _WAITING_BYTES = 2**28
+
+
+@runtime_checkable
+class _MayShowRows(Protocol):
+    @property
+    def _shows_rows(self) -> bool:
+        """Whether the user's code sees positions in X, which must then not be renumbered."""
+        ...
 
 
 class Preprocessed:
@@ -67,18 +81,37 @@ class Preprocessed:
         self.transformer, self.learner = transformer, learner
         self.scale_target = check_flag("scale_target", scale_target)
         self._inner: Any = as_learner(learner)
+        if isinstance(self._inner, ScikitLearner):
+            self._inner = replace(self._inner, transformed=True)
         self._supervised = _learns_from_labels(transformer)
-        # A capability is recognised by its attributes, so they exist only where it is real.
-        if isinstance(self._inner, LinearLearner) and not self._supervised:
-            self.is_linear, self.design = self._inner.is_linear, self._design
-            self.default_method = getattr(self._inner, "default_method", "refit")
-        if isinstance(self._inner, NeuralLearner):
-            self.mixed = self._inner.mixed
-            self.check_last_layer, self.train_one = self._check_last_layer, self._train_one
 
     def __repr__(self) -> str:
         option = ", scale_target=True" * self.scale_target
         return f"Preprocessed({self.transformer!r}, {self.learner!r}{option})"
+
+    def offers(self, capability: type) -> bool:
+        """Whether the learner has this capability, and the transformer leaves it intact."""
+        intact = (NeuralLearner,) if self._supervised else (NeuralLearner, LinearLearner)
+        return capability in intact and offers(self._inner, capability)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether `method="linear"` suits this learner."""
+        return self.offers(LinearLearner) and self._inner.is_linear
+
+    @property
+    def default_method(self) -> str:
+        """The method that "auto" stands for."""
+        return getattr(self._inner, "default_method", "refit") if self.is_linear else "refit"
+
+    @property
+    def mixed(self) -> bool:
+        """Whether the learner may use the effects, as any might that does not say."""
+        return getattr(self._inner, "mixed", True)
+
+    @property
+    def _shows_rows(self) -> bool:
+        return isinstance(self._inner, _MayShowRows) and self._inner._shows_rows
 
     def check(self, problem: Problem) -> list[str]:
         """Reject what the transformer or the learner cannot take, before any training."""
@@ -86,13 +119,22 @@ class Preprocessed:
             raise ValueError(
                 f"scale_target=True needs family='gaussian', got {problem.family.name!r}"
             )
+        if is_pairwise(self.transformer):
+            check_square(problem.X, type(self.transformer).__name__)
         known = [effect.variance for effect in problem.effects if effect.variance]
-        if self.scale_target and known and getattr(self._inner, "mixed", True):
+        if self.scale_target and known and self.mixed:
             raise ValueError(
                 f"scale_target=True would change the units of the known variance {known[0]}; "
                 "scale y yourself, or let the variance be estimated"
             )
-        return [] if self._supervised else check_learner(self._inner, self._whole(problem))
+        if not self._supervised:
+            return check_learner(self._inner, self._whole(problem))
+        # The columns depend on labels, so they are checked with each fit. A learner that takes any
+        # columns can still judge the family and the metrics now.
+        if type(self._inner) in (ScikitLearner, GLMM, GPBoostLearner):
+            stand_in = np.zeros((count_rows(problem.X), 1))
+            return check_learner(self._inner, replace(problem, X=stand_in))
+        return []
 
     def pairs_per_fold(self, problem: Problem) -> int:
         """The learner's default number of bootstrap pairs per fold."""
@@ -113,10 +155,24 @@ class Preprocessed:
             )
         return [results[i] for i in range(len(fits))]
 
+    def design(self, problem: Problem) -> Floats:
+        """A linear learner's features, from the transform of all the rows."""
+        return self._inner.design(self._whole(problem))
+
+    def check_last_layer(self, problem: Problem) -> int | None:
+        """The width of a net's final linear layer, if that is known without training."""
+        return None if self._supervised else self._inner.check_last_layer(self._whole(problem))
+
+    def train_one(self, problem: Problem, fit: Fit) -> TrainedNet:
+        """Train one fit of a net, and keep it with its transformed rows."""
+        X, scale = self._transform(problem, fit), self._scale(fit)
+        trained = self._inner.train_one(replace(problem, X=X), scale(fit))
+        return _PreprocessedNet(trained, X, scale)
+
     def _groups(self, problem: Problem, fits: Sequence[Fit]) -> Iterator[dict[int, Inputs]]:
         """Transformed rows of one layout, by the position of their fit."""
         # Nets batch only at one width. It must not depend on which other fits are in the list.
-        pads = isinstance(self._inner, NeuralLearner) and not self._supervised
+        pads = self.offers(NeuralLearner) and not self._supervised
         shape: Sequence[int] = self._whole(problem).X.shape if pads else ()
         waiting: dict[Any, dict[int, Inputs]] = {}
         size = 0
@@ -125,7 +181,7 @@ class Preprocessed:
             if len(shape) == part.ndim == 2:
                 part = np.pad(to_numpy(part), ((0, 0), (0, max(0, shape[1] - part.shape[1]))))
             layout = (part.shape[1:], part.dtype, sparse.issparse(part))
-            if getattr(self._inner, "_shows_rows", False):
+            if self._shows_rows:
                 yield {position: part}
                 continue
             waiting.setdefault(layout, {})[position] = part
@@ -137,15 +193,14 @@ class Preprocessed:
 
     def _transform(self, problem: Problem, fit: Fit) -> Inputs:
         """All the rows, transformed as the fit's training rows teach."""
-        model = seeded_clone(self.transformer, fit.seed)
-        labels = fit.labels.astype(int) if problem.family.binary else fit.labels.copy()
+        columns = fit.train if is_pairwise(self.transformer) else None
+        rows = partial(estimator_rows, problem.X, columns=columns)
         others = np.setdiff1d(np.arange(count_rows(problem.X)), fit.train)
         with single_thread(), seeded_globals(fit.seed):
-            # Not fit and then transform: a target encoder cross-fits its training rows.
-            seen = model.fit_transform(estimator_rows(problem.X, fit.train), labels)
+            model, seen = train_transformer(self.transformer, problem, fit, lambda: rows(fit.train))
             parts = [_checked(seen, len(fit.train))]
             if len(others):
-                unseen = model.transform(estimator_rows(problem.X, others))
+                unseen = model.transform(rows(others))
                 parts.append(_checked(unseen, len(others)))
         places = np.unique(np.concatenate([fit.train, others]), return_index=True)[1]
         return _concatenate(parts)[places]
@@ -162,16 +217,6 @@ class Preprocessed:
         if not self.scale_target:
             return _Scale(0.0, 1.0)
         return _Scale(fit.labels.mean(), fit.labels.std() if np.ptp(fit.labels) else 1.0)
-
-    def _design(self, problem: Problem) -> Floats:
-        return self._inner.design(self._whole(problem))
-
-    def _check_last_layer(self, problem: Problem) -> int | None:
-        return None if self._supervised else self._inner.check_last_layer(self._whole(problem))
-
-    def _train_one(self, problem: Problem, fit: Fit) -> TrainedNet:
-        X, scale = self._transform(problem, fit), self._scale(fit)
-        return _TrainedBehind(self._inner.train_one(replace(problem, X=X), scale(fit)), X, scale)
 
 
 @dataclass(frozen=True)
@@ -191,7 +236,7 @@ class _Scale:
 
 
 @dataclass(frozen=True, eq=False)
-class _TrainedBehind:
+class _PreprocessedNet:
     """A net with the transformed rows and the units that it was trained on."""
 
     trained: TrainedNet

@@ -17,6 +17,7 @@ from torch import nn
 
 import cvc_torch as cvc
 from cvc_torch.learners import preprocessed
+from cvc_torch.learners.capabilities import LinearLearner, NeuralLearner, offers
 from cvc_torch.learners.net.trainer import Trainer
 
 rng = np.random.default_rng(0)
@@ -147,6 +148,29 @@ def test_a_scaled_target_makes_a_net_indifferent_to_units(method):
     learner = cvc.Preprocessed(StandardScaler(), net(), scale_target=True)
     small, large = (validate(learner, y=y, method=method) for y in (Y, 5e4 + 1e3 * Y))
     np.testing.assert_allclose(numbers(large), 1e6 * numbers(small), rtol=1e-3)
+
+
+class Embedding:
+    def fit_predict(self, problem, fits):
+        return [
+            cvc.Scores(np.zeros(len(f.test)), embedding=problem.X[f.test] if f.embed else None)
+            for f in fits
+        ]
+
+
+def test_embeddings_pass_through_unscaled():
+    fits = [replace(FITS[0], embed=True, test=np.arange(120)), FITS[1]]
+    learner = cvc.Preprocessed(PCA(2), Embedding(), scale_target=True)
+    asked, unasked = learner.fit_predict(problem(NUMBERS), fits)
+    expected = PCA(2).fit(NUMBERS[fits[0].train]).transform(NUMBERS)
+    np.testing.assert_allclose(asked.embedding, expected, atol=1e-10)
+    assert unasked.embedding is None
+
+
+def test_capabilities_are_those_of_the_innermost_learner():
+    for inner, expected in [(Ridge(), []), (cvc.GLMM(), [LinearLearner]), (net(), [NeuralLearner])]:
+        twice = cvc.Preprocessed(StandardScaler(), cvc.Preprocessed(PCA(2), inner))
+        assert [kind for kind in (LinearLearner, NeuralLearner) if offers(twice, kind)] == expected
 
 
 def test_it_pickles_and_leaves_the_transformer_unfitted():

@@ -13,7 +13,7 @@ from cvc_torch.effects.base import Covariance, Effect, as_effects, check_estimab
 from cvc_torch.exceptions import FitWarning
 from cvc_torch.families import Family, as_family, on_arrays
 from cvc_torch.inputs import Floats, Inputs, as_matrix, check_choice, check_inputs, check_length
-from cvc_torch.learners.glmm.fit import check_enough_rows, check_model, fit_mixed
+from cvc_torch.learners.glmm.fit import check_enough_rows, check_model, check_one_score, fit_mixed
 from cvc_torch.learners.glmm.modes import predicted_effects, shared_effects
 from cvc_torch.learners.parallel import map_fits, pairs_for_cheap_fits
 from cvc_torch.learners.protocol import Fit, Problem, Scores
@@ -58,6 +58,7 @@ class GLMM:
     ) -> Self:
         """Fit to features (n, p), which need no column of ones, and labels (n,)."""
         features, family = as_matrix("X", check_inputs(X)), as_family(family)
+        check_one_score("GLMM", family)
         labels = family.encode(y)
         check_length("y", len(labels.values), len(features))
         effects = as_effects(effects, len(features))
@@ -102,6 +103,7 @@ class GLMM:
 
     def check(self, problem: Problem) -> None:
         """Reject inputs that are not finite numbers, or are too wide, before any training."""
+        check_one_score("GLMM", problem.family)
         check_linear_design(problem)
 
     def design(self, problem: Problem) -> Floats:

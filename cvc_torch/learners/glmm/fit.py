@@ -82,13 +82,25 @@ def fit_mixed(
 
 def check_model(effects: Sequence[Effect], family: Family) -> None:
     """Raise if no engine can fit these effects with this family."""
-    if family.gpboost_likelihood is None and not uses_quadrature(effects, family):
+    # A score for each class has its own model, which needs no likelihood of GPBoost's.
+    needs_gpboost = not (family.score_shape or uses_quadrature(effects, family))
+    if needs_gpboost and family.gpboost_likelihood is None:
         raise ValueError(
             f"family {family.name!r} has no gpboost_likelihood, so it takes one Clusters effect "
             "and no dispersion"
         )
     if (fields := sum(not effect.constant_in_blocks for effect in effects)) > 1:
         raise ValueError(f"effects may hold one spatial field, got {fields}")
+
+
+def check_one_score(name: str, family: Family) -> None:
+    """Raise if the family has a score for each class, which the mixed model `name` cannot give."""
+    if family.has_classes and not family.binary:
+        raise ValueError(
+            f"{name} gives one score per row, so it cannot fit family {family.name!r}; use "
+            "NetLearner(make_net, mixed=True) or a scikit-learn classifier such as "
+            "LogisticRegression, or for two classes family='bernoulli'"
+        )
 
 
 def check_enough_rows(n_rows: int, n_features: int, rank: int) -> None:

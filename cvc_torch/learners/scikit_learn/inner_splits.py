@@ -1,0 +1,124 @@
+"""Making an estimator's own cross-validation work on the training rows of one fit."""
+
+import inspect
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.compose import ColumnTransformer, TransformedTargetRegressor
+from sklearn.ensemble import VotingClassifier, VotingRegressor
+from sklearn.model_selection import PredefinedSplit
+from sklearn.multiclass import OneVsRestClassifier
+from sklearn.pipeline import FeatureUnion, Pipeline
+from sklearn.utils.metadata_routing import get_routing_for_object
+
+from cvc_torch.inputs import Rows, count_rows
+from cvc_torch.learners.protocol import Problem
+from cvc_torch.learners.scikit_learn.estimators import nested, parameter, parts
+
+# These hand all their rows, in order, to the estimators within them. Their subclasses may not.
+_KEEP_ROWS = (
+    Pipeline,
+    FeatureUnion,
+    ColumnTransformer,
+    TransformedTargetRegressor,
+    VotingClassifier,
+    VotingRegressor,
+    OneVsRestClassifier,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class _WithGroups:
+    """A splitter that holds the groups of the rows that it will be given."""
+
+    splitter: Any
+    groups: Rows
+
+    def split(self, X: Any, y: Any = None, groups: Any = None) -> Any:
+        return self.splitter.split(X, y, groups=self.groups)
+
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        return self.splitter.get_n_splits(X, y, self.groups)
+
+
+def adapt_inner_splits(model: Any, problem: Problem, train: Rows) -> dict[str, Rows]:
+    """Give each `cv` within this clone its groups, or cut its fixed splits down to `train`.
+
+    Returns the arguments that `fit` still needs, with metadata routing on. Routing is kept for
+    splitters that see only some of the rows, since many estimators do not support it.
+    """
+    effects = [effect for effect in problem.effects if not effect.shared] or problem.effects
+    groups = min(effects, key=lambda effect: effect.n_blocks).blocks[train] if effects else None
+    routed = False
+    for part, parents in list(nested(model)):
+        cv, has_all_rows = parameter(part, "cv"), all(type(p) in _KEEP_ROWS for p in parents)
+        if splits := _splits_of_all_rows(cv, count_rows(problem.X)):
+            if not has_all_rows:
+                raise ValueError(
+                    f"the cv of {type(part).__name__} lists rows of X, which it cannot find within "
+                    f"{type(parents[-1]).__name__}; give it a splitter such as GroupKFold"
+                )
+            part.set_params(cv=_restricted(splits, train, count_rows(problem.X)))
+        elif groups is not None and has_all_rows and _takes_groups(cv):
+            part.set_params(cv=_WithGroups(cv, groups))
+        else:
+            routed = routed or _requests_groups(cv, "split") or _asks_for_groups(part)
+    return {"groups": groups} if routed and groups is not None else {}
+
+
+def lists_rows(estimator: Any) -> bool:
+    """Whether some inner `cv` is a list of splits, and so holds positions of rows."""
+    return any(
+        isinstance(parameter(p, "cv"), list | tuple | PredefinedSplit) for p in parts(estimator)
+    )
+
+
+def _requests_groups(consumer: Any, method: str) -> bool:
+    return bool(get_routing_for_object(consumer).consumes(method, ["groups"]))
+
+
+def _asks_for_groups(estimator: Any) -> bool:
+    """Whether the user has called `set_fit_request(groups=True)`."""
+    return "groups" in inspect.signature(estimator.fit).parameters and _requests_groups(
+        estimator, "fit"
+    )
+
+
+def _takes_groups(cv: Any) -> bool:
+    if isinstance(cv, str) or not hasattr(cv, "split"):
+        return False
+    # scikit-learn's splitters warn of groups that they do not use; the user's own may not say.
+    if type(cv).split.__module__.startswith("sklearn.") and hasattr(cv, "get_metadata_routing"):
+        return _requests_groups(cv, "split") or not type(cv).__module__.startswith("sklearn.")
+    return "groups" in inspect.signature(cv.split).parameters
+
+
+def _splits_of_all_rows(cv: Any, n_rows: int) -> list[list[Rows]]:
+    """The splits of a fixed `cv` that was made for the whole of X; else none."""
+    if isinstance(cv, PredefinedSplit):
+        cv = list(cv.split())
+    if not isinstance(cv, list | tuple):
+        return []
+    splits = [[_positions(rows) for rows in split] for split in cv]
+    last = max((rows.max(initial=-1) for split in splits for rows in split), default=-1)
+    return splits if last == n_rows - 1 else []
+
+
+def _positions(rows: Any) -> Rows:
+    rows = np.asarray(rows)
+    return np.flatnonzero(rows) if rows.dtype == bool else rows.astype(np.intp)
+
+
+def _restricted(splits: list[list[Rows]], train: Rows, n_rows: int) -> list[tuple[Rows, ...]]:
+    """The splits as positions within `train`, less those of which a side is left empty."""
+    place = np.full(n_rows, -1)
+    place[train] = np.arange(len(train))
+    inner = [tuple(place[rows][place[rows] >= 0] for rows in split) for split in splits]
+    usable = [split for split in inner if all(map(len, split))]
+    if not usable:
+        raise ValueError(
+            f"none of the {len(splits)} splits in the estimator's own cv has both training and "
+            "test rows within one of the folds; give it a splitter such as GroupKFold"
+        )
+    return usable

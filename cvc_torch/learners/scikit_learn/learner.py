@@ -1,0 +1,183 @@
+"""The learner that wraps an estimator: its checks, and one fit from rows to scores."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from torch import nn
+
+from cvc_torch.inputs import Rows
+from cvc_torch.learners.parallel import map_fits, pairs_for_cheap_fits
+from cvc_torch.learners.protocol import Fit, Problem, Scores
+from cvc_torch.learners.scikit_learn.estimators import (
+    classifies,
+    final_step,
+    is_pairwise,
+    is_skorch_net,
+    may_handle_nan,
+    parameter,
+    parts,
+    will_have,
+)
+from cvc_torch.learners.scikit_learn.inner_splits import lists_rows
+from cvc_torch.learners.scikit_learn.labels import Coding, class_labels
+from cvc_torch.learners.scikit_learn.rows import check_cells, check_square, estimator_rows
+from cvc_torch.learners.scikit_learn.scores import (
+    LEAST_PROBABILITY,
+    binary_scores,
+    class_outputs,
+    log_probabilities,
+    predicts_otherwise,
+)
+from cvc_torch.learners.scikit_learn.training import train_predictor
+
+ONE_CLASS = "had one label only among their training rows and predicted a constant"
+_OWN_RULE = (
+    "predict classes by a rule of their own, whereas the metrics take the most probable class "
+    "(of two, they cut at a probability of 0.5)"
+)
+_ZERO_PROBABILITY = (
+    f"predicted probabilities of 0 or 1, where the log loss takes {LEAST_PROBABILITY:g} for 0 "
+    "(calibrate the classifier, or use another metric)"
+)
+_SCALE_FREE_METRICS = ("zero_one", "auc", "hinge")
+_CHECKED_ROWS = 200
+
+
+@dataclass(frozen=True)
+class ScikitLearner:
+    """Fits a clone of `estimator` for each fit and puts its predictions on the link scale.
+
+    Attributes:
+        transformed: Whether X comes from a transformer that was fitted on the training rows. The
+            columns of a precomputed kernel are then those of the training rows already.
+    """
+
+    estimator: Any
+    transformed: bool = field(default=False, kw_only=True)
+    mixed = False
+
+    @property
+    def _shows_rows(self) -> bool:
+        """Whether the estimator holds positions in X, which must then not be renumbered."""
+        return lists_rows(self.estimator)
+
+    @property
+    def _pairwise(self) -> bool:
+        return not self.transformed and is_pairwise(self.estimator)
+
+    def check(self, problem: Problem) -> list[str]:
+        self._check_kind(problem)
+        check_cells(problem.X, allow_nan=may_handle_nan(self.estimator))
+        if self._pairwise:
+            check_square(problem.X, type(self.estimator).__name__)
+        return self._misread_scores(problem) + self._trained_modules()
+
+    def pairs_per_fold(self, problem: Problem) -> int:
+        final = type(getattr(self.estimator, "steps", [("", self.estimator)])[-1][1])
+        linear = final.__module__.startswith("sklearn.linear_model")
+        return pairs_for_cheap_fits(problem) if linear and not final.__name__.endswith("CV") else 1
+
+    def fit_predict(self, problem: Problem, fits: Sequence[Fit]) -> list[Scores]:
+        return map_fits(self._fit_one, problem, fits)
+
+    def _check_kind(self, problem: Problem) -> None:
+        name, family = type(self.estimator).__name__, problem.family
+        if not any(will_have(self.estimator, m) for m in ("predict", "decision_function")):
+            raise TypeError(f"learner must be able to predict, but {name} has no predict method")
+        if classifies(self.estimator) and not family.has_classes:
+            raise ValueError(
+                f"learner {name} is a classifier, but family is {family.name!r}; "
+                "use a regressor, or family='bernoulli' or 'categorical'"
+            )
+        if family.score_shape and not classifies(self.estimator):
+            raise ValueError(
+                f"learner {name} is not a classifier, but family is {family.name!r}; "
+                "use a classifier, or family='gaussian' if the labels are amounts"
+            )
+        by_pairs = parameter(final_step(self.estimator), "decision_function_shape") == "ovo"
+        if by_pairs and not hasattr(self.estimator, "predict_proba") and family.score_shape > (2,):
+            raise ValueError(
+                f"learner {name} has decision_function_shape='ovo', which scores pairs of classes; "
+                "set it to 'ovr', which trains the same model"
+            )
+
+    def _misread_scores(self, problem: Problem) -> list[str]:
+        if not classifies(self.estimator) or will_have(self.estimator, "predict_proba"):
+            return []
+        misread = [metric for metric in problem.metrics if metric not in _SCALE_FREE_METRICS]
+        if not misread:
+            return []
+        return [
+            f"{type(self.estimator).__name__} has no predict_proba, so {' and '.join(misread)} "
+            f"takes its margins for logits, which they are not. Calibrate it, or keep to "
+            f"{_SCALE_FREE_METRICS}."
+        ]
+
+    def _trained_modules(self) -> list[str]:
+        return [
+            f"{type(net).__name__} has been trained, and every fit starts from its module's "
+            "weights. If it saw these rows, all the estimates are too good: pass a new module."
+            for net in filter(is_skorch_net, parts(self.estimator))
+            if isinstance(net.module, nn.Module) and net.initialized_ and len(net.history)
+        ]
+
+    def _fit_one(self, problem: Problem, fit: Fit) -> Scores:
+        family = problem.family
+        if np.ptp(fit.labels) == 0 and not family.has_dispersion:
+            constant = family.constant_score(fit.labels)
+            return Scores(np.full((len(fit.test), *family.score_shape), constant), ONE_CLASS)
+        rows = partial(estimator_rows, problem.X, columns=fit.train if self._pairwise else None)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", ConvergenceWarning)
+            model, coding = train_predictor(self.estimator, problem, fit, lambda: rows(fit.train))
+        trouble = None
+        for warning in caught:
+            if issubclass(warning.category, ConvergenceWarning):
+                trouble = "did not converge"
+            else:
+                warnings.warn(warning.message, stacklevel=1)
+        if coding is None:
+            means = np.asarray(model.predict(rows(fit.test)), np.float64)
+            return Scores(family.clipped_score(means), trouble)
+        return _class_scores(model, coding, problem, fit, rows, trouble)
+
+
+def _class_scores(
+    model: Any,
+    coding: Coding,
+    problem: Problem,
+    fit: Fit,
+    rows: Callable[[Rows], Any],
+    trouble: str | None,
+) -> Scores:
+    counts = np.bincount(fit.labels.astype(np.intp), minlength=len(coding.labels))
+    outputs, are_probabilities = class_outputs(model, rows(fit.test), coding, counts)
+    if problem.family.binary:
+        scores = binary_scores(outputs, are_probabilities, problem.family)
+    else:
+        scores = log_probabilities(outputs, are_probabilities, counts)
+    trouble = _absent_classes(problem, counts) or trouble
+    if trouble is None and "zero_one" in problem.metrics and hasattr(model, "predict"):
+        some = slice(_CHECKED_ROWS)
+        if predicts_otherwise(model, rows(fit.test[some]), scores[some], coding):
+            trouble = _OWN_RULE
+    # Among many classes a tiny probability is usual, so only an exact 0 is reported.
+    has_zeros = are_probabilities and not problem.family.binary and not outputs.all()
+    if has_zeros and any("log_loss" in name for name in problem.metrics):
+        trouble = trouble or _ZERO_PROBABILITY
+    return Scores(scores, trouble)
+
+
+def _absent_classes(problem: Problem, counts: Rows) -> str | None:
+    absent = [repr(c) for c, count in zip(class_labels(problem), counts, strict=True) if not count]
+    if not absent:
+        return None
+    return (
+        f"had no training row of class {' or '.join(absent)}, and gave it a small fixed "
+        "probability (merge rare classes to avoid this)"
+    )

@@ -1,0 +1,18 @@
+"""One fit of a learner, through the checks that every study applies."""
+
+import cvc_torch as cvc
+from cvc_torch.learners.running import as_learner, check_learner, run_fits
+
+
+def make_problem(X, y, family, *, effects=(), metrics=()):
+    labels = family.encode(y)
+    problem = cvc.Problem(
+        X, family.for_labels(labels), tuple(effects), metrics=tuple(metrics), classes=labels.classes
+    )
+    return problem, labels.values
+
+
+def fit_once(learner, X, y, family, train, test, **options):
+    learner, (problem, codes) = as_learner(learner), make_problem(X, y, family, **options)
+    check_learner(learner, problem)
+    return run_fits(learner, problem, [cvc.Fit(train, codes[train], test, 0)])[0]
