@@ -10,6 +10,7 @@ from cvc_torch.correction.study import Study
 from cvc_torch.effects.base import Effect
 from cvc_torch.families import Family
 from cvc_torch.inputs import Inputs, check_choice, check_flag, check_integer, check_positive
+from cvc_torch.lightning.isolation import RandomState
 from cvc_torch.lightning.methods import METHODS, Effort
 from cvc_torch.lightning.packages import Callback
 from cvc_torch.lightning.run import Run
@@ -120,8 +121,9 @@ class CorrectedCV(Callback):
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         if stage != "fit":
             return
-        study = split_study(*self._data, **self._options)
-        source = study.source(self._given)
+        with RandomState(self._data[0]).kept(0):
+            study = split_study(*self._data, **self._options)
+            source = study.source(self._given)
         assert not isinstance(source, str)
         if not isinstance(source, Generator):
             study.check_blockable([source or Subject(pl_module, study.problem, study.y)])
@@ -146,8 +148,8 @@ class CorrectedCV(Callback):
         self._run, self._saved, self.estimates, self.generator = run, {}, {}, run.generator
 
     def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
-        if self._run and self._run.method:
-            self._run.method.start_epoch()
+        if self._run:
+            self._run.start_epoch()
 
     def on_train_batch_start(
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int
@@ -171,7 +173,7 @@ class CorrectedCV(Callback):
             missed = not self.estimates and trainer.check_val_every_n_epoch == 1
             if missed or not trainer.enable_validation:
                 self._log(self._run, pl_module)
-            self._run.method.end_epoch()
+            self._run.end_epoch()
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         self._saved, self._run, self._checked = self.state_dict(), None, None

@@ -7,10 +7,11 @@ from typing import Any
 from cvc_torch.correction.study import Study
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.learners.net.feeder import Feeder
+from cvc_torch.lightning.copying import copy_module
 from cvc_torch.lightning.loading import Layout, Loader
-from cvc_torch.lightning.replica import Replica
+from cvc_torch.lightning.replica import Replica, rates
 from cvc_torch.lightning.scoring import Scorer
-from cvc_torch.lightning.wiring import Wiring, copy_module
+from cvc_torch.lightning.wiring import Wiring
 
 
 class Context:
@@ -30,6 +31,7 @@ class Context:
         self.model = self.scorer(module)
         # Later the module may hold tensors with a graph, which cannot be copied.
         self._template = copy_module(module) if copies else None
+        self._first_rates = None if trainer.global_step else rates(trainer.optimizers)
 
     def scorer(self, module: Any) -> Scorer:
         """Scores the module or a copy of it."""
@@ -40,6 +42,9 @@ class Context:
         """A copy with fresh optimisers and the model's present weights."""
         replica = Replica(self._template, self.trainer, seed)
         replica.module.load_state_dict(self.module.state_dict())
+        if self._first_rates is not None:
+            # A scheduler may have acted twice on an optimiser that the module keeps.
+            replica.set_rates(self._first_rates)
         return replica
 
     def train_alone(

@@ -1,5 +1,6 @@
 """Lightning comes as two packages with distinct classes. Everything here accepts both."""
 
+from sys import stdlib_module_names
 from types import ModuleType
 from typing import Any
 
@@ -37,6 +38,15 @@ def overridden(instance: Any, *hooks: str) -> list[str]:
     return [hook for hook in hooks if not _is_lightnings(getattr(instance, hook))]
 
 
+def is_librarys(definition: Any) -> bool:
+    """Whether a class or function comes from Lightning, PyTorch or Python, and not the user."""
+    home = _home(definition)
+    return _is_lightnings(definition) or home in {"torch", "numpy"} or home in stdlib_module_names
+
+
 def _is_lightnings(definition: Any) -> bool:
-    home = getattr(definition, "__module__", None) or ""
-    return home.partition(".")[0] in ("lightning", "lightning_fabric", "pytorch_lightning")
+    return _home(definition) in ("lightning", "lightning_fabric", "pytorch_lightning")
+
+
+def _home(definition: Any) -> str:
+    return (getattr(definition, "__module__", None) or "").partition(".")[0]

@@ -9,9 +9,10 @@ import torch
 from lightning.pytorch.utilities.signature_utils import is_param_in_hook_signature
 from torch import Tensor
 
+from cvc_torch.lightning.copying import copy_module
+from cvc_torch.lightning.isolation import check_own_optimizers
 from cvc_torch.lightning.packages import overridden
 from cvc_torch.lightning.stand_in import StandInTrainer
-from cvc_torch.lightning.wiring import copy_module
 from cvc_torch.seeding import derive_seed, seeded_globals
 
 
@@ -33,6 +34,7 @@ class Replica:
         )
         with self._isolated("start"):
             self.trainer = StandInTrainer(trainer, self.module, trainer.precision_plugin)
+            check_own_optimizers(self.module, self.trainer.optimizers, trainer)
             self.module.on_train_start()
 
     def start_epoch(self, epoch: int) -> None:
@@ -51,11 +53,13 @@ class Replica:
         """Take the real model's clock and learning rates, which may depend on its metrics."""
         self.trainer.current_epoch = self._real.current_epoch
         self.trainer.global_step = self._real.global_step
-        for own, real in zip(self.trainer.optimizers, self._real.optimizers, strict=True):
-            for own_group, group in zip(own.param_groups, real.param_groups, strict=True):
-                # Other entries may be the optimiser's own state, as in those that tune themselves.
-                for key in group.keys() & {"lr", "momentum", "betas", "weight_decay"}:
-                    own_group[key] = copy.copy(group[key])
+        self.set_rates(rates(self._real.optimizers))
+
+    def set_rates(self, values: list[dict[str, Any]]) -> None:
+        """Give the optimisers what `rates` has read from others like them."""
+        groups = [group for own in self.trainer.optimizers for group in own.param_groups]
+        for group, value in zip(groups, values, strict=True):
+            group.update(copy.deepcopy(value))
 
     def step(self, batch: Any, index: int, *, last: bool) -> None:
         """Train on batch number `index` of the epoch, as a loader would yield it."""
@@ -153,3 +157,11 @@ class Replica:
                 "method='last_layer' and a generator, it trains none."
             )
             raise
+
+
+def rates(optimizers: list[Any]) -> list[dict[str, Any]]:
+    """What schedulers set, for each group of parameters."""
+    # Other entries may be the optimiser's own state, as in those that tune themselves.
+    keys = {"lr", "momentum", "betas", "weight_decay"}
+    groups = [group for optimizer in optimizers for group in optimizer.param_groups]
+    return [{key: copy.deepcopy(group[key]) for key in group.keys() & keys} for group in groups]

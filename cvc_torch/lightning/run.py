@@ -2,8 +2,8 @@
 
 import warnings
 import zlib
-from collections.abc import Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict
 from typing import Any
 
@@ -19,11 +19,11 @@ from cvc_torch.learners.running import describe_trouble
 from cvc_torch.lightning import generating, support
 from cvc_torch.lightning.context import Context
 from cvc_torch.lightning.first_batch import read_layout
+from cvc_torch.lightning.isolation import RandomState, guarded
 from cvc_torch.lightning.loading import Layout, Sampling, require_sampling
 from cvc_torch.lightning.methods import Effort, Method
 from cvc_torch.lightning.packages import overridden
 from cvc_torch.lightning.wiring import TRANSFER_HOOKS, Wiring
-from cvc_torch.seeding import seeded_globals
 
 
 class Run:
@@ -59,8 +59,12 @@ class Run:
         self._check_loader(wiring)
         if self._copies:
             support.check_copyable(trainer, module)
-        with self._isolated():
+        self._module, problem = module, study.problem
+        self._random = RandomState(*module.modules(), trainer.datamodule, problem.X, wiring)
+        # The copy is made first, so that it has none of the hooks that guard the model.
+        with self._random.kept(problem.seed, trainer.strategy.root_device):
             self._context = Context(trainer, module, study, wiring, copies=self._copies)
+        with self._isolated():
             self._context.model.check(study.problem.family)
             kind.check(self._context)
 
@@ -83,19 +87,34 @@ class Run:
         self._context.loader.layout = Layout(**state["layout"])
         with self._isolated():
             method = self._start(state["generator"] and generating.from_state(state["generator"]))
-            # A further fit without a checkpoint gives the model fresh optimisers too.
-            method.load_state_dict(state["method"], weights_only=self._trainer.ckpt_path is None)
+            # A further fit without a checkpoint gives the model fresh optimisers too, unless the
+            # module keeps its own.
+            trainer = self._trainer
+            fresh = trainer.ckpt_path is None and not any(o.state for o in trainer.optimizers)
+            method.load_state_dict(state["method"], weights_only=fresh)
 
     def step(self, batch: Any, index: int) -> None:
         """Keep pace with the model, which is about to train on `batch`."""
         if self.method is not None:
             with self._isolated():
                 return self.method.step(index)
-        with self._isolated(), support.untouched(self._context.module):
+        with self._isolated():
             self._read(batch)
             method = self._start(self._fit_generator())
             method.join()
             return method.step(index)
+
+    def start_epoch(self) -> None:
+        """Run the twins' hooks for the start of an epoch."""
+        if self.method is not None:
+            with self._isolated():
+                self.method.start_epoch()
+
+    def end_epoch(self) -> None:
+        """Run the twins' hooks for the end of an epoch."""
+        if self.method is not None:
+            with self._isolated():
+                self.method.end_epoch()
 
     def start_validation(self) -> None:
         """Note the weights that the model has trained."""
@@ -187,5 +206,8 @@ class Run:
             "validation rows": f"{zlib.crc32(study.folds[0].test.astype('<i8').tobytes()):08x}",
         }
 
-    def _isolated(self) -> AbstractContextManager[None]:
-        return seeded_globals(self._study.problem.seed, self._trainer.strategy.root_device)
+    @contextmanager
+    def _isolated(self) -> Iterator[None]:
+        seed, device = self._study.problem.seed, self._trainer.strategy.root_device
+        with self._random.kept(seed, device), guarded(self._module, self._trainer.optimizers):
+            yield

@@ -1,7 +1,7 @@
 """Reading a module's scores and last-layer inputs, and leaving it as it was."""
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -12,6 +12,7 @@ from cvc_torch.inputs import Floats, Rows
 from cvc_torch.learners.net.feeder import Feeder, as_scores, score_rows
 from cvc_torch.learners.net.inspection import check_output
 from cvc_torch.learners.net.last_layer import find_last_layer, layer_inputs
+from cvc_torch.lightning.isolation import evaluating
 from cvc_torch.lightning.wiring import Wiring
 
 
@@ -43,7 +44,7 @@ class Scorer(nn.Module):
     def check(self, family: Family) -> None:
         """Raise unless the module gives one score per row, on the link scale."""
         try:
-            with self._evaluating(), torch.enable_grad():
+            with evaluating(self.module), torch.enable_grad():
                 check_output(self, self._trial(), family)
         except (TypeError, ValueError, NotImplementedError) as error:
             kind = ValueError if isinstance(error, ValueError) else TypeError
@@ -54,20 +55,20 @@ class Scorer(nn.Module):
 
     def scores(self, rows: Rows) -> Floats:
         """The scores of `rows`, shape (rows,)."""
-        with self._evaluating():
+        with evaluating(self.module):
             return score_rows(self, self._feeder, rows)
 
     def last_layer(self) -> Any:
         """The final linear layer."""
         name = self._wiring.last_layer
-        with self._evaluating():
+        with evaluating(self.module):
             return find_last_layer(self if name is None else self.module, self._trial(), name)
 
     def features(self, layer: nn.Module, rows: Rows) -> tuple[Floats, Floats]:
         """The scores of `rows` and what `layer` receives for them, from one pass."""
         outputs: list[Tensor] = []
         hook = self.register_forward_hook(lambda _, x, s: outputs.append(as_scores(s, len(x[0]))))
-        with hook, self._evaluating():
+        with hook, evaluating(self.module):
             features = layer_inputs(self, layer, self._feeder, rows)
         return torch.cat(outputs).cpu().double().numpy(), features
 
@@ -78,14 +79,3 @@ class Scorer(nn.Module):
 
     def _trial(self) -> Tensor:
         return self._feeder[[0, 1]]
-
-    @contextmanager
-    def _evaluating(self) -> Iterator[None]:
-        # `train()` afterwards would wake layers that the user has frozen.
-        modes = [(layer, layer.training) for layer in self.module.modules()]
-        try:
-            self.module.eval()
-            yield
-        finally:
-            for layer, training in modes:
-                layer.training = training

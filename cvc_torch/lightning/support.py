@@ -2,8 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -109,24 +108,6 @@ def check_unshared(module: Any, effects: Sequence[Effect]) -> None:
             "method='last_layer' cannot stand in for a mixed-likelihood module when an effect is "
             "shared; use 'refit' or 'hot_start'"
         )
-
-
-@contextmanager
-def untouched(module: Any) -> Iterator[None]:
-    """Raise if a gradient reaches the module meanwhile, and keep that from harming it."""
-
-    def refuse(_: torch.Tensor) -> None:
-        raise ValueError(
-            f"a copy of {type(module).__name__} uses the original's weights, as through a lambda "
-            "or closure that holds self, which copy.deepcopy cannot copy; make that a method"
-        )
-
-    hooks = [weight.register_hook(refuse) for weight in module.parameters() if weight.requires_grad]
-    try:
-        yield
-    finally:
-        for hook in hooks:
-            hook.remove()
 
 
 def _trained(module: Any) -> list[Any]:

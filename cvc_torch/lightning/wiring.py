@@ -1,8 +1,6 @@
 """How a module takes its batches and gives its scores: the options that both entry points have."""
 
-import copy
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from cvc_torch.inputs import Floats, Rows, to_numpy
-from cvc_torch.lightning.packages import overridden, package_of
+from cvc_torch.lightning.packages import overridden
 from cvc_torch.nn import PairwiseSpatialNLL, RandomInterceptNLL
 
 MakeBatch = Callable[[Tensor, Tensor, Rows], Any]
@@ -74,20 +72,3 @@ class Wiring:
 def is_mixed(module: nn.Module) -> bool:
     """Whether the module holds a marginal likelihood."""
     return any(isinstance(m, RandomInterceptNLL | PairwiseSpatialNLL) for m in module.modules())
-
-
-def copy_module(module: Any) -> Any:
-    """An uncompiled copy of a LightningModule, with no Trainer."""
-    try:
-        duplicate = copy.deepcopy(module)
-    except Exception as error:
-        raise TypeError(
-            f"{type(module).__name__} must be copied, but copy.deepcopy failed: {error}"
-        ) from error
-    package = package_of(module)
-    assert package is not None
-    # Compiled methods are closures, which would go on training the original. The error means
-    # that there are none.
-    with suppress(ValueError):
-        package.utilities.compile.to_uncompiled(duplicate)
-    return duplicate

@@ -12,7 +12,7 @@ from lightning.pytorch.utilities.compile import from_compiled
 from sklearn.metrics import roc_auc_score
 
 import cvc_torch as cvc
-from cvc_torch.lightning.wiring import copy_module
+from cvc_torch.lightning.copying import copy_module
 from cvc_torch.seeding import seeded_globals
 from tests.lightning.toys import QUIET, Classifier, Steps, clustered, fit, same_weights
 

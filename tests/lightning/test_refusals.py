@@ -142,11 +142,6 @@ def test_modules_that_do_not_give_scores():
 
 
 def test_modules_that_cannot_be_copied():
-    class Closure(Classifier):
-        def __init__(self):
-            super().__init__()
-            self.loss = lambda batch: Classifier.loss(self, batch)
-
     class Lazy(Classifier):
         def __init__(self):
             super().__init__()
@@ -157,7 +152,6 @@ def test_modules_that_cannot_be_copied():
             super().__init__()
             self.doubled = 2 * self.net[0].weight
 
-    refused("uses the original's weights", make=Closure)
     refused("net.0.weight is lazy", make=Lazy)
     refused("Graph must be copied", make=Graph, error=TypeError)
 

@@ -7,8 +7,8 @@ import torchmetrics
 from torch import optim
 from torch.optim import lr_scheduler
 
+from cvc_torch.lightning.copying import copy_module
 from cvc_torch.lightning.replica import Replica
-from cvc_torch.lightning.wiring import copy_module
 from tests.lightning.toys import Classifier, LeastSquares, clustered, fit, same_weights
 
 DATA = clustered()
