@@ -93,10 +93,24 @@ def test_the_result_is_the_same_in_either_package_and_on_threads():
         assert validated(LightningLearner(Classifier, epochs=2), n_jobs=2)["log_loss"] == expected
 
 
-@pytest.mark.parametrize("precision", ["bf16-mixed", "bf16-true", "64-true"])
-def test_precision(precision):
-    learner = LightningLearner(Classifier, epochs=3, trainer={"precision": precision})
-    assert validated(learner, method="last_layer")["log_loss"].cv < np.log(2)
+@pytest.mark.parametrize(
+    ("precision", "dtype"),
+    [("bf16-mixed", torch.bfloat16), ("bf16-true", torch.bfloat16), ("64-true", torch.float64)],
+)
+def test_precision(precision, dtype):
+    seen = set()
+
+    class Recording(Classifier):
+        def forward(self, x):
+            output = super().forward(x)
+            seen.add((self.training, output.dtype))
+            return output
+
+    scores = fitted(Recording, trainer={"precision": precision})
+    assert seen >= {(True, dtype), (False, dtype)} and (True, torch.float32) not in seen
+    in_dtype, in_float32 = (torch.tensor(scores).to(d).double() for d in (dtype, torch.float32))
+    assert np.array_equal(in_dtype, scores)
+    assert np.array_equal(in_float32, scores) == (dtype != torch.float64)
 
 
 def test_a_last_batch_of_one_row_does_not_break_batch_norm():
@@ -218,6 +232,8 @@ class Saving(Classifier):
         (Classifier(), {}, "make_module must be a function"),
         (lambda: torch.nn.Linear(6, 1), {}, "must build a LightningModule, got Linear"),
         (Saving, {}, "configure_callbacks must not save checkpoints"),
+        (Classifier, {"validation": 1}, "validation must be a share from 0 to below 1, got 1"),
+        (LeastSquares, {"validation": 0.1}, "needs a validation_step, and LeastSquares has none"),
         (Classifier, {"epochs": 0}, "epochs must be at least 1"),
         (Classifier, {"trainer": {"max_epochs": 4}}, "pass epochs=4"),
         (Classifier, {"trainer": {"logger": True}}, "must not set logger"),
