@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from cvc_torch.inputs import Floats, as_column, as_numeric, check_choice
+from cvc_torch.special import log_ndtr
 
 _LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 # A predicted mean this close to the edge of its range counts as on it.
@@ -196,7 +197,7 @@ class Bernoulli(Family):
         margin = (2 * y - 1) * score
         if self.link == "logit":
             return functional.logsigmoid(margin)
-        return torch.special.log_ndtr(margin)
+        return log_ndtr(margin)
 
     def derivatives(
         self, y: Tensor, score: Tensor, dispersion: Tensor | float = 1.0
@@ -206,7 +207,7 @@ class Bernoulli(Family):
         if self.link == "logit":
             miss = torch.sigmoid(-margin)
             return sign * miss, miss * torch.sigmoid(margin)
-        hazard = torch.exp(-0.5 * margin**2 - _LOG_SQRT_2PI - torch.special.log_ndtr(margin))
+        hazard = torch.exp(-0.5 * margin**2 - _LOG_SQRT_2PI - log_ndtr(margin))
         return sign * hazard, (hazard * (hazard + margin)).clamp(0, 1)
 
     def variance(self, mean: Tensor, dispersion: Tensor | float = 1.0) -> Tensor:
