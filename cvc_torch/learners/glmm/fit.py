@@ -117,7 +117,7 @@ def is_active(effect: Effect, family: Family) -> bool:
     if effect.variance is not None:
         return effect.variance > 0
     # Clusters of one row are overdispersion, which only some families can tell from their noise.
-    return effect.links_rows or not (family.binary or family.has_dispersion)
+    return effect.links_rows or not (family.has_classes or family.has_dispersion)
 
 
 def uses_quadrature(effects: Sequence[Effect], family: Family) -> bool:

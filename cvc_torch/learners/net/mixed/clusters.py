@@ -10,6 +10,7 @@ from cvc_torch.learners.net.mixed.objective import Batch, Member, MixedObjective
 from cvc_torch.nn.integrals import cluster_log_likelihood
 from cvc_torch.nn.quadrature import cluster_sums
 from cvc_torch.nn.samplers import shuffle_clusters
+from cvc_torch.nn.softmax import is_softmax, softmax_log_likelihood
 from cvc_torch.seeding import stream
 
 # The error of this small rule is far below the noise of a step.
@@ -45,17 +46,19 @@ class ClusterObjective(MixedObjective):
         self, scores: Tensor, y: Tensor, layout: Batch, dispersion: Tensor, effects: list[Tensor]
     ) -> Tensor:
         real, opens = layout
-        owners = self._indices(np.nonzero(opens & real)[0])
-        rows = self._indices(np.flatnonzero(real))
-        log_likelihoods = cluster_log_likelihood(
-            self._family,
-            scores.reshape(-1).index_select(0, rows),
-            y.reshape(-1).index_select(0, rows),
-            self._indices(opens[real].cumsum() - 1),
-            effects[0][:, 0].sqrt().index_select(0, owners),
-            dispersion.index_select(0, rows // self._width),
-            nodes=_NODES,
+        codes = opens[real].cumsum() - 1
+        owners, rows, clusters = self._indices(
+            np.nonzero(opens & real)[0], np.flatnonzero(real), codes
         )
+        kept, y = (values.flatten(0, 1).index_select(0, rows) for values in (scores, y))
+        sigma = effects[0][:, 0].sqrt().index_select(0, owners)
+        if is_softmax(self._family):
+            log_likelihoods = softmax_log_likelihood(kept, y, codes, sigma, nodes=_NODES)
+        else:
+            dispersion = dispersion.index_select(0, rows // self._width)
+            log_likelihoods = cluster_log_likelihood(
+                self._family, kept, y, clusters, sigma, dispersion, nodes=_NODES
+            )
         return cluster_sums(log_likelihoods, owners, len(scores))
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 import torch
@@ -26,11 +27,12 @@ class Components:
 
     Without an intercept that moves as fast as they do, the variances would swallow the labels'
     mean before the net had reached it, and leave the net next to no gradient towards it.
+    For the categorical family the intercept is an array, with an entry per class.
     """
 
     covariances: tuple[Covariance, ...]
     dispersion: float
-    intercept: float
+    intercept: Any
 
     def flatten(self) -> list[float]:
         """The dispersion, then each effect's variance and any range."""
@@ -57,24 +59,28 @@ class TrainableComponents:
         self._starts = np.array([start.flatten() for start in starts])
         self._scales = like.new_tensor(self._starts)
         self._free = like.new_tensor([True, *(value is None for own in known for value in own)])
-        self._intercepts = like.new_tensor([start.intercept for start in starts])
-        self._units = self._scales[:, 0].sqrt()
+        self._intercepts = like.new_tensor(np.array([start.intercept for start in starts]))
+        self._units = self._scales[:, :1].sqrt()
         # How far each value is from its start: on the log scale, then the intercept in its unit.
-        self._moves = like.new_zeros(len(starts), len(self._free) + 1).requires_grad_()
+        self._n_logs = len(self._free)
+        columns = self._n_logs + np.size(starts[0].intercept)
+        self._moves = like.new_zeros(len(starts), columns).requires_grad_()
         self._optimizer = torch.optim.Adam([self._moves], lr=_RATE, betas=(0.9, 0.99))
         self._unaveraged = like.new_tensor([math.floor((1 - _AVERAGED) * n) for n in lengths])
         self._averages, self._taken = torch.zeros_like(self._moves), 0
         self._released: dict[int, Floats] = {}
 
     def values(self) -> tuple[Tensor, Tensor, list[Tensor]]:
-        """Intercepts and dispersions, each (members,), and for each effect (members, 1 or 2).
+        """Intercepts (members, ...), dispersions (members,) and effects (members, 1 or 2).
 
         Gradients of earlier calls are forgotten.
         """
         self._moves.grad = None
-        values = self._scales * (self._moves[:, :-1] * self._free).exp()
+        logs, shifts = self._moves.tensor_split([self._n_logs], dim=1)
+        values = self._scales * (logs * self._free).exp()
         dispersion, *effects = values.tensor_split(self._cuts, dim=1)
-        return self._intercepts + self._units * self._moves[:, -1], dispersion[:, 0], effects
+        intercepts = self._intercepts + (self._units * shifts).view_as(self._intercepts)
+        return intercepts, dispersion[:, 0], effects
 
     @torch.no_grad()
     def update(self, loss_scales: Tensor, levels: Tensor) -> None:
@@ -84,13 +90,13 @@ class TrainableComponents:
         the intercepts, which drift against the nets' own biases.
         """
         self._taken += 1
-        present = torch.column_stack([self._moves[:, :-1], levels])
+        present = torch.column_stack([self._moves[:, : self._n_logs], levels])
         self._averages.lerp_(present, 1 / (self._taken - self._unaveraged).clamp(min=1)[:, None])
         assert self._moves.grad is not None
         self._moves.grad /= loss_scales[:, None]
         self._optimizer.param_groups[0]["lr"] = _RATE / math.sqrt(1 + self._taken / _STEADY_STEPS)
         self._optimizer.step()
-        self._moves[:, :-1].clamp_(-_REACH, _REACH)
+        self._moves[:, : self._n_logs].clamp_(-_REACH, _REACH)
 
     def release(self, member: int) -> None:
         """Keep a member's estimates, after its last step."""
@@ -98,7 +104,8 @@ class TrainableComponents:
 
     def fitted(self, member: int, scores: Floats) -> Components:
         """A released member's estimates, given its net's final scores of the training rows."""
-        *logs, level = self._released[member]
+        logs, levels = np.split(self._released[member], [self._n_logs])
         dispersion, *effects = np.split(self._starts[member] * np.exp(logs), self._cuts)
         covariances = tuple(Covariance(*own.tolist()) for own in effects)
-        return Components(covariances, dispersion.item(), float(level - scores.mean()))
+        intercept = levels.reshape(scores.shape[1:]) - scores.mean(0)
+        return Components(covariances, dispersion.item(), intercept)

@@ -1,16 +1,31 @@
-"""Training with several cluster effects, crossed or nested, on a variational bound."""
+"""Training with several cluster effects, crossed or nested, on a variational bound.
+
+With b the first effect and c the others, training maximises
+
+    E_q log ∫ p(y | score + b + c) p(b) db − Σ_j KL(q_j ‖ N(0, σ_j²))  ≤  log p(y)
+
+where each cluster j of the other effects has an independent posterior q_j = N(m_j, s_j²), and
+
+    KL = ((m_j² + s_j²) / σ_j² − log(s_j² / σ_j²) − 1) / 2
+
+A step estimates E_q from one draw of c. For C classes, a cluster has such a posterior for each of
+C − 1 orthogonal contrasts between its intercepts.
+"""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
+from scipy import linalg
 from torch import Tensor
 
 from cvc_torch.families import Family
+from cvc_torch.inputs import Floats
 from cvc_torch.learners.net.feeder import Feeder
 from cvc_torch.learners.net.mixed.clusters import ClusterObjective
 from cvc_torch.learners.net.mixed.objective import Batch, Member
 from cvc_torch.nn.quadrature import cluster_sums, posterior_modes
+from cvc_torch.nn.softmax import is_softmax, softmax_modes
 from cvc_torch.seeding import stream
 
 # The posteriors start at one Newton step per epoch, and are down to half after this many epochs.
@@ -20,22 +35,23 @@ _SETTLING_EPOCHS = 3
 class CrossedObjective(ClusterObjective):
     """Integrates the first effect out exactly, given a draw of the others from their posteriors.
 
-    Each cluster of the other effects has an independent normal posterior. That is close when those
-    clusters are large, so the first effect should be the finest.
+    The bound is close when the others' clusters are large, so the first should be the finest.
     """
 
     def __init__(
         self, members: Sequence[Member], family: Family, feeder: Feeder, epochs: int, width: int
     ) -> None:
         super().__init__(members, family, feeder, epochs, width)
-        # One table holds the clusters of all members and effects, each from its own offset.
+        self._contrasts = self._floats(_contrasts(family))
+        # One table holds the clusters of all members and effects, each from its own offset. It has
+        # a column per contrast.
         sizes = [np.bincount(effect.blocks) for member in members for effect in member.effects[1:]]
         counts = np.array([len(own) for own in sizes])
         self._offsets = (counts.cumsum() - counts).reshape(len(members), 1, -1)
-        self._counts = self._floats(counts)
-        self._effect_of = self._indices(np.arange(len(counts)).repeat(counts))
+        self._counts = self._floats(counts[:, None])
+        (self._effect_of,) = self._indices(np.arange(len(counts)).repeat(counts))
         self._member_of = self._effect_of // (len(counts) // len(members))
-        self._sizes = self._floats(np.concatenate(sizes))
+        self._sizes = self._floats(np.concatenate(sizes)[:, None])
         self._sigmas = self._present_sigmas()
         posteriors = [own for member in members for own in _rough_posteriors(member, family)]
         means, spreads = (torch.cat(part).to(self._sizes) for part in zip(*posteriors, strict=True))
@@ -49,7 +65,7 @@ class CrossedObjective(ClusterObjective):
         means, log_spreads = self._means, self._log_spreads
         assert means.grad is not None and log_spreads.grad is not None
         rates = 1 / (1 + self._taken * self._epochs_per_step / _SETTLING_EPOCHS)
-        rates = (rates * self._width / self._loss_scales)[self._member_of]
+        rates = (rates * self._width / self._loss_scales)[self._member_of, None]
         self._taken += 1
         # The bound's curvature is 1/spread² in a mean, and 2 in a log spread, whose gradient is so
         # noisy that it takes half a step.
@@ -74,32 +90,40 @@ class CrossedObjective(ClusterObjective):
 
     def _present_sigmas(self) -> Tensor:
         *_, effects = self.components.values()
-        return torch.cat(effects[1:], dim=1).detach().reshape(-1).sqrt()[self._effect_of]
+        return torch.cat(effects[1:], dim=1).detach().reshape(-1).sqrt()[self._effect_of, None]
 
     def _batches(self, member: Member) -> Iterator[Batch]:
         rng = stream(member.fit.seed, "posterior draws")
         codes = np.column_stack([effect.blocks for effect in member.effects[1:]])
-        table = (codes.max() + 1, codes.shape[1])
+        table = (codes.max() + 1, codes.shape[1], len(self._contrasts))
         for positions, real in self._epochs(member):
             for *batch, own in zip(
                 *self._describe(member, positions, real), codes[positions], strict=True
             ):
-                yield *batch, own, np.take_along_axis(rng.standard_normal(table), own, axis=0)
+                yield *batch, own, rng.standard_normal(table)[own, np.arange(codes.shape[1])]
 
     def _log_likelihoods(
         self, scores: Tensor, y: Tensor, layout: Batch, dispersion: Tensor, effects: list[Tensor]
     ) -> Tensor:
         real, opens, codes, noise = layout
         self._means.grad = self._log_spreads.grad = None
-        clusters = self._indices(codes + self._offsets)
+        clusters, counted = self._indices(codes + self._offsets, real)
         means, spreads = self._means[clusters], self._log_spreads[clusters].exp()
-        scores = scores + (means + spreads * self._floats(noise)).sum(2)
+        draws = (means + spreads * self._floats(noise)).sum(2)
+        scores = scores + (draws @ self._contrasts).view_as(scores)
         given_draw = super()._log_likelihoods(scores, y, (real, opens), dispersion, effects)
         # Each row carries its share of its clusters' divergence from the prior.
-        variances = torch.cat(effects[1:], dim=1)[:, None]
+        variances = torch.cat(effects[1:], dim=1)[:, None, :, None]
         divergences = ((means**2 + spreads**2) / variances - (spreads**2 / variances).log() - 1) / 2
-        shares = self._floats(real)[..., None] / self._sizes[clusters]
-        return given_draw - (shares * divergences).sum((1, 2))
+        shares = counted[..., None, None] / self._sizes[clusters]
+        return given_draw - (shares * divergences).sum((1, 2, 3))
+
+
+def _contrasts(family: Family) -> Floats:
+    """Rows that turn independent values of variance σ² into one cluster's intercepts."""
+    if is_softmax(family):
+        return linalg.helmert(*family.score_shape) / np.sqrt(2)
+    return np.ones((1, 1))
 
 
 def _rough_posteriors(member: Member, family: Family) -> Iterator[tuple[Tensor, Tensor]]:
@@ -112,5 +136,13 @@ def _rough_posteriors(member: Member, family: Family) -> Iterator[tuple[Tensor, 
     for effect, covariance in zip(member.effects[1:], start.covariances[1:], strict=True):
         sigma = scores.new_full((effect.n_blocks,), covariance.variance).sqrt()
         clusters = torch.tensor(effect.blocks)
-        modes, spreads = posterior_modes(family, scores, y, clusters, sigma, start.dispersion)
-        yield sigma * modes, sigma * spreads
+        if is_softmax(family):
+            contrasts = torch.tensor(_contrasts(family)).T
+            modes = softmax_modes(scores, y, effect.blocks, sigma)
+            means = (scores + modes[clusters]).softmax(1)
+            curvatures = means @ contrasts**2 - (means @ contrasts) ** 2
+            precisions = cluster_sums(curvatures, clusters, len(sigma)) + 1 / covariance.variance
+            yield 2 * modes @ contrasts, precisions.rsqrt()
+        else:
+            modes, spreads = posterior_modes(family, scores, y, clusters, sigma, start.dispersion)
+            yield (sigma * modes)[:, None], (sigma * spreads)[:, None]

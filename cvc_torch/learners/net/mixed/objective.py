@@ -18,6 +18,7 @@ from cvc_torch.learners.net.feeder import Feeder
 from cvc_torch.learners.net.mixed.components import Components, TrainableComponents
 from cvc_torch.learners.net.training import Step
 from cvc_torch.learners.protocol import Fit
+from cvc_torch.nn.devices import send_indices
 
 # Arrays that describe one batch of one member, or those of all members, stacked. First come the
 # rows of X, then their labels.
@@ -76,7 +77,10 @@ class MixedObjective(ABC):
     def _log_likelihoods(
         self, scores: Tensor, y: Tensor, layout: Batch, dispersion: Tensor, effects: list[Tensor]
     ) -> Tensor:
-        """One sum per member, from the batch's arrays after the labels and the components."""
+        """One sum per member, for scores (members, width, *score_shape).
+
+        `layout` holds the batch's arrays after the labels.
+        """
 
     def _loss(self, y: Tensor, layout: Batch, scores: Tensor) -> Tensor:
         intercepts, dispersion, effects = self.components.values()
@@ -91,5 +95,5 @@ class MixedObjective(ABC):
     def _floats(self, values: NDArray[Any]) -> Tensor:
         return torch.from_numpy(values).to(self._loss_scales)
 
-    def _indices(self, values: NDArray[Any]) -> Tensor:
-        return torch.from_numpy(values).to(self._loss_scales.device)
+    def _indices(self, *arrays: NDArray[Any]) -> list[Tensor]:
+        return send_indices(self._loss_scales.device, *arrays)

@@ -7,13 +7,17 @@ import numpy as np
 from cvc_torch.effects.base import Covariance, Effect
 from cvc_torch.inputs import Floats
 from cvc_torch.learners.glmm.fit import UNBOUNDED, is_active
+from cvc_torch.learners.glmm.modes import shared_effects
 from cvc_torch.learners.glmm.solution import HUGE_VARIANCE
+from cvc_torch.learners.net.mixed.class_effects import shared_class_effects
 from cvc_torch.learners.net.mixed.clusters import ClusterObjective
 from cvc_torch.learners.net.mixed.components import Components
 from cvc_torch.learners.net.mixed.crossed import CrossedObjective
 from cvc_torch.learners.net.mixed.objective import Member, MixedObjective
 from cvc_torch.learners.net.mixed.pairs import PairObjective, linked_pairs, separations
+from cvc_torch.learners.net.mixed.structure import check_effect
 from cvc_torch.learners.protocol import Fit, Problem
+from cvc_torch.nn.softmax import is_softmax
 from cvc_torch.seeding import stream
 
 _WARM_UP_SHARE = 0.25
@@ -32,13 +36,9 @@ class MixedPlan:
         effects = problem.effects
         active = [i for i, effect in enumerate(effects) if is_active(effect, problem.family)]
         self.active = sorted(active, key=lambda i: -effects[i].n_blocks)
-        fields = [effects[i] for i in active if not effects[i].constant_in_blocks]
-        for field in fields:
-            if not (hasattr(field, "points") and hasattr(field, "kernel")):
-                raise TypeError(
-                    "mixed=True needs effects that are constant in blocks or have points and a "
-                    f"kernel, got {type(field).__name__}"
-                )
+        for i in active:
+            check_effect(effects[i], problem.family)
+        fields = any(not effects[i].constant_in_blocks for i in active)
         self.objective: type[MixedObjective] = (
             PairObjective if fields else CrossedObjective if len(active) > 1 else ClusterObjective
         )
@@ -59,8 +59,8 @@ class MixedPlan:
                 variance = unit if position in self.active else 0.0
             ranges = [known or _typical_distance(effect, fit) for known in ranges]
             covariances.append(Covariance(variance, *ranges))
-        intercept = family.constant_score(fit.labels) - scores.mean()
-        return Components(tuple(covariances), unit, float(intercept))
+        intercept = family.constant_score(fit.labels) - scores.mean(0)
+        return Components(tuple(covariances), unit, intercept)
 
     def member(self, fit: Fit, start: Components, scores: Floats) -> Member:
         """A fit as the objective sees it, with the active effects only."""
@@ -73,6 +73,12 @@ class MixedPlan:
         found = dict(zip(self.active, fitted.covariances, strict=True))
         covariances = tuple(found.get(i, own) for i, own in enumerate(start.covariances))
         return replace(fitted, covariances=covariances)
+
+    def shared_effects(self, fit: Fit, fitted: Components, scores: Floats) -> Floats:
+        """What to add to the test rows' scores, given the fixed scores of the training rows."""
+        if is_softmax(self._problem.family):
+            return shared_class_effects(self._problem, fit, fitted.covariances, scores)
+        return shared_effects(self._problem, fit, fitted.covariances, fitted.dispersion, scores)
 
     def trouble(self, fitted: Components) -> str | None:
         """What is wrong with these estimates, if anything."""
