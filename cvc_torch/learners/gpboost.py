@@ -8,6 +8,7 @@ import numpy as np
 
 from cvc_torch.effects.base import Covariance
 from cvc_torch.inputs import Floats, as_matrix, check_flag, check_integer
+from cvc_torch.learners.glmm.custom_effects import check_custom_effects
 from cvc_torch.learners.glmm.estimator import check_linear_design, fit_linear
 from cvc_torch.learners.glmm.fit import check_one_score, is_active
 from cvc_torch.learners.glmm.gpboost_calls import calling_gpboost
@@ -55,6 +56,7 @@ class GPBoostLearner:
     def check(self, problem: Problem) -> None:
         """Reject inputs that GPBoost cannot take, before any training."""
         check_one_score("GPBoostLearner", problem.family)
+        check_custom_effects(problem.effects, by_gpboost=True)
         if self.boosted:
             self.design(problem)
         else:

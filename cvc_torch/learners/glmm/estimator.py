@@ -13,7 +13,14 @@ from cvc_torch.effects.base import Covariance, Effect, as_effects, check_estimab
 from cvc_torch.exceptions import FitWarning
 from cvc_torch.families import Family, as_family, on_arrays
 from cvc_torch.inputs import Floats, Inputs, as_matrix, check_choice, check_inputs, check_length
-from cvc_torch.learners.glmm.fit import check_enough_rows, check_model, check_one_score, fit_mixed
+from cvc_torch.learners.glmm.custom_effects import check_custom_effects
+from cvc_torch.learners.glmm.fit import (
+    check_enough_rows,
+    check_model,
+    check_one_score,
+    fit_mixed,
+    uses_quadrature,
+)
 from cvc_torch.learners.glmm.modes import predicted_effects, shared_effects
 from cvc_torch.learners.parallel import map_fits, pairs_for_cheap_fits
 from cvc_torch.learners.protocol import Fit, Problem, Scores
@@ -104,6 +111,8 @@ class GLMM:
     def check(self, problem: Problem) -> None:
         """Reject inputs that are not finite numbers, or are too wide, before any training."""
         check_one_score("GLMM", problem.family)
+        by_gpboost = not uses_quadrature(problem.effects, problem.family)
+        check_custom_effects(problem.effects, by_gpboost=by_gpboost)
         check_linear_design(problem)
 
     def design(self, problem: Problem) -> Floats:

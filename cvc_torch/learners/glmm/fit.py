@@ -10,7 +10,9 @@ from cvc_torch.effects.base import Covariance, Effect
 from cvc_torch.families import Family
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.learners.glmm.adaptive import fit_adaptive
+from cvc_torch.learners.glmm.arguments import variance_scale
 from cvc_torch.learners.glmm.basis import Basis
+from cvc_torch.learners.glmm.custom_effects import check_custom_effects
 from cvc_torch.learners.glmm.independent import fit_independent, separated
 from cvc_torch.learners.glmm.laplace import fit_laplace
 from cvc_torch.learners.glmm.solution import HUGE_VARIANCE, Solution
@@ -80,8 +82,11 @@ def fit_mixed(
     )
 
 
-def check_model(effects: Sequence[Effect], family: Family) -> None:
-    """Raise if no engine can fit these effects with this family."""
+def check_model(effects: Sequence[Effect], family: Family, *, estimated: bool = True) -> None:
+    """Raise if no engine can fit these effects, as they describe themselves, with this family.
+
+    `estimated` is False where a ready generator is given, so that effects are only drawn from.
+    """
     # A score for each class has its own model, which needs no likelihood of GPBoost's.
     needs_gpboost = not (family.score_shape or uses_quadrature(effects, family))
     if needs_gpboost and family.gpboost_likelihood is None:
@@ -89,8 +94,10 @@ def check_model(effects: Sequence[Effect], family: Family) -> None:
             f"family {family.name!r} has no gpboost_likelihood, so it takes one Clusters effect "
             "and no dispersion"
         )
-    if (fields := sum(not effect.constant_in_blocks for effect in effects)) > 1:
+    if (fields := sum(len(effect.known()) > 1 for effect in effects)) > 1:
         raise ValueError(f"effects may hold one spatial field, got {fields}")
+    if estimated:
+        check_custom_effects(effects, by_gpboost=needs_gpboost)
 
 
 def check_one_score(name: str, family: Family) -> None:
@@ -146,9 +153,11 @@ def _solve(
         if effects and not exact_fit and not separated(design, y, offset, family, solution):
             solution = fit_laplace(design, y, offset, family, effects, solution.coefficients, start)
     estimated = [
-        c for c, e in zip(solution.covariances, effects, strict=False) if e.variance is None
+        c.variance * variance_scale(e)
+        for c, e in zip(solution.covariances, effects, strict=False)
+        if e.variance is None
     ]
-    if not family.has_dispersion and any(c.variance > HUGE_VARIANCE for c in estimated):
+    if not family.has_dispersion and any(variance > HUGE_VARIANCE for variance in estimated):
         return solution, UNBOUNDED
     if separated(design, y, offset, family, solution):
         return solution, SEPARATED
@@ -160,6 +169,6 @@ def _tidy(fitted: Covariance | None, effect: Effect, dispersion: float) -> Covar
     if fitted is None:
         # A field that was not fitted still needs some range to be drawn from.
         return Covariance(variance or 0.0, *(value or 1.0 for value in others))
-    if variance is None and fitted.variance < _ZERO_VARIANCE * dispersion:
+    if variance is None and fitted.variance * variance_scale(effect) < _ZERO_VARIANCE * dispersion:
         return Covariance(0.0, fitted.range)
     return fitted

@@ -10,6 +10,12 @@ from scipy.spatial import KDTree
 from cvc_torch.effects.base import Covariance, Effect
 from cvc_torch.families import Family
 from cvc_torch.inputs import Floats
+from cvc_torch.learners.glmm.arguments import (
+    GroupedTerm,
+    grouped_arguments,
+    read_arguments,
+    variance_scale,
+)
 from cvc_torch.learners.glmm.gpboost_calls import calling_gpboost
 from cvc_torch.learners.glmm.solution import HUGE_VARIANCE, Solution
 
@@ -28,16 +34,19 @@ class GPBoostModel:
     def __init__(self, effects: Sequence[Effect], family: Family) -> None:
         import gpboost
 
-        arguments = [effect.gpboost_arguments() for effect in effects]
-        grouped = [i for i, own in enumerate(arguments) if "group_data" in own]
-        fields = [i for i in range(len(effects)) if i not in grouped]
-        merged: dict[str, Any] = dict(arguments[fields[0]]) if fields else {}
+        described = dict(enumerate(map(read_arguments, effects)))
+        terms = {i: own for i, own in described.items() if isinstance(own, GroupedTerm)}
+        fields = {i: own for i, own in described.items() if isinstance(own, dict)}
+        # GPBoost lists the variances of intercepts, then those of coefficients, then the field's.
+        grouped = sorted(terms, key=lambda i: terms[i].covariate is not None)
+        merged = next(iter(fields.values()), {})
         if grouped:
-            merged["group_data"] = np.column_stack([arguments[i]["group_data"] for i in grouped])
-        self._family, self._order = family, grouped + fields
+            merged |= grouped_arguments([terms[i] for i in grouped])
+        self._family, self._order = family, [*grouped, *fields]
         self._known = [effects[i].known() for i in self._order]
+        self._scales = [terms[i].mean_square if i in terms else 1.0 for i in self._order]
         self._points = merged.get("gp_coords")
-        levels = sorted(effects[i].n_blocks for i in grouped)
+        levels = sorted(term.groups.max() + 1 for term in terms.values())
         self.iterative = not fields and sum(levels[:-1]) > _DENSE_LEVELS
         self.model = gpboost.GPModel(
             likelihood=family.gpboost_likelihood,
@@ -57,12 +66,15 @@ class GPBoostModel:
         resume: Solution | None = None,
     ) -> dict[str, Any]:
         """Where to start the covariance parameters, given rough scores, and which to hold fixed."""
-        unit = 1.0
+        unit, has_field = 1.0, self._points is not None
         if self._family.has_dispersion:
             unit = float(np.var(y - scores)) / (len(self._known) + 1)
         known = [dispersion] * self._family.has_dispersion + [v for own in self._known for v in own]
-        initial = np.array([unit if value is None else value for value in known])
-        if self._points is not None and known[-1] is None and resume is None:
+        scales = [1.0] * self._family.has_dispersion + self._scales + [1.0] * has_field
+        initial = np.array(
+            [unit / s if v is None else v for v, s in zip(known, scales, strict=True)]
+        )
+        if has_field and known[-1] is None and resume is None:
             given = start[self._order[-1]].range if start else None
             initial[-1] = given or self._best_range(initial, y, scores)
             known[-1] = initial[-1] if hold_range else None
@@ -70,8 +82,8 @@ class GPBoostModel:
             owns = (astuple(resume.covariances[i]) for i in self._order)
             reached = [resume.dispersion] * self._family.has_dispersion + [
                 value
-                for variance, scale in owns
-                for value in (max(variance, _RESTART * resume.dispersion), scale)
+                for (variance, reach), scale in zip(owns, self._scales, strict=True)
+                for value in (max(variance, _RESTART * resume.dispersion / scale), reach)
                 if value
             ]
             initial = np.where([value is None for value in known], reached, initial)
@@ -147,25 +159,26 @@ def fit_laplace(
             return maximise(dispersion=floor)
         vanished = _VANISHED * solution.dispersion
         pairs = zip(effects, solution.covariances, strict=True)
-        if any(e.variance is None and c.variance < vanished for e, c in pairs):
+        if any(e.variance is None and c.variance * variance_scale(e) < vanished for e, c in pairs):
             # On the log scale, a long step strands a variance on the plateau towards 0.
             again = maximise(resume=solution)
             solution = again if again.log_likelihood > solution.log_likelihood + 1e-3 else solution
-        return maximise(hold_range=True) if _false_summit(solution, effects, family) else solution
+        return maximise(hold_range=True) if _range_ran_off(solution, effects, family) else solution
 
 
-def _false_summit(solution: Solution, effects: Sequence[Effect], family: Family) -> bool:
+def _range_ran_off(solution: Solution, effects: Sequence[Effect], family: Family) -> bool:
     """Whether a range ran off to where the approximate likelihood no longer describes a field.
 
     As it shrinks to nothing, Laplace's method favours a huge effect for each row. As it outgrows
     the map, the product over tiles sees an intercept for each tile.
     """
-    huge = any(c.variance > HUGE_VARIANCE for c in solution.covariances)
-    for effect, covariance in zip(effects, solution.covariances, strict=True):
+    pairs = list(zip(effects, solution.covariances, strict=True))
+    huge = any(c.variance * variance_scale(e) > HUGE_VARIANCE for e, c in pairs)
+    for effect, covariance in pairs:
         if covariance.range is not None and effect.known()[-1] is None:
             arguments = effect.gpboost_arguments()
             outgrown = covariance.range > np.linalg.norm(np.ptp(arguments["gp_coords"], axis=0))
             return (huge and not family.has_dispersion) or (
-                bool(outgrown) and arguments["cluster_ids"].any()
+                bool(outgrown) and len(np.unique(arguments.get("cluster_ids", 0))) > 1
             )
     return False
