@@ -94,7 +94,7 @@ class Study:
     ) -> "Study":
         """Check everything that does not depend on the learner, and cut the folds."""
         check_run_options(seed, n_jobs, progress)
-        X, family = check_inputs(X), as_family(family)
+        X, family = check_inputs(X, y), as_family(family)
         labels = family.encode(y)
         family = family.for_labels(labels)
         check_length("y", len(labels.values), count_rows(X))

@@ -112,7 +112,7 @@ def prepare_task(
     progress: bool | None,
 ) -> Task:
     """Check the arguments that the AUC estimators share."""
-    learner, X, family = as_learner(learner), check_inputs(X), as_family(family)
+    learner, X, family = as_learner(learner), check_inputs(X, y), as_family(family)
     if not family.binary:
         raise ValueError(f"family must have two classes for an AUC, got {family.name!r}")
     labels = family.encode(y)

@@ -9,9 +9,10 @@ from torch import Tensor, nn
 
 from cvc_torch.families import Family
 from cvc_torch.inputs import Floats, Rows
-from cvc_torch.learners.net.feeder import Feeder, as_scores, score_rows
-from cvc_torch.learners.net.inspection import check_output
+from cvc_torch.learners.net.feeder import Feeder
 from cvc_torch.learners.net.last_layer import find_last_layer, layer_inputs
+from cvc_torch.learners.net.link_check import check_output
+from cvc_torch.learners.net.outputs import as_scores, score_rows
 from cvc_torch.lightning.isolation import evaluating
 from cvc_torch.lightning.wiring import Wiring
 
@@ -45,7 +46,7 @@ class Scorer(nn.Module):
         """Raise unless the module gives one score per row, on the link scale."""
         try:
             with evaluating(self.module), torch.enable_grad():
-                check_output(self, self._trial(), family)
+                check_output(self, self._feeder, family)
         except (TypeError, ValueError, NotImplementedError) as error:
             kind = ValueError if isinstance(error, ValueError) else TypeError
             raise kind(
@@ -62,7 +63,7 @@ class Scorer(nn.Module):
         """The final linear layer."""
         name = self._wiring.last_layer
         with evaluating(self.module):
-            return find_last_layer(self if name is None else self.module, self._trial(), name)
+            return find_last_layer(self if name is None else self.module, self._feeder, name)
 
     def features(self, layer: nn.Module, rows: Rows) -> tuple[Floats, Floats]:
         """The scores of `rows` and what `layer` receives for them, from one pass."""
@@ -76,6 +77,3 @@ class Scorer(nn.Module):
         scores = self._wiring.scores
         with self._precision():
             return self.module(x) if scores is None else scores(self.module, x)
-
-    def _trial(self) -> Tensor:
-        return self._feeder[[0, 1]]

@@ -232,13 +232,12 @@ def test_the_callers_net_data_and_random_state_are_untouched():
 @pytest.mark.parametrize(
     ("make_net", "X", "message"),
     [
-        (lambda: nn.Linear(4, 2), DATA.X, r"one score per row.*got shape \(3, 2\)"),
+        (lambda: nn.Linear(4, 3), DATA.X, r"one score per row.*got shape \(3, 3\)"),
         (lambda: nn.Linear(5, 1), DATA.X, r"failed on a batch of X with shape \(3, 4\)"),
         (lambda: nn.Sequential(nn.Linear(4, 1), nn.Sigmoid(), nn.Flatten(0)), DATA.X, "Sigmoid"),
         (lambda: nn.Linear(4, 1).requires_grad_(False), DATA.X, "nothing to train"),
         (sequential, pd.DataFrame(DATA.X).assign(town="x"), r"numeric.*\['town'\]"),
         (sequential, TensorDataset(torch.tensor(DATA.X).log()), "item 0 has NaN"),
-        (sequential, TensorDataset(torch.tensor(DATA.X), torch.tensor(Y)), "inputs alone"),
     ],
 )
 def test_a_net_that_does_not_suit_the_data(make_net, X, message):

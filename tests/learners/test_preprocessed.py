@@ -18,7 +18,7 @@ from torch import nn
 import cvc_torch as cvc
 from cvc_torch.learners import preprocessed
 from cvc_torch.learners.capabilities import LinearLearner, NeuralLearner, offers
-from cvc_torch.learners.net.trainer import Trainer
+from cvc_torch.learners.net.trainer import ChunkTrainer
 
 rng = np.random.default_rng(0)
 GROUP = np.repeat(np.arange(24), 5)
@@ -90,9 +90,11 @@ def test_each_fit_gets_its_own_transform_and_effects(inner):
 
 
 def test_nets_of_unequal_widths_train_together_and_grouping_changes_nothing(monkeypatch):
-    sizes, train = [], Trainer.train
+    sizes, train = [], ChunkTrainer.train
     monkeypatch.setattr(
-        Trainer, "train", lambda self, fits, *a: sizes.append(len(fits)) or train(self, fits, *a)
+        ChunkTrainer,
+        "train",
+        lambda self, fits, *a: sizes.append(len(fits)) or train(self, fits, *a),
     )
     learner = cvc.Preprocessed(encoder(), net())
     together = scores(learner, problem(FRAME))

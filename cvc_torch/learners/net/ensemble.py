@@ -8,13 +8,21 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, vmap
 
+from cvc_torch.inputs.trees import Tree
+from cvc_torch.learners.net.feeder import Feeder
+from cvc_torch.learners.net.hooks import has_forward_hooks
+from cvc_torch.learners.net.outputs import logits_of
+
 _ACTIVATIONS = (nn.ReLU, nn.LeakyReLU, nn.ELU, nn.GELU, nn.SiLU, nn.Tanh, nn.Sigmoid, nn.Softplus)
 
 
 class Ensemble(Protocol):
-    """Maps inputs (members, rows, ...) to scores (members, rows)."""
+    """Maps inputs (members, rows, ...) to outputs (members, rows, width).
 
-    def __call__(self, inputs: Tensor) -> Tensor: ...
+    The inputs of a single net have no axis for the members, since not every batch can take one.
+    """
+
+    def __call__(self, inputs: Tree, n_rows: int) -> Tensor: ...
 
     def parameters(self) -> list[Tensor]:
         """The tensors for the optimiser."""
@@ -28,11 +36,11 @@ class Ensemble(Protocol):
 class Alone:
     """One net, trained in place by ordinary calls."""
 
-    def __init__(self, net: nn.Module) -> None:
-        self._net = net
+    def __init__(self, net: nn.Module, feeder: Feeder) -> None:
+        self._net, self._feeder = net, feeder
 
-    def __call__(self, inputs: Tensor) -> Tensor:
-        return self._net(inputs[0]).reshape(1, -1)
+    def __call__(self, inputs: Tree, n_rows: int) -> Tensor:
+        return logits_of(self._feeder.call(self._net, inputs)).reshape(1, n_rows, -1)
 
     def parameters(self) -> list[Tensor]:
         return [weight for weight in self._net.parameters() if weight.requires_grad]
@@ -49,16 +57,16 @@ class Stacked:
     stay coupled, and no member's result depends on which others share its chunk.
     """
 
-    def __init__(self, nets: Sequence[nn.Module], template: nn.Module) -> None:
-        self._template = template
+    def __init__(self, nets: Sequence[nn.Module], template: nn.Module, feeder: Feeder) -> None:
+        self._template, self._feeder = template, feeder
         self._members = [_tensors(net) for net in nets]
         self._state = {
             name: _stack([member[name] for member in self._members]) for name in self._members[0]
         }
         self._forward = vmap(self._forward_one, randomness="same")
 
-    def __call__(self, inputs: Tensor) -> Tensor:
-        return self._forward(self._state, inputs).reshape(len(self._members), -1)
+    def __call__(self, inputs: Tree, n_rows: int) -> Tensor:
+        return self._forward(self._state, inputs).reshape(len(self._members), n_rows, -1)
 
     def parameters(self) -> list[Tensor]:
         return [tensor for tensor in self._state.values() if tensor.requires_grad]
@@ -68,8 +76,11 @@ class Stacked:
             for name, tensor in self._members[member].items():
                 tensor.copy_(self._state[name][member])
 
-    def _forward_one(self, state: dict[str, Tensor], inputs: Tensor) -> Tensor:
-        return functional_call(self._template, state, (inputs,))
+    def _forward_one(self, state: dict[str, Tensor], inputs: Tree) -> Tensor:
+        def net(*args: Any, **kwargs: Any) -> Any:
+            return functional_call(self._template, state, args, kwargs)
+
+        return logits_of(self._feeder.call(net, inputs))
 
 
 class StackedPerceptrons:
@@ -86,24 +97,21 @@ class StackedPerceptrons:
             for depth, layer in enumerate(nets[0])
             if isinstance(layer, nn.Linear)
         }
-        self._layers = list(copy.deepcopy(nets[0]).train())
+        self._layers = list(copy.deepcopy(nets[0]))
 
     @staticmethod
-    def suits(net: nn.Module, inputs: Tensor) -> bool:
+    def suits(net: nn.Module, inputs: Tree) -> bool:
         """Whether nothing in the net, such as a hook or a tied weight, needs the general path."""
-        if type(net) is not nn.Sequential or inputs.ndim != 2:
+        if type(net) is not nn.Sequential or not isinstance(inputs, Tensor) or inputs.ndim != 2:
             return False
         linear = [layer for layer in net if type(layer) is nn.Linear]
         return (
             all(type(layer) in (nn.Linear, nn.Dropout, *_ACTIVATIONS) for layer in net)
             and len(list(net.parameters())) == 2 * len(linear)
-            and not any(
-                part._forward_hooks or part._forward_pre_hooks or part._backward_hooks
-                for part in net.modules()
-            )
+            and not has_forward_hooks(net)
         )
 
-    def __call__(self, inputs: Tensor) -> Tensor:
+    def __call__(self, inputs: Tensor, n_rows: int) -> Tensor:
         for depth, layer in enumerate(self._layers):
             if depth in self._linear:
                 weight, bias = self._linear[depth]
@@ -112,7 +120,7 @@ class StackedPerceptrons:
                 inputs = inputs * layer(torch.ones_like(inputs[0]))
             else:
                 inputs = layer(inputs)
-        return inputs.flatten(1)
+        return inputs
 
     def parameters(self) -> list[Tensor]:
         return [tensor for pair in self._linear.values() for tensor in pair if tensor.requires_grad]
@@ -125,13 +133,13 @@ class StackedPerceptrons:
                 layer.get_parameter("bias").copy_(bias[member, 0])
 
 
-def ensemble_of(nets: Sequence[Any], inputs: Tensor) -> Ensemble:
-    """The fastest ensemble for these nets, in training mode; `inputs` is any batch."""
+def ensemble_of(nets: Sequence[Any], feeder: Feeder) -> Ensemble:
+    """The fastest ensemble for these nets, whose parts keep the modes that they are in."""
     if len(nets) == 1:
-        return Alone(nets[0].train())
-    if StackedPerceptrons.suits(nets[0], inputs):
+        return Alone(nets[0], feeder)
+    if StackedPerceptrons.suits(nets[0], feeder[feeder.trial_rows]):
         return StackedPerceptrons(nets)
-    return Stacked(nets, copy.deepcopy(nets[0]).train())
+    return Stacked(nets, copy.deepcopy(nets[0]), feeder)
 
 
 def _tensors(net: nn.Module) -> dict[str, Tensor]:

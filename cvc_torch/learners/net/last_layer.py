@@ -1,37 +1,37 @@
 """Finding a net's final linear layer, and reading its inputs."""
 
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from cvc_torch.families import Family
 from cvc_torch.inputs import Floats, Rows
-from cvc_torch.learners.net.feeder import Feeder, as_scores
+from cvc_torch.learners.net.feeder import Feeder
+from cvc_torch.learners.net.outputs import as_scores, last_inputs
 
 
-def find_last_layer(net: nn.Module, inputs: Tensor, name: str | None) -> nn.Linear:
-    """The linear layer called `name`, or else the one whose output is the net's score."""
+def find_last_layer(
+    net: nn.Module, feeder: Feeder, name: str | None, family: Family | None = None
+) -> nn.Linear:
+    """The linear layer called `name`, or else the one whose output gives the net's scores."""
     linear = {key: layer for key, layer in net.named_modules() if isinstance(layer, nn.Linear)}
     if name is not None:
         if name not in linear:
             raise ValueError(f"last_layer must name one of {list(linear)}, got {name!r}")
         return linear[name]
     calls: list[tuple[Any, Tensor]] = []
-    hooks = [
-        layer.register_forward_hook(lambda layer, _, output: calls.append((layer, output.clone())))
-        for layer in linear.values()
-    ]
-    try:
-        with torch.no_grad():
-            scores = as_scores(net(inputs), len(inputs))
-    finally:
-        for hook in hooks:
-            hook.remove()
+    rows = feeder.trial_rows
+    with ExitStack() as hooks, torch.no_grad():
+        for layer in linear.values():
+            hooks.enter_context(
+                layer.register_forward_hook(lambda own, _, out: calls.append((own, out.clone())))
+            )
+        scores = as_scores(feeder.call(net, feeder[rows]), len(rows), family)
     for layer, output in reversed(calls):
-        if output.numel() == len(scores) and torch.allclose(
-            output.reshape(-1).float(), scores.float(), equal_nan=True
-        ):
+        if _gives(output.float(), scores.float()):
             return layer
     raise ValueError(
         "method='last_layer' needs a net whose scores are the output of an nn.Linear, and none of "
@@ -39,19 +39,22 @@ def find_last_layer(net: nn.Module, inputs: Tensor, name: str | None) -> nn.Line
     )
 
 
+def _gives(output: Tensor, scores: Tensor) -> bool:
+    """Whether the scores are this output, or the same logits of classes but for a shift."""
+    if output.numel() % len(scores) or not output.numel():
+        return False
+    ours, theirs = (t.reshape(len(scores), -1) for t in (output, scores))
+    ours, theirs = (t.diff() if t.shape[1] > 1 else t for t in (ours, theirs))
+    return ours.shape == theirs.shape and torch.allclose(ours, theirs, atol=1e-5, equal_nan=True)
+
+
 def layer_inputs(net: nn.Module, layer: nn.Module, feeder: Feeder, rows: Rows) -> Floats:
     """What `layer` receives for each row, shape (rows, units)."""
-    received: list[Tensor] = []
-    hook = layer.register_forward_pre_hook(lambda _, inputs: received.append(inputs[0]))
     parts = []
-    try:
-        for batch in feeder.batches(rows):
-            with torch.no_grad():
-                net(batch)
+    with torch.no_grad(), last_inputs([layer]) as received:
+        for part in feeder.parts(rows):
+            feeder.call(net, feeder[part])
             if not received:
                 raise ValueError(f"last_layer names {layer}, which the net's forward never calls")
-            parts.append(received[-1].reshape(len(batch), -1).cpu().double().numpy())
-            received.clear()
-    finally:
-        hook.remove()
+            parts.append(received.pop().reshape(len(part), -1).cpu().double().numpy())
     return np.concatenate(parts)

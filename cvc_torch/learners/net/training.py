@@ -1,6 +1,7 @@
 """The training loop, which is the same for one net and for a stack of them."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,12 +10,16 @@ from torch import Tensor
 
 from cvc_torch.families import Family
 from cvc_torch.inputs import Floats, Rows
+from cvc_torch.inputs.trees import Tree
 from cvc_torch.learners.net.ensemble import Ensemble
 from cvc_torch.learners.net.feeder import Feeder
+from cvc_torch.learners.net.outputs import to_scores
+from cvc_torch.learners.net.user_loss import UserLoss
 from cvc_torch.learners.protocol import Fit
 from cvc_torch.seeding import stream
 
-# The rows of one step, shape (members, width), and the loss of their scores, summed over members.
+# The rows of one step, shape (members, width), and the loss, summed over members, of the net's
+# outputs (members, width, outputs per row).
 Step = tuple[Rows, Callable[[Tensor], Tensor]]
 # Batches are laid out this many steps ahead, which spreads the cost of doing so.
 _WINDOW = 32
@@ -40,27 +45,38 @@ class Objective(Protocol):
 
 
 class RowObjective:
-    """The family's loss on shuffled batches of rows, as in an ordinary training loop.
+    """The family's loss, or the user's, on shuffled batches of rows, as in an ordinary loop.
 
-    The last batch of an epoch is filled up with other training rows of the same fit, which have
-    no weight in the loss. BatchNorm thus never sees a batch of one, nor any held-out row.
+    The last batch of an epoch is filled up with other training rows of the same fit, which have no
+    weight in the loss. BatchNorm thus never sees a batch of one, nor any held-out row. Collated
+    batches are never stacked, so they are filled up to two rows only.
     """
 
     def __init__(
-        self, fits: Sequence[Fit], family: Family, feeder: Feeder, epochs: int, width: int
+        self,
+        fits: Sequence[Fit],
+        family: Family,
+        feeder: Feeder,
+        epochs: int,
+        width: int,
+        loss: UserLoss | None = None,
     ) -> None:
         self.lengths = [epochs * -(-len(fit.train) // width) for fit in fits]
         self._windows = [_windows(fit, width) for fit in fits]
-        self._family, self._feeder = family, feeder
+        self._family, self._feeder, self._user_loss = family, feeder, loss
 
     def steps(self) -> Iterator[Step]:
+        # Half precision would round counts and class codes.
+        dtype = torch.promote_types(self._feeder.dtype, torch.float32)
         for window in zip(*self._windows, strict=True):
             rows, *values = (np.stack(part, axis=1) for part in zip(*window, strict=True))
-            labels, weights = (
-                torch.from_numpy(v).to(self._feeder.device, self._feeder.dtype) for v in values
-            )
-            for step in range(_WINDOW):
-                yield rows[step], self._loss(labels[step], weights[step])
+            labels, weights = (torch.from_numpy(v).to(self._feeder.device, dtype) for v in values)
+            counts = np.count_nonzero(values[1], axis=2)
+            for own, y, weight, count in zip(rows, labels, weights, counts, strict=True):
+                if not self._feeder.stackable:
+                    end = max(2, count[0])
+                    own, y, weight = own[:, :end], y[:, :end], weight[:, :end]
+                yield own, partial(self._loss, y, weight, count)
 
     def update(self) -> None:
         pass
@@ -68,8 +84,11 @@ class RowObjective:
     def release(self, member: int) -> None:
         pass
 
-    def _loss(self, labels: Tensor, weights: Tensor) -> Callable[[Tensor], Tensor]:
-        return lambda scores: (self._family.training_loss(labels, scores) * weights).sum()
+    def _loss(self, labels: Tensor, weights: Tensor, counts: Rows, outputs: Tensor) -> Tensor:
+        if self._user_loss is not None:
+            return self._user_loss.of_members(outputs, labels, counts)
+        scores = to_scores(outputs, self._family)
+        return (self._family.training_loss(labels, scores) * weights).sum()
 
 
 def _windows(fit: Fit, width: int) -> Iterator[tuple[Rows, Floats, Floats]]:
@@ -96,30 +115,35 @@ def train(
     ensemble: Ensemble,
     objective: Objective,
     optimizer: torch.optim.Optimizer,
-    feeder: Feeder,
-    advance: Callable[[float], object],
+    read: Callable[[Rows], Tree],
+    after_step: Callable[[], object],
 ) -> None:
-    """Take every member through its own number of steps, and release it after its last."""
+    """Take every member through its own number of steps, and release it after its last.
+
+    Args:
+        read: Gives the ensemble's inputs for the rows of a step.
+    """
     longest = max(objective.lengths)
     for taken, (rows, loss_of) in zip(range(1, longest + 1), objective.steps(), strict=False):
-        _descend(ensemble, optimizer, feeder[rows], loss_of)
+        _descend(ensemble, optimizer, read(rows), rows.shape[1], loss_of)
         objective.update()
         for member, length in enumerate(objective.lengths):
             if length == taken:
                 ensemble.release(member)
                 objective.release(member)
-        advance(len(objective.lengths) / longest)
+        after_step()
 
 
 def _descend(
     ensemble: Ensemble,
     optimizer: torch.optim.Optimizer,
-    inputs: Tensor,
+    inputs: Tree,
+    n_rows: int,
     loss_of: Callable[[Tensor], Tensor],
 ) -> None:
     def closure() -> Any:
         optimizer.zero_grad()
-        loss = loss_of(ensemble(inputs))
+        loss = loss_of(ensemble(inputs, n_rows))
         loss.backward()
         return loss
 

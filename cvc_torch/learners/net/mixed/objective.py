@@ -16,6 +16,7 @@ from cvc_torch.families import Family
 from cvc_torch.inputs import Floats
 from cvc_torch.learners.net.feeder import Feeder
 from cvc_torch.learners.net.mixed.components import Components, TrainableComponents
+from cvc_torch.learners.net.outputs import to_scores
 from cvc_torch.learners.net.training import Step
 from cvc_torch.learners.protocol import Fit
 from cvc_torch.nn.devices import send_indices
@@ -82,9 +83,9 @@ class MixedObjective(ABC):
         `layout` holds the batch's arrays after the labels.
         """
 
-    def _loss(self, y: Tensor, layout: Batch, scores: Tensor) -> Tensor:
+    def _loss(self, y: Tensor, layout: Batch, outputs: Tensor) -> Tensor:
         intercepts, dispersion, effects = self.components.values()
-        scores = scores.to(y.dtype) + intercepts[:, None]
+        scores = to_scores(outputs, self._family).to(y.dtype) + intercepts[:, None]
         self._levels = scores.detach().mean(1)
         if self._family.has_dispersion:
             # The scale of a squared error, so that a learning rate means what it does unmixed.

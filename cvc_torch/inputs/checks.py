@@ -10,12 +10,10 @@ import pandas as pd
 import torch
 from numpy.typing import NDArray
 from scipy import sparse
-from torch.utils.data import Dataset, IterableDataset, Subset
 
 Floats: TypeAlias = NDArray[np.float64]
 Rows: TypeAlias = NDArray[np.intp]
-# An array, tensor, DataFrame, sparse matrix or map-style Dataset with one entry per row.
-Inputs: TypeAlias = Any
+_CHECKED_AT_ONCE = 2**20
 
 
 def check_integer(name: str, value: Any, *, minimum: int) -> int:
@@ -59,13 +57,23 @@ def check_length(name: str, length: int, n_rows: int) -> None:
 
 
 def check_finite(name: str, values: NDArray[Any], *, allow_nan: bool = False) -> None:
-    """Raise on the first infinite or NaN entry of a numeric array."""
-    bad = np.isinf(values) if allow_nan else ~np.isfinite(values)
-    if bad.any():
-        first = np.unravel_index(bad.argmax(), bad.shape)
+    """Raise on the first infinite or NaN entry of a numeric array, which may be a huge memmap."""
+    if values.dtype.kind in "biu":
+        return
+    values = np.atleast_1d(values)
+    step = max(1, _CHECKED_AT_ONCE // max(1, values[:1].size))
+    count, first = 0, None
+    for start in range(0, len(values), step):
+        part = values[start : start + step]
+        bad = np.isinf(part) if allow_nan else ~np.isfinite(part)
+        count += int(np.count_nonzero(bad))
+        if count and first is None:
+            row, *rest = np.unravel_index(bad.argmax(), bad.shape)
+            first = (start + row, *rest)
+    if first is not None:
         place = f"row {first[0]}" + (f", column {first[1]}" if values.ndim == 2 else "")
         raise ValueError(
-            f"{name} must be finite, but has {bad.sum()} NaN or infinite value(s); "
+            f"{name} must be finite, but has {count} NaN or infinite value(s); "
             f"the first is {values[first]} at {place}"
         )
 
@@ -103,84 +111,6 @@ def as_column(name: str, values: Any) -> pd.Series:
     if pd.api.types.is_float_dtype(column):
         check_finite(name, column.to_numpy(float))
     return column
-
-
-def check_inputs(X: Inputs) -> Inputs:
-    """Return X in a form that can be indexed by row. A Dataset is left unread."""
-    if isinstance(X, IterableDataset) or (isinstance(X, Dataset) and not hasattr(X, "__len__")):
-        raise TypeError(f"X must be a map-style Dataset with a length, got {type(X).__name__}")
-    if sparse.issparse(X):
-        X = X.tocsr()
-    elif isinstance(X, list | tuple) and X and isinstance(X[0], str):
-        X = np.array(X, dtype=object)
-    elif not isinstance(X, Dataset | torch.Tensor | pd.DataFrame | pd.Series):
-        try:
-            array = to_numpy(X)
-        except ValueError as error:
-            raise ValueError(f"X must have rows of one shape: {error}") from error
-        if array.ndim == 0:
-            raise TypeError(
-                f"X must be an array, tensor, DataFrame or Dataset, got {type(X).__name__}"
-            )
-        X = array
-    if count_rows(X) == 0:
-        raise ValueError("X has no rows")
-    return X
-
-
-def count_rows(X: Inputs) -> int:
-    """The number of rows of checked inputs."""
-    return int(X.shape[0]) if sparse.issparse(X) else len(X)
-
-
-def take_rows(X: Inputs, rows: Rows) -> Inputs:
-    """The given rows by position, in the same kind of container."""
-    if isinstance(X, Dataset):
-        return Subset(X, rows.tolist())
-    return X.iloc[rows] if isinstance(X, pd.DataFrame | pd.Series) else X[rows]
-
-
-def dataset_item(X: Dataset[Any], row: int) -> torch.Tensor:
-    """One input of a Dataset. A 1-tuple, as `TensorDataset(X)` yields, is unwrapped."""
-    item = X[row]
-    if isinstance(item, tuple):
-        if len(item) != 1:
-            raise ValueError(
-                f"X must be a Dataset of inputs alone, but its items are tuples of {len(item)}; "
-                "pass the labels as y"
-            )
-        (item,) = item
-    if isinstance(item, torch.Tensor):
-        return item
-    if (array := np.asarray(item)).dtype.kind not in "biuf":
-        raise TypeError(f"X must be a Dataset of tensors or arrays, got {type(item).__name__}")
-    return torch.tensor(array)
-
-
-def as_numeric(name: str, X: Inputs, *, allow_nan: bool = False) -> NDArray[Any]:
-    """A finite numeric array of any shape, which may share memory with X."""
-    if isinstance(X, Dataset):
-        X = torch.stack([dataset_item(X, row) for row in range(count_rows(X))])
-    if isinstance(X, pd.DataFrame):
-        other = [column for column, kind in X.dtypes.items() if kind.kind not in "biuf"]
-        if other:
-            raise ValueError(f"{name} must be numeric, but has other columns: {other}; encode them")
-    array = to_numpy(X)
-    if array.dtype.kind == "O":
-        try:
-            array = np.where(pd.isna(array), np.nan, array).astype(np.float64)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{name} must be numeric: {error}") from error
-    if array.dtype.kind not in "biuf":
-        raise ValueError(f"{name} must be numeric, got dtype {array.dtype}")
-    check_finite(name, array, allow_nan=allow_nan)
-    return array
-
-
-def as_matrix(name: str, X: Inputs, *, allow_nan: bool = False) -> Floats:
-    """A float64 matrix with each row of X flattened."""
-    array = as_numeric(name, X, allow_nan=allow_nan)
-    return array.reshape(len(array), math.prod(array.shape[1:])).astype(np.float64, copy=False)
 
 
 def read_only(values: Any) -> Floats:
