@@ -127,7 +127,7 @@ def test_modules_that_do_not_give_scores():
         def forward(self, x):
             return super().forward(x).sigmoid()
 
-    class TwoColumns(Classifier):
+    class ThreeColumns(Classifier):
         def forward(self, x):
             return self.net(x).expand(-1, 2)
 
@@ -136,7 +136,7 @@ def test_modules_that_do_not_give_scores():
             return 2 * super().forward(x)
 
     refused("ends in Sigmoid", make=Probabilities)
-    refused(r"got shape \(2, 2\). If TwoColumns.forward.* pass scores=", make=TwoColumns)
+    refused(r"got shape \(3, 3\).* If ThreeColumns.forward.* pass scores=", make=ThreeColumns)
     cheap = DATA.callback(method="last_layer", generator=None)
     refused("name a layer with last_layer=", [cheap], Scaled)
 
