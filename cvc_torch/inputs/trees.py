@@ -32,6 +32,8 @@ def fields_of(tree: Tree) -> dict[Any, Tree]:
 
 def with_fields(tree: Tree, changes: Mapping[Any, Tree]) -> Tree:
     """A shallow copy with some children replaced. Any mapping becomes a dict."""
+    if isinstance(tree, Tensor):
+        return tree
     if isinstance(tree, Mapping):
         return {**tree, **changes}
     if isinstance(tree, tuple | list):

@@ -164,6 +164,9 @@ def test_a_labelled_batch_has_the_given_labels_in_the_loaders_form():
     torch.testing.assert_close(y, torch.tensor([[1], [0]]))
     batch = Feeder(Items(lambda i: {"x": X[i], "label": 7}), One(), 8).labelled(rows, labels)
     torch.testing.assert_close(batch, {"x": X[rows], "label": torch.tensor([1, 0])})
+    feeder = Feeder(TensorDataset(A, B, Y), Two(), 8)
+    batch = feeder.labelled(rows, labels, lambda x: (-x[0], 2 * x[1]))
+    torch.testing.assert_close(batch, (-A[rows], 2 * B[rows], torch.tensor([1, 0])))
 
 
 @pytest.mark.parametrize(

@@ -129,7 +129,7 @@ def test_modules_that_do_not_give_scores():
 
     class ThreeColumns(Classifier):
         def forward(self, x):
-            return self.net(x).expand(-1, 2)
+            return self.net(x).expand(-1, 3)
 
     class Scaled(Classifier):
         def forward(self, x):

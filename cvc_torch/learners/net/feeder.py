@@ -9,13 +9,14 @@ from torch import Tensor, nn
 
 from cvc_torch.inputs import Fields, Inputs, Rows, check_inputs, count_rows
 from cvc_torch.inputs.containers import has_parts, read_item
-from cvc_torch.inputs.own_labels import named_labels
+from cvc_torch.inputs.own_labels import field, named_labels
 from cvc_torch.inputs.trees import (
     Tree,
     differ,
     fields_of,
     leaves,
     map_tensors,
+    map_with_paths,
     tensors_of,
     with_fields,
     without_fields,
@@ -29,8 +30,8 @@ _SCORING_ENTRIES = 2**19
 _TRIAL_ROWS, _REREAD_ITEMS = 3, 24
 RANDOM_ITEMS = (
     "Two reads of an item of X differ, so the rows that are scored are augmented too, and every "
-    "estimate is too bad. Give X its evaluation transform, and augment the training rows alone: "
-    "with augment= in NetLearner, or batch= in Lightning."
+    "estimate is too bad. Give X its evaluation transform, and augment the training rows alone "
+    "with augment=."
 )
 
 
@@ -94,12 +95,24 @@ class Feeder:
         """What the net returns for inputs from this feeder."""
         return (self._forward or self._call)(net, inputs)
 
-    def labelled(self, rows: Rows, labels: Sequence[Any]) -> Tree:
+    def labelled(
+        self, rows: Rows, labels: Sequence[Any], augment: Callable[[Tree], Tree] | None = None
+    ) -> Tree:
         """The batch that the user's loader would yield if the items had these labels.
 
-        It is neither moved nor cast. Labels take the type and shape of the items' own.
+        Labels take the type and shape of the items' own. Nothing is moved or cast, except that
+        `augment` gets the inputs as the net does, and what it returns takes their places.
         """
-        return self._reader.read(np.asarray(rows), list(labels))
+        batch = self._reader.read(np.asarray(rows), list(labels))
+        if augment is None:
+            return batch
+        inputs = self._call.select(self._unlabelled(batch))
+        augmented = augment(self._converted(inputs))
+        if not fields_of(batch):
+            return with_fields(augmented, {k: field(batch, k) for k in named_labels(batch)})
+        pairs = zip(leaves(inputs), leaves(augmented), strict=True)
+        new = {id(old): leaf for (_, old), (_, leaf) in pairs}
+        return map_with_paths(lambda _, leaf: new.get(id(leaf), leaf), batch)
 
     def parts(self, rows: Rows) -> list[Rows]:
         """`rows` in order, cut into batches of a size that suits scoring."""

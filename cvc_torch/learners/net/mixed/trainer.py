@@ -8,7 +8,6 @@ from torch import nn
 
 from cvc_torch.inputs import Floats
 from cvc_torch.learners.glmm.estimator import list_ranges, list_variances
-from cvc_torch.learners.glmm.modes import shared_effects
 from cvc_torch.learners.net.mixed.components import Components
 from cvc_torch.learners.net.mixed.plan import MixedPlan
 from cvc_torch.learners.net.outputs import score_rows
@@ -94,7 +93,7 @@ class MixedTrainer(ChunkTrainer):
         seen = self._training_scores(trained.net, fit) + own.intercept
         if not (np.isfinite(seen).all() and np.isfinite(own.flatten()).all()):
             return Scores(np.full_like(scores.values, np.nan))
-        effects = shared_effects(problem, fit, own.covariances, own.dispersion, seen)
+        effects = self._plan.shared_effects(fit, own, seen)
         return replace(scores, values=scores.values + effects)
 
     def _training_scores(self, net: nn.Module, fit: Fit) -> Floats:
