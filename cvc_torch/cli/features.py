@@ -44,7 +44,7 @@ def read_feature(
     kind = table.kind(name)
     if kind == "empty":
         raise Unusable("empty")
-    cells = [cell for cell in table.text(name) if not is_missing(cell)]
+    cells = [cell for cell in table.cells(name) if not is_missing(cell)]
     # A number that is called an id names something, and does not measure it.
     is_code = kind == "numbers" and _ID_NAME.fullmatch(name)
     try:

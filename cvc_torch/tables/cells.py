@@ -4,7 +4,9 @@ import datetime
 import math
 import re
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Self
 
 SPREADSHEET_ERRORS = frozenset(
     {"#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#nv", "#wert!"}
@@ -25,6 +27,17 @@ class StoredNumber(str):
     """The text of a cell that the file stores as a number, so its point is a decimal point."""
 
     __slots__ = ()
+
+
+class UnclearText(str):
+    """A cell as the likeliest code page spells it, with its `readings` under all that fit."""
+
+    readings: tuple[str, ...]
+
+    def __new__(cls, readings: Sequence[str]) -> Self:
+        cell = super().__new__(cls, readings[0])
+        cell.readings = tuple(readings)
+        return cell
 
 
 @dataclass

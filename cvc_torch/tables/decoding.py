@@ -3,6 +3,7 @@
 import codecs
 import re
 
+from cvc_torch.tables.cells import Grid
 from cvc_torch.tables.errors import TableError, quote
 
 # UTF-32 comes first: its little-endian mark begins like that of UTF-16.
@@ -13,7 +14,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_CODE_PAGES = [f"cp{page}" for page in range(1250, 1259)] + ["cp932", "gbk", "cp949", "cp950"]
+CODE_PAGES = [f"cp{page}" for page in range(1250, 1259)] + ["cp932", "gbk", "cp949", "cp950"]
 _CONTROL_BYTES = re.compile(rb"[\x01-\x08\x0e-\x19]")
 _CELL_BYTES = re.compile(rb'[^,;\t\r\n"]+')
 # Western text has its accents among plain letters, and no symbol inside a word.
@@ -22,10 +23,38 @@ _ACCENT_BESIDE_LETTER = re.compile(r"[A-Za-z][^\x00-\x7f]|[^\x00-\x7f][A-Za-z]|[
 _SAMPLE_CELLS = 500
 # Below this match with a language's letter frequencies, the detector is often wrong.
 _MIN_COHERENCE = 0.3
+UNCLEAR = (
+    "is not UTF-8 and its code page is unclear; save the file as CSV UTF-8, or give --encoding "
+    "(cp1252 Western, cp1250 Central European, cp1251 Cyrillic, gbk Chinese, cp932 Japanese, "
+    "cp949 Korean)"
+)
+# Stands for a byte that is not UTF-8 in a file that otherwise is. No text holds this character.
+STRAY_BYTE = "\uffff"
+
+
+class UnclearCodePage(TableError):
+    """The text says too little about its code page. `line` is the first that needs one."""
+
+    def __init__(self, line: int) -> None:
+        super().__init__(f"line {line} {UNCLEAR}")
+        self.line = line
+
+
+def check_stray_bytes(grid: Grid) -> None:
+    """Raise if these rows, which are used, hold a byte that `decode` could not read."""
+    for row, line in zip(grid.rows, grid.lines, strict=True):
+        if STRAY_BYTE in "".join(row):
+            raise TableError(
+                f"line {line} is not UTF-8 though other text in the file is; retype that line, "
+                "or give --encoding"
+            )
 
 
 def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
-    """Decode a text file. A code page that had to be inferred is reported in `notes`."""
+    """Decode a text file. A code page that had to be inferred is reported in `notes`.
+
+    The caller must pass the rows that it uses through `check_stray_bytes`.
+    """
     encoding = _marked_encoding(data) or encoding or _unmarked_utf16(data)
     if encoding:
         return _decode_as(data, encoding)
@@ -38,10 +67,8 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
         line = _line_at(data[: error.start].decode("utf-8"))
     cells = _non_ascii_cells(data)
     if sum(map(_is_utf8, cells)) >= len(cells) / 3:
-        raise TableError(
-            f"line {line} is not UTF-8 though other text in the file is; retype that line, "
-            "or give --encoding"
-        )
+        notes.append(f"Line {line} is not UTF-8 like the rest, but it is no part of the table.")
+        return re.sub("[\udc80-\udcff]", STRAY_BYTE, data.decode("utf-8", "surrogateescape"))
     encoding = _infer_code_page(cells, line)
     text = _decode_as(data, encoding)
     example = quote(cells[0].decode(encoding, "replace"))
@@ -101,11 +128,7 @@ def _infer_code_page(cells: list[bytes], line: int) -> str:
 
     from charset_normalizer import from_bytes
 
-    match = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
+    match = from_bytes(sample, cp_isolation=CODE_PAGES).best()
     if match is not None and match.coherence >= _MIN_COHERENCE:
         return match.encoding
-    raise TableError(
-        f"line {line} is not UTF-8 and its code page is unclear; save the file as CSV UTF-8, or "
-        "give --encoding (cp1252 Western, cp1250 Central European, cp1251 Cyrillic, gbk Chinese, "
-        "cp932 Japanese, cp949 Korean)"
-    )
+    raise UnclearCodePage(line)

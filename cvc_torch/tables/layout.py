@@ -1,7 +1,8 @@
 """Finding the table among a file's rows: its header, and the titles and totals around it."""
 
+import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from cvc_torch.tables.cells import Grid, is_missing
 from cvc_torch.tables.errors import TableError, quote
@@ -9,6 +10,9 @@ from cvc_torch.tables.numerals import parse_numeral
 
 _SAMPLE_ROWS = 200
 _TOTALS = frozenset({"total", "totals", "grand total", "sum", "mean", "average", "summe", "gesamt"})
+_DIGITS = re.compile(r"\d+")
+# A value known only by a bound, such as <5 or 3+.
+_BOUND = re.compile(r"[<>≤≥~]=? ?-?[\d.,]+|[\d.,]+ ?\+")
 
 
 def find_table(grid: Grid, header_line: int | None, notes: list[str]) -> tuple[list[str], Grid]:
@@ -39,7 +43,13 @@ def find_table(grid: Grid, header_line: int | None, notes: list[str]) -> tuple[l
 
 def rows_under(names: Sequence[str], grid: Grid) -> Grid:
     """Return the data of a file with no header: all from the first row that fills `names`."""
-    full = (index for index, row in enumerate(grid.rows) if _extent(row) >= len(names))
+    sample = grid.rows[:_SAMPLE_ROWS]
+    full = (
+        index
+        for index, row in enumerate(grid.rows)
+        if _extent(row) >= len(names)
+        or (len(row) == len(names) and any(_like_values(row, sample, bool)))
+    )
     start = next(full, None)
     if start is None:
         raise TableError(f"no line has the {len(names)} cells expected")
@@ -66,11 +76,18 @@ def _find_header(grid: Grid) -> int:
         # A saved index has no name, so the first column need not be filled.
         return all(_cell(row, column) for column in usual[1:] or usual)
 
-    def merit(index: int) -> tuple[bool, int, bool]:
+    def merit(index: int) -> tuple[bool, bool, int, bool]:
         row = rows[index]
         wide = is_full(row) or sum(bool(_cell(row, column)) for column in usual) > len(usual) / 2
         after_gap = index > 0 and grid.lines[index] > grid.lines[index - 1] + 1
-        return wide, len(set(filter(_is_word, row))), after_gap and index < end
+        # A name may be one of its column's values, but most names are not.
+        alike = _like_values(row, rows[index + 1 :], _is_word)
+        return (
+            wide,
+            2 * sum(alike) <= len(alike),
+            len(set(_words(row))),
+            after_gap and index < end and not any(alike),
+        )
 
     data = (i for i, row in enumerate(rows) if is_full(row) and not _words_in(row, numeric))
     end = next(data, len(rows) - 1)
@@ -96,30 +113,47 @@ def _is_data(cells: list[str]) -> bool:
 def _rows_without_data(header: list[str], rows: list[list[str]]) -> dict[int, str]:
     """Map the index of each row that is no observation to what it is instead."""
     skipped = {index: "the header again" for index, row in enumerate(rows) if row == header}
-    numeric = _numeric_columns(rows[:_SAMPLE_ROWS])
+    sample = [row for row in rows[:_SAMPLE_ROWS] if row != header]
+    numeric = _numeric_columns(sample)
     for index, row in enumerate(rows):
-        if not _is_subheader(row, numeric):
+        if row != header and not _is_subheader(row, numeric, sample):
             break
         skipped.setdefault(index, "units or a second header")
     for index in reversed(range(1, len(rows))):
         if _is_total(rows, index):
             skipped[index] = "a total"
-        elif _is_footnote(header, rows[index]):
+        elif _is_footnote(header, rows[index], rows[max(index - _SAMPLE_ROWS, 0) : index]):
             skipped[index] = "a footnote"
         else:
             break
     return skipped
 
 
-def _is_subheader(row: list[str], numeric: list[int]) -> bool:
-    """Whether a row has no number, and words or only dashes in the columns of numbers."""
+def _is_subheader(row: list[str], numeric: list[int], sample: list[list[str]]) -> bool:
+    """Whether a row has no value like those below, and words or dashes above the numbers."""
     cells = [_cell(row, column) for column in numeric]
-    if any(map(parse_numeral, cells)):
+    if any(parse_numeral(cell) or _BOUND.fullmatch(cell) for cell in cells):
+        return False
+    data = [other for other in sample if any(parse_numeral(_cell(other, j)) for j in numeric)]
+    if any(_like_values(row, data or sample, _is_word)):
         return False
     if all(cell in ("", "%") or cell.strip("-–—") == "" or cell[0] in "([" for cell in row):
         return True
-    # A word in the only column of numbers may be a slip, which converting the column reports.
-    return any(map(_is_word, cells)) and (len(cells) > 1 or cells[0][0] in "([")
+    words = _words(cells)
+    # One word among names and gaps may be a slip, which converting the column reports.
+    return len(words) > 1 or (len(words) == 1 and (words[0][0] in "([" or _words(row) == words))
+
+
+def _like_values(
+    row: list[str], others: list[list[str]], counts: Callable[[str], bool]
+) -> list[bool]:
+    """For each cell that `counts`, whether another row has its like there, digits aside."""
+    others = [other for other in others if other != row]
+    return [
+        _DIGITS.sub("0", cell) in (_DIGITS.sub("0", _cell(other, column)) for other in others)
+        for column, cell in enumerate(row)
+        if counts(cell)
+    ]
 
 
 def _is_total(rows: list[list[str]], index: int) -> bool:
@@ -131,9 +165,13 @@ def _is_total(rows: list[list[str]], index: int) -> bool:
     return all(_cell(row, column) != label for row in rows[:index])
 
 
-def _is_footnote(header: list[str], row: list[str]) -> bool:
+def _is_footnote(header: list[str], row: list[str], above: list[list[str]]) -> bool:
     alone = len(row) - row.count("") == 1 and _extent(row) <= header.index(_first_cell(header)) + 1
-    return alone and _is_word(_first_cell(row)) and (len(row) == 1 or _extent(header) > 2)
+    # A group's name in a row whose other cells are empty is data.
+    filled = [other for other in above if len(other) - other.count("") > 1]
+    if not alone or any(_like_values(row, filled, _is_word)):
+        return False
+    return _is_word(_first_cell(row)) and (len(row) == 1 or _extent(header) > 2)
 
 
 def _check_widths(header: Sequence[str], body: Grid) -> None:
@@ -152,6 +190,10 @@ def _check_widths(header: Sequence[str], body: Grid) -> None:
 def _numeric_columns(rows: list[list[str]]) -> list[int]:
     numbers = Counter(j for row in rows for j, cell in enumerate(row) if parse_numeral(cell))
     return sorted(j for j in numbers if numbers[j] > sum(_is_word(_cell(row, j)) for row in rows))
+
+
+def _words(row: list[str]) -> list[str]:
+    return list(filter(_is_word, row))
 
 
 def _words_in(row: list[str], columns: list[int]) -> int:

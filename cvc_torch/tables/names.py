@@ -29,10 +29,12 @@ def find_name(wanted: str, names: Sequence[str]) -> str:
         raise TableError(f"column {quote(wanted)} could be {quote_some(matches)}; spell it exactly")
     key, by_key = _key(wanted), {_key(name): name for name in names}
     near = difflib.get_close_matches(key, by_key) + [k for k in by_key if key and key in k]
+    garbled = not wanted.isascii() and not all(map(str.isascii, names))
+    advice = "; if letters are garbled, give --encoding" * garbled
     if near:
         suggestions = quote_some((by_key[k] for k in dict.fromkeys(near)), 5)
-        raise TableError(f"no column {quote(wanted)}; near matches: {suggestions}")
-    raise TableError(f"no column {quote(wanted)}; the columns are {quote_some(names, 15)}")
+        raise TableError(f"no column {quote(wanted)}; near matches: {suggestions}{advice}")
+    raise TableError(f"no column {quote(wanted)}; the columns are {quote_some(names, 15)}{advice}")
 
 
 def _key(name: str) -> str:

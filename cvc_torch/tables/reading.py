@@ -8,13 +8,15 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from cvc_torch.tables.decoding import decode
+from cvc_torch.tables.cells import Grid
+from cvc_torch.tables.decoding import UnclearCodePage, check_stray_bytes, decode
 from cvc_torch.tables.delimited import read_delimited
 from cvc_torch.tables.errors import TableError, one_line, quote
 from cvc_torch.tables.layout import find_table, rows_under
 from cvc_torch.tables.limits import Limits
 from cvc_torch.tables.parquet import read_parquet
 from cvc_torch.tables.table import Table
+from cvc_torch.tables.unclear_pages import read_unclear
 from cvc_torch.tables.workbook import read_workbook
 
 _GZIP, _ZIP, _PARQUET, _OLD_OFFICE = b"\x1f\x8b", b"PK\x03\x04", b"PAR1\x15", b"\xd0\xcf\x11\xe0"
@@ -79,11 +81,13 @@ def read_table(
             if data.startswith(_ZIP):
                 grid = read_workbook(data, sheet, limits, notes)
             else:
-                grid, delimiter = read_delimited(decode(data, encoding, notes), delimiter, limits)
+                grid, delimiter = _read_text(data, encoding, delimiter, limits, notes)
             if names is None:
                 header, body = find_table(grid, header_line, notes)
+                check_stray_bytes(Grid([header], [grid.lines[grid.rows.index(header)]]))
             else:
                 header, body = names, rows_under(names, grid)
+            check_stray_bytes(body)
             columns, lines = list(zip(*body.rows, strict=True)), body.lines
         cells = _name_columns(header, columns, notes)
     except TableError as error:
@@ -108,6 +112,16 @@ def _read_bytes(path: Path, limits: Limits) -> bytes:
     if data.startswith(_OLD_OFFICE):
         raise TableError("it is an old .xls workbook or has a password; save it as plain xlsx")
     return data
+
+
+def _read_text(
+    data: bytes, encoding: str | None, delimiter: str | None, limits: Limits, notes: list[str]
+) -> tuple[Grid, str]:
+    try:
+        text = decode(data, encoding, notes)
+    except UnclearCodePage as error:
+        return read_unclear(data, delimiter, limits, notes, error)
+    return read_delimited(text, delimiter, limits)
 
 
 def _name_columns(

@@ -3,14 +3,15 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cvc_torch.tables.cells import SPREADSHEET_ERRORS, StoredNumber, clean, is_missing
+from cvc_torch.tables.cells import SPREADSHEET_ERRORS, StoredNumber, UnclearText, clean, is_missing
+from cvc_torch.tables.decoding import UNCLEAR
 from cvc_torch.tables.errors import TableError, quote, quote_some
 from cvc_torch.tables.names import find_name, matching_names
 from cvc_torch.tables.numerals import Numeral, parse_numeral, proven_marks
@@ -75,7 +76,7 @@ class Table:
 
         A few stray words leave a column "numbers", so that `numbers` reports them.
         """
-        counts = Counter(self.text(name))
+        counts = Counter(self.cells(name))
         values = {cell: count for cell, count in counts.items() if not is_missing(cell)}
         if not values:
             return "empty"
@@ -88,14 +89,25 @@ class Table:
 
     def text(self, name: str) -> Sequence[str]:
         """Return a column's n trimmed cells; an empty one is ""."""
-        return self._cells[self.find(name)]
+        name = self.find(name)
+        self._refuse_unclear(name, lambda reading: reading)
+        return self._cells[name]
+
+    def cells(self, name: str) -> Sequence[str]:
+        """As `text`, for where spelling does not matter: an unclear code page may garble letters.
+
+        Which cells are equal, missing, numbers or yes/no labels is still beyond doubt.
+        """
+        name = self.find(name)
+        self._refuse_unclear(name, _meaning)
+        return self._cells[name]
 
     def ids(self, name: str) -> NDArray[np.object_]:
         """Return a column as groups or categories, shape (n,): strings, and None where empty.
 
         007 and 7 differ, and NA is a name. 7.0 is 7 in a column with no other fractions.
         """
-        name, cells = self.find(name), self.text(name)
+        name, cells = self.find(name), self.cells(name)
         ids = {c: str(c) for c in dict.fromkeys(cells) if c and c.lower() not in SPREADSHEET_ERRORS}
         if rounded := next(filter(_ROUNDED_ID.fullmatch, ids), None):
             raise self._error(name, rounded, "looks like a rounded id; export the column as text")
@@ -106,7 +118,7 @@ class Table:
 
     def numbers(self, name: str) -> NDArray[np.float64]:
         """Return a column as finite numbers, shape (n,), with NaN where one is missing."""
-        name, cells = self.find(name), self.text(name)
+        name, cells = self.find(name), self.cells(name)
         written = dict.fromkeys(cell for cell in cells if not isinstance(cell, StoredNumber))
         numerals: dict[str, Numeral] = {}
         for cell in written:
@@ -136,10 +148,12 @@ class Table:
         Yes/no, true/false, 1/0 and 1/-1 are known in any letter case. For another pair,
         `positive` is the label that counts as 1.
         """
-        name, cells = self.find(name), self.text(name)
+        name, cells = self.find(name), self.cells(name)
         distinct = list(dict.fromkeys(cells))
         values = dict.fromkeys(distinct, math.nan)
         if positive is not None:
+            # Another pair is told by its spelling.
+            self._refuse_unclear(name, _fold)
             values |= self._split_by(name, distinct, positive)
         else:
             present = [cell for cell in distinct if not is_missing(cell)]
@@ -151,6 +165,15 @@ class Table:
                 raise TableError(f"column {quote(name)} has both {clash}, so it is not yes/no")
         self._note_missing(name, [cell for cell in distinct if math.isnan(values[cell])])
         return np.fromiter(map(values.__getitem__, cells), float, len(cells))
+
+    def _refuse_unclear(self, name: str, aspect: Callable[[str], Hashable]) -> None:
+        """Raise if the code page decides this aspect of a cell, or which cells are equal."""
+        unclear = {c.readings: c for c in self._cells[name] if type(c) is UnclearText}
+        first_alike: dict[tuple[int, str], int] = {}
+        for number, (readings, cell) in enumerate(unclear.items()):
+            alike = {first_alike.setdefault(each, number) for each in enumerate(readings)}
+            if len(alike) > 1 or len(set(map(aspect, readings))) > 1:
+                raise self._error(name, cell, UNCLEAR)
 
     def _split_by(self, name: str, distinct: list[str], positive: str) -> dict[str, float]:
         def key(cell: str) -> str | float:
@@ -244,6 +267,11 @@ def _label(cell: str) -> float | None:
     if (word := _fold(cell)) in _YES | _NO:
         return float(word in _YES)
     return None if (sign := _sign(cell)) is None else float(sign == 1)
+
+
+def _meaning(cell: str) -> Hashable:
+    """All that a conversion reads from a cell, but for its being equal to others."""
+    return cell if cell.isascii() else (is_missing(cell), parse_numeral(cell), _label(cell))
 
 
 def _clash(cells: list[str]) -> str | None:

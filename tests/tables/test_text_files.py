@@ -132,6 +132,70 @@ def test_rows_that_only_resemble_totals_or_units_stay(read):
     assert len(read("g,x,y\na,NA,NA\nb,1,2\nc,3,4\n")) == 3
 
 
+LATER = "Ward 1,no,43.2,0\nWard 2,yes,50.7,3+\nWard 2,no,39.8,1\nWard 3,no,66.8,2\n"
+
+
+@pytest.mark.parametrize("header", ["ward,ill,age,children", "ward,ill,2019,2020", "w,i,a,c\n"])
+@pytest.mark.parametrize(
+    "first",
+    [
+        "Ward 1,yes,,3+",
+        "Ward 9,maybe,,many",
+        "Annex,yes,unknown,many",
+        "Annex,,,many",
+        ",,<18,",
+        "Ward 1,,,",
+    ],
+)
+def test_a_first_row_with_gaps_or_words_is_data(read, header, first):
+    table = read(f"{header}\n{first}\n{LATER}")
+    assert ",".join(table.columns) == header.strip()
+    assert ",".join(table.text(name)[0] for name in table.columns) == first
+    assert table.notes == []
+
+
+@pytest.mark.parametrize(
+    "units", [",,years,", "name,yes/no,years,count", "text,,(years),", "-,,-,"]
+)
+def test_units_are_still_skipped(read, units):
+    table = read(f"ward,ill,age,children\n{units}\n{LATER}")
+    assert len(table) == 4 and "units" in table.notes[0]
+
+
+def test_gaps_drop_neither_the_last_row_nor_the_first_without_a_header(read):
+    assert len(read(f"ward,ill,age,children\n{LATER}Ward 3,,,\nSource: the clinic\n")) == 5
+    assert len(read(f"Wards,,,\nWard 1,yes,,\n{LATER}", names=list("abcd"))) == 5
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        "Sortie à 9h\r\n\r\nward;x\r\nA;1,5\r\nB;2\r\n".encode("cp1252"),
+        "ward,x\nA,1.5\nB,2\n© 2024\n".encode("cp1252"),
+        "病房\nward,x\nA,1.5\nB,2\n".encode("gbk"),
+        "ward,x,à\nà 1,1.5,40 ¥ à 9\nà 2,2,\n".encode("cp1252"),
+        "Sortie à 9h\n".encode("cp1252") + "ward,x\nKöln,1.5\nGenève,2\n".encode(),
+    ],
+    ids=["title", "footnote", "two bytes", "names", "title of a UTF-8 file"],
+)
+def test_a_code_page_that_changes_no_value_is_not_asked_for(read, data):
+    table = read(data)
+    assert table.numbers("x").tolist() == [1.5, 2] and len(set(table.ids("ward"))) == 2
+    assert "Line " in table.notes[0] and "not UTF-8" in table.notes[0]
+
+
+def test_a_code_page_that_could_change_a_value_is_asked_for(read):
+    table = read("x,price,state\n1,¥40,à 1\n2,¥50,à 2\n".encode("cp1252"))
+    assert table.numbers("x").tolist() == [1, 2]
+    for convert, name in [(table.numbers, "price"), (table.kind, "price"), (table.text, "state")]:
+        with pytest.raises(TableError, match=f"'{name}', line 2: .*--encoding"):
+            convert(name)
+    with pytest.raises(TableError, match=r"line 2 .*--encoding"):
+        read(b"a|b\n1 \x83|2\n3|4\n")
+    with pytest.raises(TableError, match="line 1 is not UTF-8 though"):
+        read("à,x\n".encode("cp1252") + "Köln,1.5\nGenève,2\n".encode())
+
+
 def test_options_override_detection(read):
     assert read("a,b\nc,d\n1,2\n", header_line=2).columns == ("c", "d")
     assert read("a b\n1  2\n", delimiter="space").numbers("b").tolist() == [2]
