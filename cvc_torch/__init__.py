@@ -21,8 +21,10 @@ if TYPE_CHECKING:
     from cvc_torch.learners.preprocessed import Preprocessed
     from cvc_torch.learners.protocol import Fit, Learner, Problem, Scores
     from cvc_torch.losses import Loss
+    from cvc_torch.metrics.adapters import Metric
     from cvc_torch.results.comparison import Comparison
     from cvc_torch.results.result import Result
+    from cvc_torch.scoring import score
     from cvc_torch.validation import compare, cross_validate
 
 __version__ = "0.1.0"
@@ -42,8 +44,10 @@ _EXPORTS = {
     "learners.preprocessed": ("Preprocessed",),
     "learners.protocol": ("Fit", "Learner", "Problem", "Scores"),
     "losses": ("Loss",),
+    "metrics.adapters": ("Metric",),
     "results.comparison": ("Comparison",),
     "results.result": ("Result",),
+    "scoring": ("score",),
     "validation": ("compare", "cross_validate"),
 }
 
@@ -66,6 +70,7 @@ __all__ = [
     "Generator",
     "Learner",
     "Loss",
+    "Metric",
     "NetLearner",
     "Poisson",
     "Preprocessed",
@@ -77,6 +82,7 @@ __all__ = [
     "cross_validate",
     "iid",
     "nn",
+    "score",
 ]
 
 

@@ -1,7 +1,7 @@
 """Losses in the form L(y, ŷ) = L1(ŷ) − L2(ŷ)·y + L3(y); only L2 bears on the bias of CV."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -9,9 +9,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from cvc_torch.families import Bernoulli, Family, Gaussian, Poisson, on_arrays
-from cvc_torch.inputs import Floats, check_choice, to_numpy
-
-AUC = "auc"
+from cvc_torch.inputs import Floats, to_numpy
 
 
 class RowLoss(ABC):
@@ -131,7 +129,9 @@ class Loss(RowLoss):
 
 
 @dataclass(frozen=True, eq=False)
-class _BinaryFunction(RowLoss):
+class BinaryFunction(RowLoss):
+    """`function(y, probability)` of each row; with two labels, any such loss has the form."""
+
     name: str
     function: Callable[[Floats, Floats], Any]
 
@@ -144,72 +144,13 @@ LOSSES: dict[str, RowLoss] = {
 }
 
 
-@dataclass(frozen=True)
-class Metrics:
-    """The metrics asked for, in order, and the losses among them: all but the AUC."""
-
-    names: tuple[str, ...]
-    losses: tuple[RowLoss, ...]
-
-
-def own_loss(family: Family) -> RowLoss:
-    """The family's first default metric, by which a result is checked."""
-    return LOSSES[family.default_metrics[0]]
-
-
-def as_metrics(metrics: Any, family: Family, y: Floats) -> Metrics:
-    """Resolve names, functions and `Loss` objects, and try each on a few rows."""
-    if metrics is None:
-        metrics = family.default_metrics
-    listed = (
-        metrics if isinstance(metrics, Sequence) and not isinstance(metrics, str) else [metrics]
-    )
-    losses = [_as_loss(metric) for metric in listed]
-    names = tuple(AUC if loss is None else loss.name for loss in losses)
-    if not names or len(set(names)) < len(names):
-        raise ValueError(f"metrics must hold one or more distinct names, got {list(names)}")
-    for name, loss in zip(names, losses, strict=True):
-        if loss is not None and name == AUC:
-            raise ValueError(f"metrics: the name {AUC!r} is taken; give the loss another")
-        if not (family.binary if loss is None else loss.suits(family)):
-            fitting = [key for key, known in LOSSES.items() if known.suits(family)]
-            raise ValueError(
-                f"metrics: {name!r} does not suit the {family.name} family; use {fitting} "
-                "or give the parts of your own as Loss(name, l1=, l2=, l3=)"
-            )
-        if loss is not None:
-            _check_row_by_row(loss, family, y)
-    return Metrics(names, tuple(loss for loss in losses if loss is not None))
-
-
-def _check_row_by_row(loss: RowLoss, family: Family, y: Floats) -> None:
-    """Raise if a row's loss depends on other rows, as with class weights computed from y."""
-    labels = np.array([y.min(), y.max()])[[0, 1, 1, 0, 1, 1, 1]]
-    scores = family.constant_score(y) + np.linspace(-1.5, 1.5, len(labels))
-    together = loss.values(labels, scores, family)
-    fewer = loss.values(labels[:4], scores[:4], family)
-    if not np.allclose(together[:4], fewer):
-        raise ValueError(
-            f"metrics: {loss.name!r} must give each row a loss from its own label and prediction "
-            "alone; fix any class weights or thresholds outside the function"
-        )
-
-
-def _as_loss(metric: Any) -> RowLoss | None:
-    if isinstance(metric, RowLoss):
-        return metric
-    if callable(metric):
-        return _BinaryFunction(getattr(metric, "__name__", type(metric).__name__), metric)
-    return LOSSES.get(check_choice("metrics", metric, [*LOSSES, AUC]))
-
-
 def _per_row(name: str, function: Callable[..., Any], *columns: Floats) -> Floats:
     # Copies, because the user's function may work in place.
     values = to_numpy(function(*(column.copy() for column in columns))).astype(np.float64)
     if values.shape != columns[0].shape:
         raise ValueError(
             f"metrics: {name!r} must return one value per row, shape {columns[0].shape}, "
-            f"got shape {values.shape}"
+            f"got shape {values.shape}; for a function of all the rows, pass Metric(name, function)"
         )
     if not np.isfinite(values).all():
         inputs = ", ".join(f"{column[np.isfinite(values).argmin()]:g}" for column in columns)

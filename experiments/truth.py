@@ -17,7 +17,7 @@ from cvc_torch.learners.running import as_learner, run_fits
 # What a learner may offer besides fit_predict.
 _CAPABILITIES = (
     *("check", "default_method", "pairs_per_fold"),
-    *("is_linear", "design"),
+    *("offers", "is_linear", "design"),
     *("mixed", "check_last_layer"),
 )
 
@@ -147,7 +147,9 @@ class Examined(Remembered):
             self.new_scores.append(new)
         self.ordinary, self.blocked = np.full((2, len(problem.X)), np.nan)
         for position, (fit, scores) in enumerate(zip(fits, outputs, strict=True)):
-            (self.ordinary if position < self._folds else self.blocked)[fit.test] = scores.values
+            unseen = ~np.isin(fit.test, fit.train)
+            kind = self.ordinary if position < self._folds else self.blocked
+            kind[fit.test[unseen]] = scores.values[unseen]
         return outputs
 
     def _widen(self, problem: cvc.Problem) -> cvc.Problem:

@@ -5,7 +5,8 @@ from sklearn import metrics
 
 import cvc_torch as cvc
 from cvc_torch.families import as_family, on_arrays
-from cvc_torch.losses import LOSSES, as_metrics
+from cvc_torch.losses import LOSSES
+from cvc_torch.metrics.resolving import as_measures
 
 rng = np.random.default_rng(0)
 SCORES, BINARY, COUNTS = rng.normal(size=200), 1.0 * rng.integers(2, size=200), rng.poisson(2, 200)
@@ -40,10 +41,10 @@ def test_value_and_decomposition(name, family, y, oracle):
 @pytest.mark.parametrize(
     ("metric", "family", "message"),
     [
-        ("accuracy", "bernoulli", "got 'accuracy'"),
+        ("acuracy", "bernoulli", "got 'acuracy'"),
         ("auc", "gaussian", "'auc' does not suit the gaussian family"),
         ("poisson_nll", "gaussian", "does not suit"),
-        (lambda y, m: abs(y - m), "gaussian", r"Loss\(name"),
+        (lambda y, m: abs(y - m).max(), "gaussian", r"Metric\(name"),
         (lambda y, p: np.mean(y - p), "bernoulli", "one value per row"),
         (lambda y, p: y * (p < 0.5) / y.mean(), "bernoulli", "its own label and prediction"),
         (lambda y, p: abs(y - (p > np.median(p))), "bernoulli", "its own label and prediction"),
@@ -54,4 +55,4 @@ def test_value_and_decomposition(name, family, y, oracle):
 )
 def test_bad_metrics(metric, family, message):
     with pytest.raises(ValueError, match=message):
-        as_metrics(metric, as_family(family), BINARY)
+        as_measures(metric, as_family(family), as_family(family).encode(BINARY))

@@ -1,4 +1,4 @@
-"""`cvc-torch demo`: the corrected estimate beside the truth, on simulated patients."""
+"""`cvc-torch demo`: the estimate and its interval beside the truth, on simulated patients."""
 
 import argparse
 from pathlib import Path
@@ -37,14 +37,17 @@ def run(args: argparse.Namespace) -> None:
     check_destination("--plot", args.plot)
     print(_INTRODUCTION, flush=True)
     result, truth = simulate(args.seed)
-    rows = [(m, result[m].cv, result[m].corrected, result[m].blocked, truth[m]) for m in result]
-    header = ("metric", "CV", "CV_c", "blocked CV", "truth")
+    rows = [
+        (name, e.estimate, e.interval, truth[name], e.cv, e.corrected, e.blocked)
+        for name, e in result.estimates.items()
+    ]
+    header = ("metric", "estimate", "95% interval", "truth", "CV", "CV_c", "blocked CV")
     print(Table("", header, rows, [f"Warning: {warning}" for warning in result.warnings]).text())
 
     figure = result.plot()
     for axes, metric in zip(figure.axes, result, strict=False):
-        line = axes.axhline(truth[metric], color="black", linestyle="--")
-        axes.legend([line], ["truth"], frameon=False)
+        axes.axhline(truth[metric], color="0.4", linestyle="--", label="truth")
+    figure.axes[0].legend(frameon=False, fontsize="small")
     with replacing(args.plot) as temporary:
         figure.savefig(temporary, dpi=110)
     print(f"\nSaved the plot as {args.plot}")
@@ -56,9 +59,7 @@ def simulate(seed: int) -> tuple["Result", dict[str, float]]:
     from torch import nn
 
     import cvc_torch as cvc
-    from cvc_torch.correction.estimates import HeldOut, estimate_metrics
     from cvc_torch.inputs import check_integer
-    from cvc_torch.losses import as_metrics
 
     X, y, patient = _patients(check_integer("--seed", seed, minimum=0))
     learner = cvc.NetLearner(
@@ -71,15 +72,14 @@ def simulate(seed: int) -> tuple["Result", dict[str, float]]:
     effects = cvc.Clusters(patient[known], name="patient")
     result = cvc.cross_validate(learner, X[known], y[known], effects=effects, cv=fold, seed=seed)
 
-    family = cvc.Bernoulli()
     fits = [
         cvc.Fit(known[fold != k], y[known][fold != k], test, seed + k)
         for k, test in enumerate(np.split(fresh, _FOLDS))
     ]
-    scores = learner.fit_predict(cvc.Problem(X, family, seed=seed), fits)
-    future = HeldOut(fresh, np.concatenate([s.values for s in scores]))
-    truth, _ = estimate_metrics(as_metrics(list(result), family, y), family, y, future, [])
-    return result, {metric: estimate.cv for metric, estimate in truth.items()}
+    outputs = learner.fit_predict(cvc.Problem(X, cvc.Bernoulli(), seed=seed), fits)
+    logits = np.concatenate([scores.values for scores in outputs])
+    truth = cvc.score(y[fresh], logits, effects=cvc.Clusters(patient[fresh]), scale="score")
+    return result, {metric: truth[metric].estimate for metric in truth}
 
 
 def _patients(seed: int) -> tuple["Floats", "Floats", "Rows"]:

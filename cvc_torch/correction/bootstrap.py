@@ -6,13 +6,12 @@ replaces hundreds.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from cvc_torch.correction.simulator import Draw, Simulator
 from cvc_torch.effects.folds import Fold
-from cvc_torch.exceptions import FitError
 from cvc_torch.inputs import Floats
 from cvc_torch.learners.protocol import Fit, Scores
 from cvc_torch.learners.running import NOT_FINITE
@@ -38,72 +37,109 @@ class Pair:
 
     def replicate(self, first: Scores, second: Scores) -> "Replicate":
         """What the estimates need of this pair, given the scores of its two fits."""
-        half_gap = (self.draw.means[0] - self.draw.means[1]) / 2
-        return Replicate(self.fold_index, first, second, half_gap[self.fold.test], half_gap.mean())
+        draw, train = self.draw, self.fold.train
+        return Replicate(
+            self.fold_index,
+            first,
+            second,
+            draw.means,
+            draw.overall,
+            draw.redrawn,
+            draw.look_alike_gap,
+            labels_differ=not np.array_equal(*draw.labels[:, train]),
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Replicate:
-    """One pair's scores on its fold's test rows, and half the gap between their true means."""
+    """One pair's scores on its fold's test rows, with the parts of its `Draw` that they meet."""
 
     fold_index: int
     first: Scores
     second: Scores
-    half_gap: Floats
-    # The mean of the half gap over all rows, tested or not.
-    level: float = 0.0
-
-    def centred(self) -> "Replicate":
-        """The replicate for a ranking, which gains nothing when all labels and scores rise."""
-        return replace(self, half_gap=self.half_gap - self.level, level=0.0)
+    means: Floats
+    overall: Floats
+    redrawn: Floats
+    look_alike_gap: Floats | None = None
+    labels_differ: bool = True
 
     @property
     def usable(self) -> bool:
         """Whether both fits gave finite scores."""
         return NOT_FINITE not in (self.first.trouble, self.second.trouble)
 
-    def covariance(self, slope: Callable[[Floats], Floats]) -> float:
-        """This pair's estimate of w_cv for a loss whose L2 is `slope`; NaN if it is unusable."""
-        if not self.usable:
-            return np.nan
-        return float(
-            np.mean((slope(self.first.values) - slope(self.second.values)) * self.half_gap)
+
+@dataclass(frozen=True, eq=False)
+class Bootstrap:
+    """A learner's response to the twins.
+
+    Attributes:
+        replicates: One for each pair; none if nothing had to be drawn.
+        score_covariance: The mean Cov(score, label) of a test row, if it has a closed form.
+        partial: Whether only part of the learner could respond, so that w_cv is too small.
+    """
+
+    replicates: Sequence[Replicate] = ()
+    score_covariance: float | None = None
+    partial: bool = False
+
+    @property
+    def failed(self) -> bool:
+        """Whether too many pairs diverged for the rest to be representative."""
+        return 0 < len(self.replicates) <= 2 * sum(not r.usable for r in self.replicates)
+
+    @property
+    def averaging(self) -> "Averaging":
+        """How to average one value per pair."""
+        return Averaging(
+            np.array([replicate.fold_index for replicate in self.replicates], np.intp),
+            np.array([replicate.means.shape[1] for replicate in self.replicates]),
         )
 
+    def weighted(self) -> list[tuple[Replicate, float]]:
+        """The usable replicates, with weights that add up to 1."""
+        usable = np.array([replicate.usable for replicate in self.replicates], bool)
+        weights = self.averaging.weights(usable) if usable.any() else usable
+        return [(r, w) for r, w in zip(self.replicates, weights, strict=True) if r.usable]
 
-def draw_pair(simulator: Simulator, folds: Sequence[Fold], index: int, seed: int) -> Pair:
-    """Pair number `index`, which depends on no other. Folds take turns, in a shuffled order."""
-    fold_index = int(stream(seed, "fold order").permutation(len(folds))[index % len(folds)])
-    draw = simulator.draw(stream(seed, "pair", index))
-    return Pair(fold_index, folds[fold_index], draw, derive_seed(seed, "twin", index))
 
+@dataclass(frozen=True, eq=False)
+class Twins:
+    """The pairs of one study, which every learner and every epoch sees alike.
 
-def paired_bootstrap(
-    refit: Callable[[Sequence[Pair]], Sequence[Scores]],
-    simulator: Simulator,
-    folds: Sequence[Fold],
-    pairs: int,
-    seed: int,
-) -> list[Replicate]:
-    """Draw `pairs` pairs; `refit` returns the scores of each pair's two fits in turn."""
-    # Pairs of one fold go together, as an approximation can share its work among them.
-    order = sorted(range(pairs), key=lambda index: index % len(folds))
-    size = max(1, _BATCH_LABELS // (2 * len(simulator.scores)))
-    replicates: dict[int, Replicate] = {}
-    for start in range(0, pairs, size):
-        indices = order[start : start + size]
-        batch = [draw_pair(simulator, folds, index, seed) for index in indices]
-        scores = refit(batch)
-        replicates.update(
-            zip(indices, map(Pair.replicate, batch, scores[::2], scores[1::2]), strict=True)
-        )
-    failed = sum(not replicate.usable for replicate in replicates.values())
-    if 2 * failed >= pairs:
-        raise FitError(
-            f"{failed} of {pairs} bootstrap pairs diverged: they {NOT_FINITE}. "
-            "Lower the learning rate, or scale the inputs and labels."
-        )
-    return [replicates[index] for index in range(pairs)]
+    Attributes:
+        redraws: How many further sets of test labels each twin gets.
+    """
+
+    simulator: Simulator
+    folds: Sequence[Fold]
+    seed: int
+    redraws: int = 0
+
+    def pair(self, index: int) -> Pair:
+        """Pair number `index`, which depends on no other. Folds take turns, in a shuffled order."""
+        count = len(self.folds)
+        fold_index = int(stream(self.seed, "fold order").permutation(count)[index % count])
+        fold, rng = self.folds[fold_index], stream(self.seed, "pair", index)
+        draw = self.simulator.draw(rng, fold.test, self.redraws)
+        return Pair(fold_index, fold, draw, derive_seed(self.seed, "twin", index))
+
+    def replicates(
+        self, twin_scores: Callable[[Sequence[Pair]], Sequence[Scores]], pairs: int
+    ) -> list[Replicate]:
+        """The first `pairs` pairs; `twin_scores` gives the scores of each one's two fits."""
+        # Pairs of one fold go together, as an approximation can share its work among them.
+        order = sorted(range(pairs), key=lambda index: index % len(self.folds))
+        size = max(1, _BATCH_LABELS // (2 * len(self.simulator.scores)))
+        replicates: dict[int, Replicate] = {}
+        for start in range(0, pairs, size):
+            indices = order[start : start + size]
+            batch = [self.pair(index) for index in indices]
+            scores = twin_scores(batch)
+            replicates.update(
+                zip(indices, map(Pair.replicate, batch, scores[::2], scores[1::2]), strict=True)
+            )
+        return [replicates[index] for index in range(pairs)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,14 +148,6 @@ class Averaging:
 
     fold_indices: np.ndarray
     fold_sizes: np.ndarray
-
-    @classmethod
-    def of(cls, replicates: Sequence[Replicate]) -> "Averaging":
-        """The averaging for these replicates."""
-        return cls(
-            np.array([replicate.fold_index for replicate in replicates], np.intp),
-            np.array([len(replicate.half_gap) for replicate in replicates]),
-        )
 
     def weights(self, usable: np.ndarray) -> Floats:
         """The weight of each pair, 0 for an unusable one."""

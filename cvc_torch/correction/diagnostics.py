@@ -1,100 +1,256 @@
-"""What a reader should know about a result, in plain words."""
+"""What a reader should know about a result, in plain words.
+
+A note explains the numbers. A warning gives a reason to doubt the estimate, and says what to do.
+"""
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import stats
 
-from cvc_torch.correction.disagreement import disagreement
-from cvc_torch.correction.estimates import estimate_loss
-from cvc_torch.correction.generator import Generator
-from cvc_torch.correction.methods.base import Method, Subject
-from cvc_torch.correction.methods.linear import Linear
-from cvc_torch.correction.study import Bootstrap, Study, Validation
-from cvc_torch.effects.base import effect_names
-from cvc_torch.effects.folds import COMPARABLE_SHARE, new_effects, training_size
-from cvc_torch.losses import own_loss
+from cvc_torch.correction.assessment import Assessment, assess, ignores_labels
+from cvc_torch.correction.bias import look_alike_share
+from cvc_torch.correction.held_out import HeldOut
+from cvc_torch.correction.pipeline import Outcome
+from cvc_torch.correction.sampling import effective_count
+from cvc_torch.correction.study import Study
+from cvc_torch.effects.base import Effect, effect_names
+from cvc_torch.effects.blocking import COMPARABLE_SHARE, outermost
+from cvc_torch.effects.fold_checks import separates
+from cvc_torch.effects.folds import new_effects, training_size
+from cvc_torch.exceptions import CorrectionWarning, DisagreementWarning, FitWarning
+from cvc_torch.families import on_arrays
+from cvc_torch.inputs import Floats, Rows
+from cvc_torch.learners.protocol import Scores
+from cvc_torch.learners.running import NOT_FINITE, SATURATED, describe_trouble, screen
+from cvc_torch.metrics.base import MEAN, Measure
+from cvc_torch.metrics.resolving import own_loss
 
-_FEW_CLUSTERS = 10
+_FEW_UNITS = 10
+_LEVEL = 0.05
+# Even with the right effects, a generator fitted from an imperfect learner misses by up to this
+# share of the bias. Without the allowance, every large data set would set the warning off.
+_ALLOWANCE = 0.3
+# CV_c is wild if it is this many times further from blocked CV than CV or the interval's end is.
+_WILD = 3
+# The log loss of a row whose own label was given a probability of next to 0.
+_RULED_OUT = 29
 
 
-def notes(
-    study: Study, subject: Subject, generator: Generator | None, method: type[Method], pairs: int
-) -> list[str]:
-    """Facts about the design that explain the numbers."""
+@dataclass(frozen=True)
+class Finding:
+    """A sentence for the reader; with a category it is a warning, and without one a note."""
+
+    text: str
+    category: type[CorrectionWarning] | None = None
+
+    def issue(self, prefix: str = "", stacklevel: int = 1) -> None:
+        """Pass a warning on to Python's own machinery."""
+        if self.category is not None:
+            warnings.warn(prefix + self.text, self.category, stacklevel=stacklevel + 1)
+
+
+def about_the_design(study: Study) -> Iterator[Finding]:
+    """What is known before any fit."""
     effects = study.problem.effects
+    yield from (Finding(text, CorrectionWarning) for text in study.warnings)
     if all(effect.shared for effect in effects):
-        return ["Every effect is shared with future data, so CV needs no correction."]
-    found = [
-        f"Every cluster of {name} has one row, so it cannot flatter CV."
-        for name, effect in zip(effect_names(effects), effects, strict=True)
-        if not effect.shared and not effect.links_rows
-    ]
-    if generator is None or not study.leaky:
-        return [*found, "No fold tests on a new cluster that it trains on: the correction is 0."]
-    for name, effect, variance in zip(
-        effect_names(effects), effects, generator.variances, strict=False
-    ):
-        if effect.shared and effect.variance is None and not Linear.suits(subject.learner):
-            found.append(f"The variance of {name} is what the learner's scores leave unexplained.")
-        if effect in new_effects(effects) and effect.variance is None:
-            if variance == 0:
-                found.append(f"The variance of {name} is estimated at 0, so it adds no correction.")
-            if effect.n_blocks < _FEW_CLUSTERS:
-                found.append(
-                    f"With {effect.n_blocks} {effect.unit}s, the variance of {name} is rough."
-                )
-    if not study.blocked:
-        found.append("No blocked folds exist: holding clusters out leaves nothing to train on.")
-    elif not _comparable(study):
-        found.append(
+        yield Finding("Every effect is shared with future data, so CV needs no correction.")
+    elif not study.leaky:
+        yield Finding("No fold tests on a new cluster that it trains on: the correction is 0.")
+    for name, effect in zip(effect_names(effects), effects, strict=True):
+        if effect.shared and separates(study.folds, effect):
+            yield Finding(
+                f"Future rows share the {effect.unit}s of {name}, but these folds seldom train on "
+                f"a test row's own {effect.unit}, so they measure the error on new ones. Use "
+                "random folds, such as cv=10, or pass shared=False.",
+                CorrectionWarning,
+            )
+        elif not (effect.shared or effect.links_rows):
+            yield Finding(f"Every cluster of {name} has one row, so it cannot flatter CV.")
+        elif not (effect.shared or effect.constant_in_blocks) and effect.n_blocks > 0.8 * len(
+            effect
+        ):
+            yield Finding(
+                f"Most regions of {name} hold one row ({effect.n_blocks} for {len(effect)} rows), "
+                "so next to nothing is corrected. Use larger regions; with lonlat=True, block_size "
+                "is in km.",
+                FitWarning,
+            )
+    yield from about_the_units(effects, np.unique(np.concatenate([f.test for f in study.folds])))
+    yield from _about_the_blocked_folds(study)
+
+
+def about_the_units(effects: Sequence[Effect], rows: Rows) -> Iterator[Finding]:
+    """A note for each effect whose units among these rows are too few for a sound interval."""
+    names = dict(zip(effects, effect_names(effects), strict=True))
+    for effect in outermost(new_effects(effects)):
+        blocks, unit = effect.blocks[rows], effect.unit
+        count, effective = len(np.unique(blocks)), effective_count(blocks)
+        text = f"{names[effect]} has {count} {unit}{'s' * (count > 1)} to test on"
+        if effective < 0.75 * count:
+            largest = np.bincount(blocks).max() / len(blocks)
+            text += f", but the largest holds {largest:.0%} of the rows, so they count as only "
+            text += f"{effective:.1f} effective {unit}s"
+        if effective < _FEW_UNITS - 0.5:
+            yield Finding(f"Effect {text}. That is too few to vouch for the interval's coverage.")
+
+
+def about_the_fits(study: Study, outcome: Outcome) -> Iterator[Finding]:
+    """What the generator and the fits themselves show."""
+    evidence, replicates = outcome.evidence, outcome.evidence.bootstrap.replicates
+    yield from (Finding(text, FitWarning) for text in outcome.warnings)
+    tested = filter(None, (evidence.ordinary, evidence.blocked))
+    clipped = any(depends_on_clipping(study.measures, study.y, held) for held in tested)
+    twins = [fit.trouble for replicate in replicates for fit in (replicate.first, replicate.second)]
+    settled = {None} if clipped else {None, SATURATED}
+    for kind, troubles in {**outcome.troubles, "bootstrap": twins}.items():
+        for trouble in dict.fromkeys(own for own in troubles if own and own not in settled):
+            yield (finding := _about_trouble(trouble, troubles, kind))
+            if finding.category:
+                settled.add(trouble)
+    if ignores_labels(evidence):
+        yield Finding(
+            "The learner gives the same scores whatever labels it is trained on. If it has seen "
+            "these rows before, every number here is too good. Train from scratch on the labels "
+            "that each fit is given; for a model that is already trained, use score() on new rows.",
+            FitWarning,
+        )
+    yield from _about_the_generator(study, outcome)
+    if 0 < len(replicates) < len(study.folds):
+        yield Finding(
+            f"The pairs reach {len(replicates)} of {len(study.folds)} folds, chosen at random."
+        )
+    if evidence.bootstrap.partial:
+        rests = ", so the estimate is blocked CV's" * (evidence.blocked is not None)
+        yield Finding(f"{outcome.method} recovers only part of the bias{rests}.")
+    if evidence.blocked is not None and evidence.blocked.levels is not None:
+        yield Finding(
+            "The folds' models differ in level, which lowers a pooled AUC. The estimate and "
+            "blocked CV remove that; CV and CV_c do not."
+        )
+
+
+def against_blocked(study: Study, outcome: Outcome) -> Iterator[Finding]:
+    """Whether CV_c and blocked CV, which estimate one thing, agree on the family's own loss."""
+    if not study.leaky or outcome.evidence.blocked is None or ignores_labels(outcome.evidence):
+        return
+    # One fixed loss, so that the verdict does not depend on which metrics were asked for.
+    loss = own_loss(study.problem.family)
+    found = assess(study, outcome.evidence, loss)
+    if found.gap is None:
+        return
+    e, excess = found.estimate, found.estimate.correction - found.gap.value
+    wild = abs(excess) > _WILD * max(abs(found.gap.value), e.interval[1] - e.estimate)
+    # Blocked folds with far fewer training rows are expected to look worse.
+    expected = excess < 0 and (outcome.evidence.bootstrap.partial or not _comparable(study))
+    if expected or not (wild or _beyond_chance(found)):
+        return
+    text = (
+        f"CV_c and blocked CV disagree on {loss.name}: {e.corrected:.4g} against "
+        f"{e.cv + found.gap.value:.4g}."
+    )
+    if outcome.prescribed:
+        advice = "Check the variances or the generator that you gave, or leave them to be fitted."
+    elif excess < 0:
+        advice = (
+            "CV leaks more than the effects explain. If rows are also linked across their "
+            "clusters, as by a site or a day, add that effect; if not, the estimate stands."
+        )
+    elif wild:
+        advice = "The twins' fits were erratic. Report the estimate, and not CV_c."
+    else:
+        cause = "CV_c overshoots when the features give the cluster away"
+        yield Finding(f"{text} {cause}; the estimate allows for that.")
+        return
+    yield Finding(f"{text} {advice}", DisagreementWarning)
+
+
+def _beyond_chance(found: Assessment) -> bool:
+    assert found.gap is not None
+    estimate, gap = found.estimate, found.gap
+    chance, noise = gap.variance(found.combined.sampling), np.nan_to_num(estimate.mc_error) ** 2
+    if not (chance.value + noise > 0 and chance.degrees > 0):
+        return False
+    # Welch–Satterthwaite: a Monte Carlo error from few pairs is itself uncertain.
+    share = noise / (chance.value + noise)
+    pairs = max(len(estimate.replicates) - 1, 1)
+    degrees = 1 / ((1 - share) ** 2 / chance.degrees + share**2 / pairs)
+    allowed = _ALLOWANCE * min(abs(gap.value), abs(estimate.correction))
+    by_chance = math.sqrt(chance.value + noise) * stats.t.isf(_LEVEL / 2, degrees)
+    return bool(abs(gap.value - estimate.correction) > allowed + by_chance)
+
+
+def _about_the_blocked_folds(study: Study) -> Iterator[Finding]:
+    if study.leaky and not study.blocked:
+        yield Finding(
+            "No blocked folds exist, as holding clusters out leaves nothing to train on, so the "
+            "estimate rests on the model alone."
+        )
+    elif study.leaky and not study.random:
+        yield Finding(
+            "These folds are not random, so blocked folds keep within their training rows."
+        )
+    if study.blocked and not _comparable(study):
+        yield Finding(
             f"Blocked folds train on {training_size(study.blocked):.0f} rows against CV's "
             f"{training_size(study.folds):.0f}, so blocked CV is pessimistic."
         )
-    if 0 < pairs < len(study.folds):
-        found.append(f"The pairs reach {pairs} of {len(study.folds)} folds, chosen at random.")
-    if method.partial:
-        found.append(f"{method.name} recovers only part of the bias; refit recovers all of it.")
-    return found
+    if study.problem.family.has_classes:
+        folds, y = study.blocked or study.folds, study.y
+        unseen = np.concatenate([y[f.test][~np.isin(y[f.test], y[f.train])] for f in folds])
+        if len(unseen):
+            names = [study.labels.classes[int(code)] for code in np.unique(unseen)]
+            share = len(unseen) / sum(len(fold.test) for fold in folds)
+            yield Finding(
+                f"{len(unseen)} rows ({share:.1%}) of the classes {names[:5]} are tested by a "
+                "model that never saw their class, which makes the estimate pessimistic. Merge "
+                "such classes, or collect them from more clusters.",
+                CorrectionWarning,
+            )
 
 
-def check_regions(study: Study) -> list[str]:
-    """A warning for regions so small that holding one out holds out none of its neighbours."""
-    effects = study.problem.effects
-    return [
-        f"Most regions of {name} hold one row ({effect.n_blocks} for {len(effect)} rows), so next "
-        "to nothing is corrected. Use larger regions; with lonlat=True, block_size is in km."
-        for name, effect in zip(effect_names(effects), effects, strict=True)
-        if not (effect.constant_in_blocks or effect.shared) and effect.n_blocks > 0.8 * len(effect)
-    ]
+def _about_the_generator(study: Study, outcome: Outcome) -> Iterator[Finding]:
+    generator, effects = outcome.generator, study.problem.effects
+    if generator is None or not study.leaky:
+        return
+    names, copula = effect_names(effects), generator.copula
+    for name, effect, variance in zip(names, effects, generator.variances, strict=False):
+        if effect.variance is not None:
+            continue
+        if effect.shared and not outcome.from_features:
+            yield Finding(f"The variance of {name} is what the learner's scores leave unexplained.")
+        if effect in new_effects(effects) and variance == 0:
+            yield Finding(f"The variance of {name} is estimated at 0, so it adds no correction.")
+    if copula is not None and copula.look_alikes is not None:
+        share = look_alike_share(own_loss(study.problem.family), outcome.evidence.bootstrap)
+        yield Finding(
+            f"About {share:.0%} of the leak is between rows that look alike within "
+            f"{names[copula.look_alikes.effect]}."
+        )
+    elif copula is not None and copula.shares.sum() > 0.99 and study.problem.family.has_classes:
+        yield Finding(f"Labels are (all but) constant within {names[copula.shares.argmax()]}.")
 
 
-def check_against_blocked(
-    study: Study, method: type[Method], validation: Validation, bootstrap: Bootstrap
-) -> list[str]:
-    """A warning if CV_c and blocked CV disagree on the family's own loss."""
-    if not study.blocked or validation.blocked is None:
-        return []
-    family, ordinary = study.problem.family, validation.ordinary
-    # One fixed loss, so that the verdict does not depend on which metrics were asked for.
-    loss = own_loss(family)
-    estimate = estimate_loss(
-        loss, family, study.y, ordinary, bootstrap.replicates, validation.blocked, bootstrap.exact
-    )
-    y, blocked = study.y[ordinary.rows], validation.blocked.by_row(len(study.y))[ordinary.rows]
-    gaps = loss.values(y, blocked, family) - loss.values(y, ordinary.scores, family)
-    distance = disagreement(estimate, gaps, ordinary.rows, new_effects(study.problem.effects))
-    # Blocked folds with far fewer training rows are expected to look worse.
-    if distance is None or (distance > 0 and not _comparable(study)):
-        return []
-    if distance < 0:
-        cause = "CV_c overshoots when the features give the cluster away and the learner memorises"
-    elif method.partial:
-        cause = f"{method.name} understates the bias, which method='refit' would not"
-    else:
-        cause = "Rows may be linked in a way that the effects do not describe"
-    return [
-        f"CV_c and blocked CV disagree on {loss.name}: {estimate.corrected:.4g} against "
-        f"{estimate.cv + np.mean(gaps):.4g}, {abs(distance):.1f} standard errors apart. {cause}. "
-        "Check the effects, and trust blocked CV meanwhile."
-    ]
+def _about_trouble(trouble: str, troubles: Sequence[str | None], kind: str) -> Finding:
+    count = troubles.count(trouble)
+    # A few erratic twins or blocked fits raise their own standard error, and so lose their weight.
+    if kind != "cross-validation" and trouble != NOT_FINITE and 2 * count <= len(troubles):
+        return Finding(f"{count} of {len(troubles)} {kind} fits {trouble}.")
+    (text,) = describe_trouble([own if own == trouble else None for own in troubles], kind)
+    return Finding(text, FitWarning)
+
+
+def depends_on_clipping(measures: Sequence[Measure], y: Floats, held: HeldOut) -> bool:
+    """Whether a metric such as the log loss depends on where a sure mistake was clipped."""
+    family = measures[0].family
+    if not any(m.reads == MEAN and np.isinf(m.limits).any() for m in measures):
+        return False
+    at_edge = screen(Scores(held.scores), family, y).trouble == SATURATED
+    return at_edge and on_arrays(family.log_prob, y[held.rows], held.scores).min() < -_RULED_OUT
 
 
 def _comparable(study: Study) -> bool:

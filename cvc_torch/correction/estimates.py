@@ -1,30 +1,25 @@
-"""From held-out scores and bootstrap replicates to corrected estimates."""
+"""The frozen values that a result reports."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import KW_ONLY, dataclass, field
 
-import numpy as np
-
-from cvc_torch.correction.bootstrap import Averaging, Replicate
-from cvc_torch.correction.roc import Curve, auc_slope, corrected_curve, roc_curve, weight_above
-from cvc_torch.effects.folds import Fold
-from cvc_torch.families import Family
-from cvc_torch.inputs import Floats, Rows, read_only
-from cvc_torch.learners.protocol import Scores
-from cvc_torch.losses import AUC, Metrics, RowLoss
+from cvc_torch.correction.roc import Curve
+from cvc_torch.inputs import Floats, read_only
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """One metric, as ordinary CV sees it and as future data will.
+    """One metric: the value to expect on future data, and the values that it was made from.
 
     Attributes:
+        estimate: The number to report. It lies between `corrected` and `blocked`, nearer to the one
+            that is the more certain.
+        interval: Its confidence interval (low, high), for the chance in which units were sampled.
+        standard_error: The standard error behind that interval.
+        higher_is_better: The metric's direction.
         cv: The ordinary cross-validated value.
-        correction: w_cv, to be added to `cv`. For the AUC it is usually negative.
+        correction: w_cv, the bias of `cv` by the model; negative for a metric such as the AUC.
         mc_error: The standard error of `correction` from simulation alone. More pairs shrink it.
-            It is not a confidence interval for the error on future data.
         blocked: The value from folds that hold whole clusters or regions out; NaN if none could.
         replicates: Each bootstrap pair's own estimate of the correction; NaN if its fits failed.
 
@@ -38,10 +33,19 @@ class Estimate:
     mc_error: float
     blocked: float
     replicates: tuple[float, ...] = field(default=(), repr=False, compare=False)
+    _: KW_ONLY
+    estimate: float = math.nan
+    interval: tuple[float, float] = field(default=(math.nan, math.nan), compare=False)
+    standard_error: float = field(default=math.nan, compare=False)
+    higher_is_better: bool = field(default=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        if math.isnan(self.estimate) and not math.isnan(self.corrected):
+            object.__setattr__(self, "estimate", self.corrected)
 
     @property
     def corrected(self) -> float:
-        """CV_c, the estimate for future data."""
+        """CV_c = CV + w_cv, the estimate of Yuval and Rosset."""
         return self.cv + self.correction
 
 
@@ -72,106 +76,3 @@ class Roc:
     def corrected(self) -> Curve:
         """The curve to expect on future data."""
         return Curve(self.thresholds, self.fpr_corrected, self.tpr_corrected)
-
-
-@dataclass(frozen=True, eq=False)
-class HeldOut:
-    """The test rows of some folds end to end, with their scores."""
-
-    rows: Rows
-    scores: Floats
-
-    @classmethod
-    def of(cls, folds: Sequence[Fold], scores: Sequence[Scores]) -> "HeldOut":
-        """Join each fold's scores."""
-        return cls(
-            np.concatenate([fold.test for fold in folds]),
-            np.concatenate([s.values for s in scores]),
-        )
-
-    def by_row(self, n_rows: int) -> Floats:
-        """The mean score of each row; NaN for a row that no fold tests."""
-        counts = np.bincount(self.rows, minlength=n_rows)
-        return np.bincount(self.rows, self.scores, n_rows) / np.where(counts, counts, np.nan)
-
-
-def estimate_metrics(
-    metrics: Metrics,
-    family: Family,
-    y: Floats,
-    ordinary: HeldOut,
-    replicates: Sequence[Replicate],
-    *,
-    blocked: HeldOut | None = None,
-    exact: Mapping[RowLoss, float] | None = None,
-) -> tuple[dict[str, Estimate], Roc | None]:
-    """Every metric from the same fits; `exact` holds corrections that are known in closed form.
-
-    The ROC is None, and the AUC NaN, unless the test rows hold two classes.
-    """
-    estimates = {
-        loss.name: estimate_loss(loss, family, y, ordinary, replicates, blocked, exact or {})
-        for loss in metrics.losses
-    }
-    roc, estimates[AUC] = None, Estimate(math.nan, math.nan, math.nan, math.nan)
-    if family.binary and np.ptp(y[ordinary.rows]) > 0:
-        roc, estimates[AUC] = _estimate_roc(y, ordinary, blocked, replicates)
-    return {name: estimates[name] for name in metrics.names}, roc
-
-
-def estimate_loss(
-    loss: RowLoss,
-    family: Family,
-    y: Floats,
-    ordinary: HeldOut,
-    replicates: Sequence[Replicate],
-    blocked: HeldOut | None,
-    exact: Mapping[RowLoss, float],
-) -> Estimate:
-    """One loss; the arguments are those of `estimate_metrics`."""
-    cv, blocked_cv = (
-        float(loss.values(y[held.rows], held.scores, family).mean()) if held else math.nan
-        for held in (ordinary, blocked)
-    )
-    if loss in exact:
-        return Estimate(cv, exact[loss], 0.0, blocked_cv)
-    values = [replicate.covariance(partial(loss.slope, family=family)) for replicate in replicates]
-    correction, error = Averaging.of(replicates).mean_and_error(np.array(values))
-    return Estimate(cv, correction, error, blocked_cv, tuple(values))
-
-
-def _estimate_roc(
-    y: Floats,
-    ordinary: HeldOut,
-    blocked: HeldOut | None,
-    replicates: Sequence[Replicate],
-) -> tuple[Roc, Estimate]:
-    # The rates divide by the sample's own class counts, which move with the effects' common level.
-    replicates = [replicate.centred() for replicate in replicates]
-    labels, averaging = y[ordinary.rows], Averaging.of(replicates)
-    raw, prevalence = roc_curve(labels, ordinary.scores), float(labels.mean())
-    corrected = corrected_curve(raw, _bias(raw, replicates, averaging), prevalence)
-    slope = auc_slope(raw, prevalence)
-    values = [replicate.covariance(slope) for replicate in replicates]
-    estimate = Estimate(
-        raw.auc,
-        corrected.auc - raw.auc,
-        averaging.mean_and_error(np.array(values))[1],
-        roc_curve(y[blocked.rows], blocked.scores).auc if blocked else math.nan,
-        tuple(values),
-    )
-    return Roc(raw.thresholds, raw.fpr, raw.tpr, corrected.fpr, corrected.tpr), estimate
-
-
-def _bias(curve: Curve, replicates: Sequence[Replicate], averaging: Averaging) -> Floats:
-    """w_cv of the indicator of a score above each threshold."""
-    usable = np.array([replicate.usable for replicate in replicates], bool)
-    if not usable.any():
-        return np.zeros(len(curve.thresholds))
-    kept = [(r, w) for r, w in zip(replicates, averaging.weights(usable), strict=True) if r.usable]
-    gaps = np.concatenate([weight * r.half_gap / len(r.half_gap) for r, weight in kept])
-    first = np.concatenate([r.first.values for r, _ in kept])
-    second = np.concatenate([r.second.values for r, _ in kept])
-    return weight_above(curve.thresholds, first, gaps) - weight_above(
-        curve.thresholds, second, gaps
-    )

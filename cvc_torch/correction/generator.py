@@ -1,15 +1,50 @@
 """The generator: the fitted model from which the bootstrap draws labels."""
 
 import zlib
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, asdict, dataclass
+from typing import Any, Self
 
 import numpy as np
 
+from cvc_torch.correction.marginals import marginal_kind
 from cvc_torch.effects.base import Covariance, Effect, effect_names
-from cvc_torch.families import Family
-from cvc_torch.inputs import Floats, as_numeric, check_length, read_only
+from cvc_torch.families import Bernoulli, Family
+from cvc_torch.inputs import Floats, as_numeric, check_length, read_only, to_numpy
+
+
+@dataclass(frozen=True, eq=False)
+class LookAlikes:
+    """Rows of one cluster at distance d have a further correlation of share · exp(−d²).
+
+    Attributes:
+        effect: The position of the `Clusters` among the effects.
+        points: Each row's place relative to its cluster's centre, shape (n, k).
+    """
+
+    effect: int
+    share: float
+    points: Floats
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "points", read_only(to_numpy(self.points)))
+
+
+@dataclass(frozen=True, eq=False)
+class Copula:
+    """The labels' dependence, apart from their marginal distributions; see `marginals`.
+
+    Attributes:
+        shares: Each effect's share of the variance of the normal variables.
+        dispersion: That of the marginals.
+    """
+
+    shares: Floats
+    dispersion: float = 0.0
+    look_alikes: LookAlikes | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "shares", read_only(to_numpy(self.shares)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,10 +55,13 @@ class Generator:
     the same rows. Build one by hand where the truth is known, as in a simulation.
 
     Args:
-        scores: The fixed part of each row's score, shape (n,).
-        variances: One per effect in order, then the residual variance if the family has one.
+        scores: The fixed part of each row's score, shape (n,), or (n, C) for several classes.
+        variances: One per effect in order, then the residual variance if the family has one. For
+            several classes, those of the log odds between any two.
         ranges: One per effect, NaN where it has none; needed only for spatial effects.
         fingerprint: Ties a fitted generator to its family, labels and effects.
+        copula: Set by the library where the model above would not look like the data. `scores`
+            are then those of the labels' overall means, and `variances` only describe the draws.
 
     Example:
         >>> Generator(np.zeros(100), [1.5]).variances
@@ -35,11 +73,13 @@ class Generator:
     _: KW_ONLY
     ranges: Floats | None = None
     fingerprint: str | None = None
+    copula: Copula | None = None
 
     def __post_init__(self) -> None:
         for name in ("scores", "variances") + ("ranges",) * (self.ranges is not None):
-            values = as_numeric(name, getattr(self, name), allow_nan=name == "ranges")
-            if values.ndim != 1:
+            undefined = name == "ranges" or (name == "variances" and self.copula is not None)
+            values = as_numeric(name, getattr(self, name), allow_nan=undefined)
+            if values.ndim != 1 and (name, values.ndim) != ("scores", 2):
                 raise ValueError(f"{name} must have one dimension, got shape {values.shape}")
             if name != "scores" and (values < 0).any():
                 raise ValueError(f"{name} must not be negative, got {values}")
@@ -63,6 +103,13 @@ class Generator:
     def check(self, y: Floats, family: Family, effects: Sequence[Effect]) -> None:
         """Raise unless the generator describes these rows and effects."""
         check_length("generator", len(self.scores), len(y))
+        if self.scores.shape[1:] not in (family.score_shape, simplest(family).score_shape):
+            raise ValueError(
+                f"generator must have scores of shape {(len(y), *family.score_shape)} for the "
+                f"{family.name} family, got {self.scores.shape}"
+            )
+        if self.copula is not None and marginal_kind(family) is None:
+            raise ValueError(f"generator has a copula, which the {family.name} family cannot have")
         expected = len(effects) + family.has_dispersion
         if len(self.variances) != expected:
             raise ValueError(
@@ -74,8 +121,7 @@ class Generator:
         if self.fingerprint not in (None, fingerprint(y, family, effects)):
             raise ValueError(
                 "generator was fitted to other labels, effects or family, or to these rows in "
-                "another order; to use it anyway, pass Generator(g.scores, g.variances, "
-                "ranges=g.ranges)"
+                "another order; to use it anyway, pass dataclasses.replace(g, fingerprint=None)"
             )
         names = effect_names(effects)
         for name, effect, own in zip(names, effects, self.covariances(effects), strict=True):
@@ -86,6 +132,26 @@ class Generator:
                     raise ValueError(f"generator needs a range for {name}, got {self.ranges}")
                 if known is not None and not np.isclose(known, value, atol=0):
                     raise ValueError(f"generator has {value:g} where {name} is given as {known:g}")
+
+    def _to_plain(self, array: Callable[[Floats], Any] = np.asarray) -> dict[str, Any]:
+        """Nested dicts of builtins and of what `array` makes, for a file or a checkpoint."""
+
+        def plain(items: list[tuple[str, Any]]) -> dict[str, Any]:
+            return {key: array(v) if isinstance(v, np.ndarray) else v for key, v in items}
+
+        return asdict(self, dict_factory=plain)
+
+    @classmethod
+    def _from_plain(cls, content: Mapping[str, Any]) -> Self:
+        if copula := content.get("copula"):
+            look_alikes = copula["look_alikes"] and LookAlikes(**copula["look_alikes"])
+            copula = Copula(**{**copula, "look_alikes": look_alikes})
+        return cls(**{**content, "copula": copula})
+
+
+def simplest(family: Family) -> Family:
+    """Two classes with a logit each are generated as one logit, so that both forms agree."""
+    return Bernoulli() if family.score_shape == (2,) else family
 
 
 def fingerprint(y: Floats, family: Family, effects: Sequence[Effect]) -> str:

@@ -14,7 +14,7 @@ from numpy.polynomial.hermite_e import hermevander
 from scipy import sparse
 from scipy.special import factorial
 
-from cvc_torch.correction.simulator import Simulator
+from cvc_torch.correction.simulator import CopulaSimulator, Simulator
 from cvc_torch.effects.base import indicator, intersect, side_by_side
 from cvc_torch.families import on_arrays
 from cvc_torch.inputs import Floats
@@ -22,6 +22,7 @@ from cvc_torch.nn.quadrature import normal_rule
 
 _NODES, _ORDERS = 48, 24
 _ROWS_AT_ONCE = 4096
+_STEP = 1e-3
 # Directions of the expansion that hold less than this share of the variance are dropped.
 _NEGLIGIBLE = 1e-4
 
@@ -47,6 +48,8 @@ class Moments:
 
 def marginal_moments(simulator: Simulator) -> Moments:
     """The moments of the labels, with all the effects integrated out."""
+    if isinstance(simulator, CopulaSimulator):
+        return _of_copula(simulator)
     variances = np.array([covariance.variance for covariance in simulator.covariances])
     # The slope is read off the first coefficient, which needs some spread.
     sigma = max(math.sqrt(variances.sum()), 1e-6 * math.sqrt(simulator.dispersion))
@@ -56,6 +59,17 @@ def marginal_moments(simulator: Simulator) -> Moments:
     noise = np.maximum(total - factor.power(2).sum(axis=1), 1e-10 * total + 1e-300)
     exact = simulator.family.quadratic or all(e.constant_in_blocks for e in simulator.effects)
     return Moments(mean, coefficients[:, 0] / sigma, noise, factor, exact)
+
+
+def _of_copula(simulator: CopulaSimulator) -> Moments:
+    """To first order, around scores that are those of the marginal means already."""
+    marginal, scores = simulator.marginal, simulator.scores
+    loadings = marginal.hermite(np.arange(len(scores)))[:, 0, 0]
+    factor = sparse.csr_array(sparse.diags_array(loadings) @ simulator.copula_root)
+    above, below = on_arrays(simulator.family.mean, scores + np.array([[_STEP], [-_STEP]]))
+    total = marginal.variances()
+    noise = np.maximum(total - factor.power(2).sum(axis=1), 1e-3 * total + 1e-300)
+    return Moments(marginal.means, (above - below) / (2 * _STEP), noise, factor, exact=False)
 
 
 def _expand(simulator: Simulator, sigma: float) -> tuple[Floats, Floats, Floats]:

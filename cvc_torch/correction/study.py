@@ -1,82 +1,47 @@
-"""One data set with its folds, and the stages that a learner goes through on it."""
+"""The checked arguments of a call: one data set with its metrics and folds."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
-from cvc_torch.correction.bootstrap import Replicate, paired_bootstrap
-from cvc_torch.correction.estimates import HeldOut
-from cvc_torch.correction.generator import Generator
-from cvc_torch.correction.methods import Linear
-from cvc_torch.correction.methods.base import Method, Subject
-from cvc_torch.correction.recipes import Recipes
-from cvc_torch.correction.simulator import Simulator
-from cvc_torch.effects.base import as_effects, check_estimable
-from cvc_torch.effects.folds import (
-    Fold,
-    blocked_folds,
-    leaks,
-    new_effects,
-    ordinary_folds,
-    training_size,
-)
-from cvc_torch.families import Labels, as_family, on_arrays
-from cvc_torch.inputs import (
-    Floats,
-    Inputs,
-    check_choice,
-    check_inputs,
-    check_length,
-    count_rows,
-)
-from cvc_torch.learners.capabilities import NeuralLearner, offers
+import numpy as np
+import pandas as pd
+
+from cvc_torch.effects.base import Effect, as_effects, check_estimable, effect_names, index_of
+from cvc_torch.effects.blocking import blocked_folds, blocked_within
+from cvc_torch.effects.fold_checks import are_random
+from cvc_torch.effects.folds import Fold, leaks, ordinary_folds, training_size
+from cvc_torch.families import Labels, as_family
+from cvc_torch.inputs import Floats, Inputs, check_inputs, check_length, check_positive, count_rows
 from cvc_torch.learners.glmm.fit import check_model
-from cvc_torch.learners.protocol import Fit, Problem
-from cvc_torch.learners.running import (
-    as_learner,
-    check_learner,
-    check_run_options,
-    describe_trouble,
-    progress_bar,
-    require_finite,
-    run_fits,
-)
-from cvc_torch.losses import LOSSES, Metrics, RowLoss, as_metrics, own_loss
-from cvc_torch.seeding import derive_seed
-
-PAPER = "paper"
-
-
-@dataclass(frozen=True, eq=False)
-class Validation:
-    """A learner's scores under ordinary and blocked folds, and any trouble with those fits."""
-
-    ordinary: HeldOut
-    blocked: HeldOut | None
-    warnings: list[str]
-
-
-@dataclass(frozen=True, eq=False)
-class Bootstrap:
-    """A learner's replicates, its corrections in closed form, and any trouble with its twins."""
-
-    replicates: list[Replicate]
-    exact: dict[RowLoss, float]
-    warnings: list[str]
+from cvc_torch.learners.protocol import Problem
+from cvc_torch.learners.running import check_run_options
+from cvc_torch.metrics.base import Measure
+from cvc_torch.metrics.resolving import as_measures
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """The checked arguments of a call. `blocked` is empty if no blocked fits are to be made."""
+    """What every learner and every epoch of one call have in common.
+
+    Attributes:
+        blocked: The blocked folds to fit; none if `folds` do not leak, or none exist.
+        leaky: Whether a fold trains on a new unit that it tests.
+        random: Whether leaky `folds` are a random split, which forbids blocked ones nothing.
+        warnings: Doubts about the arguments.
+    """
 
     problem: Problem
     labels: Labels
-    metrics: Metrics
+    measures: tuple[Measure, ...]
     folds: list[Fold]
     blocked: list[Fold]
     leaky: bool
+    random: bool
+    confidence: float
     progress: bool | None
+    warnings: list[str]
 
     @classmethod
     def checked(
@@ -89,11 +54,13 @@ class Study:
         cv: Any,
         metrics: Any,
         seed: int,
+        confidence: float = 0.95,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> "Study":
         """Check everything that does not depend on the learner, and cut the folds."""
         check_run_options(seed, n_jobs, progress)
+        confidence = check_confidence(confidence)
         X, family = check_inputs(X, y), as_family(family)
         labels = family.encode(y)
         family = family.for_labels(labels)
@@ -101,17 +68,28 @@ class Study:
         effects = as_effects(effects, count_rows(X))
         check_estimable(effects)
         check_model(effects, family)
-        metrics = as_metrics(metrics, family, labels.values)
-        folds = ordinary_folds(cv, labels.values, effects, seed)
-        leaky = any(leaks(fold, effects) for fold in folds)
+        measures = as_measures(metrics, family, labels)
+        folds = ordinary_folds(cv, labels.values, effects, seed, X)
+
+        leaky, blocked = any(leaks(fold, effects) for fold in folds), []
+        if random := leaky and are_random(cv, folds, X, labels.values, effects):
+            classes = labels.values if family.has_classes else None
+            blocked = blocked_folds(effects, training_size(folds), seed, classes=classes)
+        elif leaky:
+            blocked = blocked_within(folds, effects, seed)
+        problem = Problem(
+            X,
+            family,
+            effects,
+            int(seed),
+            n_jobs,
+            tuple(measure.name for measure in measures),
+            classes=labels.classes,
+            reads=frozenset(measure.reads for measure in measures),
+        )
+        warnings = check_indexes(effects, X=X, y=y, cv=cv)
         return cls(
-            Problem(X, family, effects, int(seed), n_jobs, metrics.names, classes=labels.classes),
-            labels,
-            metrics,
-            folds,
-            blocked_folds(effects, training_size(folds), seed) if leaky else [],
-            leaky,
-            progress,
+            problem, labels, measures, folds, blocked, leaky, random, confidence, progress, warnings
         )
 
     @property
@@ -119,117 +97,36 @@ class Study:
         """The labels as floats."""
         return self.labels.values
 
-    def subject(self, learner: Any, name: str = "learner") -> Subject:
-        """The learner on this data, once it has accepted it."""
-        learner = as_learner(learner, name)
-        return Subject(learner, self.problem, self.y, check_learner(learner, self.problem))
 
-    def source(self, generator: Any) -> Generator | Subject | str | None:
-        """The `generator` argument, checked."""
-        if isinstance(generator, Generator):
-            generator.check(self.y, self.problem.family, self.problem.effects)
-            return generator
-        if isinstance(generator, str):
-            return check_choice("generator", generator, [PAPER])
-        return None if generator is None else self.subject(generator, "generator")
+def check_confidence(confidence: Any) -> float:
+    """Return `confidence` if it is a level such as 0.95."""
+    if check_positive("confidence", confidence) >= 1:
+        raise ValueError(f"confidence must lie between 0 and 1, such as 0.95; got {confidence}")
+    return float(confidence)
 
-    def check_blockable(self, subjects: Sequence[Subject]) -> None:
-        """Raise if a generator would need blocked fits of these learners, and there are none."""
-        if self.leaky and not self.blocked and not all(Linear.suits(s.learner) for s in subjects):
-            raise ValueError(
-                "effects: no blocked folds exist, because holding out the clusters of some rows "
-                "leaves nothing to train on; drop an effect with very few clusters, or pass "
-                "generator=GLMM()"
-            )
 
-    def validate(self, subject: Subject) -> Validation:
-        """Fit the ordinary and the blocked folds, as one list."""
-        count = len(self.folds)
-        fits = self._fits(self.folds, "fit") + self._fits(self.blocked, "blocked fit")
-        with self._stage("Cross-validation", len(fits)) as problem:
-            scores = run_fits(subject.learner, problem, fits)
-        warnings = list(subject.warnings)
-        for kind, part in (("cross-validation", scores[:count]), ("blocked", scores[count:])):
-            require_finite(part, kind)
-            warnings += describe_trouble([s.trouble for s in part], kind)
-        ordinary = HeldOut.of(self.folds, scores[:count])
-        if self.blocked:
-            return Validation(ordinary, HeldOut.of(self.blocked, scores[count:]), warnings)
-        # Folds that do not leak are blocked already.
-        return Validation(ordinary, None if self.leaky else ordinary, warnings)
+def check_indexes(effects: Sequence[Effect], **arguments: Any) -> list[str]:
+    """A warning if pandas indexes show that the arguments' rows are in different orders."""
+    indexes = {name: index_of(values) for name, values in arguments.items()}
+    indexes |= {
+        f"effects ({name})": effect.index
+        for name, effect in zip(effect_names(effects), effects, strict=True)
+    }
+    known = [(name, index) for name, index in indexes.items() if index is not None]
+    for (first, one), (second, other) in combinations(known, 2):
+        if _conflict(one, other):
+            return [
+                f"{first} and {second} have different pandas indexes, but rows are matched by "
+                "position. Put them in one order with .loc, or pass arrays if they are in one."
+            ]
+    return []
 
-    def fit_generator(
-        self, subject: Subject, blocked: HeldOut | None = None, *, paper: bool = False
-    ) -> tuple[Generator, list[str]]:
-        """A generator from this learner, whose blocked scores are reused if given."""
-        recipes = Recipes(self.y, self.problem.family, self.problem.effects, self.problem.seed)
-        if Linear.suits(subject.learner):
-            return recipes.from_features(subject.learner.design(self.problem), adjust=not paper)
-        if paper and offers(subject.learner, NeuralLearner):
-            return recipes.from_fitted_scores(subject.net.scores.values)
-        trouble = []
-        if paper or blocked is None:
-            fits = [subject.full_fit] if paper else self._fits(self.blocked, "blocked fit")
-            with self._stage("Generator", len(fits)) as problem:
-                scores = run_fits(subject.learner, problem, fits)
-            require_finite(scores, "generator")
-            if paper:
-                return recipes.from_fitted_scores(scores[0].values)
-            blocked = HeldOut.of(self.blocked, scores)
-            trouble = describe_trouble([s.trouble for s in scores], "generator")
-        generator, warnings = recipes.from_blocked_scores(blocked.by_row(len(self.y)))
-        return generator, trouble + warnings
 
-    def misfit(self, validation: Validation) -> float:
-        """The family's own loss on the least leaky scores, to choose among learners."""
-        held = validation.blocked or validation.ordinary
-        return on_arrays(self.problem.family.training_loss, self.y[held.rows], held.scores).mean()
-
-    def simulator(self, generator: Generator | None) -> Simulator | None:
-        """What to draw twins from, or None if they would be equal and the correction is 0."""
-        if generator is None or not self.leaky:
-            return None
-        effects = self.problem.effects
-        new = new_effects(effects)
-        if not any(v for e, v in zip(effects, generator.variances, strict=False) if e in new):
-            return None
-        return Simulator(generator, self.problem.family, effects)
-
-    def bootstrap(
-        self, subject: Subject, kind: type[Method], simulator: Simulator | None, pairs: int
-    ) -> Bootstrap:
-        """Fit the twins, unless every metric has a closed form."""
-        if simulator is None:
-            return Bootstrap([], {}, [])
-        method, family = kind(subject, simulator, self.folds), self.problem.family
-        multiples = {
-            loss: multiple
-            for loss in LOSSES.values()
-            if method.has_closed_form and (multiple := loss.score_multiple(family)) is not None
-        }
-        replicates = []
-        # Binary labels always need draws, for the ROC.
-        if family.binary or not {own_loss(family), *self.metrics.losses} <= set(multiples):
-            with self._stage("Bootstrap", 2 * pairs) as problem:
-                replicates = paired_bootstrap(
-                    lambda batch: method.refit(problem, batch),
-                    simulator,
-                    self.folds,
-                    pairs,
-                    problem.seed,
-                )
-        exact = {loss: multiple * method.score_covariance() for loss, multiple in multiples.items()}
-        troubles = [fit.trouble for r in replicates for fit in (r.first, r.second)]
-        return Bootstrap(replicates, exact, describe_trouble(troubles, "bootstrap"))
-
-    def _fits(self, folds: Sequence[Fold], purpose: str) -> list[Fit]:
-        seed = self.problem.seed
-        return [
-            Fit(fold.train, self.y[fold.train], fold.test, derive_seed(seed, purpose, index))
-            for index, fold in enumerate(folds)
-        ]
-
-    @contextmanager
-    def _stage(self, name: str, fits: int) -> Iterator[Problem]:
-        with progress_bar(name, fits, self.progress) as advance:
-            yield replace(self.problem, advance=advance)
+def _conflict(first: pd.Index, second: pd.Index) -> bool:
+    """An index that merely counts the rows conflicts only with a shuffle of itself."""
+    if first.equals(second):
+        return False
+    counting = pd.Index(np.arange(len(first)))
+    if first.equals(counting) or second.equals(counting):
+        return bool(first.isin(second).all())
+    return True

@@ -1,4 +1,4 @@
-"""CV_c on one split, estimated again and again while a net trains.
+"""One split, assessed again and again while a net trains.
 
 The twins' labels are drawn once, so that two epochs differ by what the net has learnt and not by
 the luck of the draw.
@@ -6,30 +6,34 @@ the luck of the draw.
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from cvc_torch.correction.bootstrap import Pair, draw_pair
-from cvc_torch.correction.estimates import Estimate, HeldOut, estimate_metrics
+from cvc_torch.correction import diagnostics
+from cvc_torch.correction.assessment import Evidence, assess
+from cvc_torch.correction.bootstrap import Bootstrap, Pair
+from cvc_torch.correction.diagnostics import Finding
+from cvc_torch.correction.estimates import Estimate
+from cvc_torch.correction.generator import Generator
+from cvc_torch.correction.held_out import HeldOut
 from cvc_torch.correction.linearisation import FoldResponse, Linearisation
 from cvc_torch.correction.moments import Moments, marginal_moments
-from cvc_torch.correction.simulator import Simulator
-from cvc_torch.correction.study import Study, Validation
+from cvc_torch.correction.pipeline import Outcome, misfit, twins_of
+from cvc_torch.correction.study import Study
 from cvc_torch.effects.base import intersect
-from cvc_torch.effects.folds import Fold, blocked_folds, new_effects
+from cvc_torch.effects.blocking import blocked_folds
+from cvc_torch.effects.folds import Fold, new_effects
 from cvc_torch.effects.geometry import rows_by_block
 from cvc_torch.exceptions import FitError
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.learners.protocol import Scores
 from cvc_torch.learners.running import NOT_FINITE, screen
-from cvc_torch.losses import RowLoss
 from cvc_torch.seeding import stream
 
-DEAF = "gave the same scores whatever their labels, as if the net did not learn from them"
-# The generator's fits train on at most this share of the rows, which makes five of them.
-_BLOCKED_SHARE = 0.8
+# The blocked fits train beside the model, so there are few, on at most this share of the rows.
+_BLOCKED_FOLDS, _BLOCKED_SHARE = 5, 0.8
 _PATIENCE = 5
 # A linearised pair costs a few passes over the rows, so the default draws up to this many.
 _DRAWN_ROWS, _MOST_PAIRS = 500_000, 50
@@ -38,22 +42,38 @@ _ROWS_PER_CLUSTER, _ROWS_PER_UNIT = 3, 2
 
 
 def with_few_blocked_folds(study: Study) -> Study:
-    """The study with a handful of blocked folds, however small its validation set is."""
+    """The study with a handful of blocked folds over all its rows, for the generator."""
     if not study.leaky:
         return study
-    size = min(len(study.folds[0].train), _BLOCKED_SHARE * len(study.y))
-    return replace(study, blocked=blocked_folds(study.problem.effects, size, study.problem.seed))
+    problem, size = study.problem, min(len(study.folds[0].train), _BLOCKED_SHARE * len(study.y))
+    classes = study.y if problem.family.has_classes else None
+    folds = blocked_folds(problem.effects, size, problem.seed, classes=classes, most=_BLOCKED_FOLDS)
+    return replace(study, blocked=folds)
 
 
-def best_epoch(study: Study, epochs: Iterable[Sequence[Floats]]) -> HeldOut:
-    """The blocked folds' scores at the epoch of their lowest loss; reads no further than it must.
+@dataclass(frozen=True, eq=False)
+class BlockedEpochs:
+    """The blocked fits' scores of the validation rows after each epoch, shape (epochs, t, ...).
 
-    An overfitted net's own errors would count as variance between clusters.
+    Attributes:
+        best: The epoch, from 0, at which their loss was lowest.
     """
-    best, lowest, found = None, math.inf, 0
+
+    scores: Floats
+    best: int
+
+
+def read_epochs(study: Study, epochs: Iterable[Sequence[Scores]]) -> tuple[HeldOut, BlockedEpochs]:
+    """The blocked folds at their best epoch, and at every one; reads no further than it must.
+
+    The generator needs the best, as an overfitted net's own errors would count as variance between
+    clusters.
+    """
+    best, lowest, found, history = None, math.inf, 0, []
     for epoch, scores in enumerate(epochs, start=1):
-        held = HeldOut.of(study.blocked, [Scores(values) for values in scores])
-        if (loss := study.misfit(Validation(held, held, []))) < lowest:
+        held = HeldOut.of(study.blocked, scores)
+        history.append(held.by_row(len(study.y))[study.folds[0].test])
+        if (loss := misfit(study, held)) < lowest:
             best, lowest, found = held, loss, epoch
         if epoch - found >= max(_PATIENCE, found // 2):
             break
@@ -62,7 +82,7 @@ def best_epoch(study: Study, epochs: Iterable[Sequence[Floats]]) -> HeldOut:
             f"the generator's fits diverged: they {NOT_FINITE}. "
             "Lower the learning rate, or scale the inputs and labels."
         )
-    return best
+    return best, BlockedEpochs(np.stack(history), found - 1)
 
 
 def cheap_pairs(n_rows: int) -> int:
@@ -70,74 +90,94 @@ def cheap_pairs(n_rows: int) -> int:
     return min(max(_DRAWN_ROWS // n_rows, 2), _MOST_PAIRS)
 
 
+@dataclass(frozen=True, eq=False)
+class EpochScores:
+    """A method's answer: the validation scores of the model, and of each pair's two twins in turn.
+
+    Attributes:
+        score_covariance: As in `Bootstrap`.
+    """
+
+    model: Floats
+    twins: Sequence[Floats] = ()
+    score_covariance: float | None = None
+
+
 class Tracker:
     """Turns the validation scores of a net and of its twins into estimates.
 
     Args:
         study: The data, with one fold.
-        simulator: What the twins are drawn from, or None if there is nothing to correct.
+        generator: What the twins are drawn from, if anything.
         pairs: How many pairs to draw.
+        blocked: The scores of blocked fits, if any were made, which then check the correction.
+        method, partial: The method's name, and whether it recovers only part of the bias.
+        prescribed: As in `Outcome`.
+
+    Attributes:
+        pairs: The pairs; none if there is nothing to correct.
     """
 
-    def __init__(self, study: Study, simulator: Simulator | None, pairs: int) -> None:
-        self.study, self.fold, self._simulator = study, study.folds[0], simulator
-        self.pairs: list[Pair] = [
-            draw_pair(simulator, study.folds, index, study.problem.seed)
-            for index in range(pairs)
-            if simulator is not None
-        ]
+    def __init__(
+        self,
+        study: Study,
+        generator: Generator | None,
+        pairs: int,
+        blocked: BlockedEpochs | None = None,
+        *,
+        method: str = "refit",
+        partial: bool = False,
+        prescribed: bool = False,
+    ) -> None:
+        self.study, self.fold, self.generator = study, study.folds[0], generator
+        self.blocked, self._twins = blocked, twins_of(study, generator)
+        self._method, self._partial, self._prescribed = method, partial, prescribed
+        self.pairs: list[Pair] = [self._twins.pair(i) for i in range(pairs)] if self._twins else []
 
     def estimate(
-        self, scores: Floats, twins: Sequence[Floats], exact: dict[RowLoss, float] | None = None
-    ) -> tuple[dict[str, Estimate], list[str | None]]:
-        """Every metric, and the trouble with each twin; `twins` has each pair's two in turn.
+        self, scores: EpochScores, epoch: int | None = None
+    ) -> tuple[dict[str, Estimate], list[Finding]]:
+        """Every metric, and what a reader should know; `epoch` is the one that has just ended.
 
         What cannot be known, because the net or half of its pairs diverged, is NaN.
         """
         study, family = self.study, self.study.problem.family
-        if screen(Scores(scores), family, study.y).trouble == NOT_FINITE:
+        model = screen(Scores(scores.model), family, study.y)
+        if model.trouble == NOT_FINITE:
             unknown = Estimate(math.nan, math.nan, math.nan, math.nan)
-            return dict.fromkeys(study.metrics.names, unknown), []
-        screened = [screen(Scores(values), family, study.y) for values in twins]
-        replicates = list(map(Pair.replicate, self.pairs, screened[::2], screened[1::2]))
-        held = HeldOut(self.fold.test, scores)
-        estimates, _ = estimate_metrics(
-            study.metrics, family, study.y, held, replicates, exact=exact
-        )
-        if replicates and 2 * sum(not r.usable for r in replicates) >= len(replicates):
-            estimates = {
-                name: replace(estimate, correction=math.nan, mc_error=math.nan)
-                for name, estimate in estimates.items()
-            }
-        troubles = [twin.trouble for twin in screened]
-        return estimates, [DEAF] * len(twins) if self._deaf(twins) else troubles
+            return {measure.name: unknown for measure in study.measures}, []
+        twins = [screen(Scores(values), family, study.y) for values in scores.twins]
+        replicates = list(map(Pair.replicate, self.pairs, twins[::2], twins[1::2]))
+        ordinary = HeldOut.of([self.fold], [model])
+        bootstrap = Bootstrap(replicates, scores.score_covariance, self._partial and bool(twins))
+        evidence = Evidence(ordinary, self._blocked_at(epoch, ordinary), bootstrap)
+        outcome = Outcome(evidence, self.generator, self._method, prescribed=self._prescribed)
+        findings = list(diagnostics.about_the_fits(study, outcome))
+        # A test in every epoch would raise a false alarm in one of them.
+        if self.blocked is not None and epoch == self.blocked.best:
+            findings += diagnostics.against_blocked(study, outcome)
+        return {m.name: assess(study, evidence, m).estimate for m in study.measures}, findings
 
-    def respond(
-        self, train: Rows, features: Floats, *, mixed: bool
-    ) -> tuple[list[Floats], dict[RowLoss, float]]:
-        """The twins' scores under a linear model, and the corrections that have a closed form.
+    def respond(self, train: Rows, features: Floats, *, mixed: bool) -> tuple[Floats, float | None]:
+        """The twins' scores under a linear model, and its `score_covariance` if that is exact.
 
         Args:
             train: The training rows to fit it on.
             features: Those of `train` and then of the validation rows, shape (rows, units).
             mixed: Whether it is fitted with the effects.
         """
-        assert self._simulator is not None
+        assert self._twins is not None
         if not np.isfinite(features).all():
-            return [np.full(len(self.fold.test), np.nan)] * (2 * len(self.pairs)), {}
+            return np.full((2 * len(self.pairs), len(self.fold.test)), np.nan), None
         # Rows that are left out only need a place.
         placed = np.zeros((len(self.study.y), features.shape[1]))
         placed[np.concatenate([train, self.fold.test])] = features
         model = Linearisation(
-            placed, self._simulator, mixed=mixed, by_descent=True, moments=self._moments
+            placed, self._twins.simulator, mixed=mixed, by_descent=True, moments=self._moments
         )
         response = FoldResponse(model, Fold(train, self.fold.test))
-        exact = {
-            loss: multiple * response.score_covariance()
-            for loss in self.study.metrics.losses
-            if model.has_closed_form and (multiple := loss.score_multiple(self._simulator.family))
-        }
-        return list(response.twin_scores([pair.draw for pair in self.pairs])), exact
+        covariance = response.score_covariance() if model.has_closed_form else None
+        return response.twin_scores([pair.draw for pair in self.pairs]), covariance
 
     def thinned(self, share: float, units: int) -> Rows:
         """About `share` of each cluster's training rows, and more where that would leave too few.
@@ -155,12 +195,18 @@ class Tracker:
         ]
         return train[np.sort(np.concatenate(kept))]
 
-    def _deaf(self, twins: Sequence[Floats]) -> bool:
-        labels = [pair.draw.labels[:, self.fold.train] for pair in self.pairs]
-        differ = any((first != second).any() for first, second in labels)
-        return differ and all(map(np.array_equal, twins[::2], twins[1::2]))
+    def _blocked_at(self, epoch: int | None, ordinary: HeldOut) -> HeldOut | None:
+        if not self.study.leaky:
+            return ordinary
+        # The blocked fits may have trained on rows that a deliberate split keeps from the model.
+        if self.blocked is None or not self.study.random:
+            return None
+        if epoch is None or epoch >= len(self.blocked.scores):
+            return None
+        scores = self.blocked.scores[epoch]
+        return replace(ordinary, scores=scores) if np.isfinite(scores).all() else None
 
     @cached_property
     def _moments(self) -> Moments:
-        assert self._simulator is not None
-        return marginal_moments(self._simulator)
+        assert self._twins is not None
+        return marginal_moments(self._twins.simulator)

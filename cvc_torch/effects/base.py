@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from cvc_torch.inputs import Rows, as_column, check_flag, check_length, check_positive
+from cvc_torch.inputs import Floats, Rows, as_column, check_flag, check_positive
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,9 @@ class Effect(ABC):
     unit = "cluster"
     # True if rows of one block are perfectly correlated and all others independent.
     constant_in_blocks = False
+    # The user's label of each unit, and the pandas index of the rows, where they are known.
+    _levels: np.ndarray | None = None
+    index: pd.Index | None = None
 
     def __init__(
         self, blocks: Rows, *, shared: bool, variance: float | None, name: str | None
@@ -79,6 +82,16 @@ class Effect(ABC):
         """Whether any two rows can be correlated through this effect."""
         return self.n_blocks < len(self)
 
+    @property
+    def unit_labels(self) -> np.ndarray:
+        """The user's label of each unit, or else its code."""
+        return np.arange(self.n_blocks) if self._levels is None else self._levels
+
+    @property
+    def positions(self) -> Floats | None:
+        """Points (n, d) such that near rows of a unit are the most alike; None if all are."""
+        return None
+
     def known(self) -> tuple[float | None, ...]:
         """The fields of `Covariance` that this effect has, with None for those to estimate."""
         return (self.variance,)
@@ -86,8 +99,23 @@ class Effect(ABC):
     def take(self, rows: Rows) -> Self:
         """The same effect on the given rows only."""
         subset = copy.copy(self)
-        subset.blocks = pd.factorize(self.blocks[rows])[0]
+        subset.blocks, kept = pd.factorize(self.blocks[rows])
+        subset._levels, subset.index = None if self._levels is None else self._levels[kept], None
         return subset
+
+    def rows_known_to(self, other: Self) -> np.ndarray:
+        """Which of the rows have a unit that `other`, the same effect on other rows, has too."""
+        blocks = self.join(other).blocks
+        return np.isin(blocks[: len(self)], blocks[len(self) :])
+
+    def candidates(self) -> list[Covariance]:
+        """Parameters with variance 1, among which a fit to the labels' moments chooses."""
+        return [Covariance(1.0, *(value or 1.0 for value in self.known()[1:]))]
+
+    def covariance_of(self, covariance: Covariance, first: Rows, second: Rows) -> Floats:
+        """The effect's covariance for each pair of rows."""
+        root = self.root(covariance)
+        return root[first].multiply(root[second]).sum(axis=1)
 
     @abstractmethod
     def root(self, covariance: Covariance) -> sparse.csr_array:
@@ -114,6 +142,11 @@ def encode_units(name: str, labels: Any) -> tuple[Rows, np.ndarray]:
     except TypeError as error:
         raise TypeError(f"{name} must hold one hashable label per row: {error}") from error
     return codes.astype(np.intp), np.asarray(levels, dtype=object)
+
+
+def index_of(values: Any) -> pd.Index | None:
+    """The index of a Series or DataFrame."""
+    return values.index if isinstance(values, pd.Series | pd.DataFrame) else None
 
 
 def indicator(codes: Rows, values: Any = 1.0) -> sparse.csr_array:
@@ -148,19 +181,22 @@ def effect_names(effects: Sequence[Effect]) -> list[str]:
     ]
 
 
-def as_effects(effects: Any, n_rows: int) -> tuple[Effect, ...]:
-    """One effect or a list of them as a tuple, each with one entry per row of X."""
+def as_effects(
+    effects: Any, n_rows: int | None, *, name: str = "effects", rows_of: str = "X"
+) -> tuple[Effect, ...]:
+    """One effect or a list of them as a tuple, each with `n_rows` rows if that is given."""
     listed = tuple(effects) if isinstance(effects, list | tuple) else (effects,)
     if not listed:
-        raise ValueError(f"effects must hold at least one effect, got {effects!r}")
+        raise ValueError(f"{name} must hold at least one effect, got {effects!r}")
     for effect in listed:
         if not isinstance(effect, Effect):
             raise TypeError(
-                "effects must be Clusters(labels), Spatial(coords, ...) or a list of them, "
+                f"{name} must be Clusters(labels), Spatial(coords, ...) or a list of them, "
                 f"got {type(effect).__name__}"
             )
-    for name, effect in zip(effect_names(listed), listed, strict=True):
-        check_length(f"effects ({name})", len(effect), n_rows)
+    for own, effect in zip(effect_names(listed), listed, strict=True):
+        if n_rows not in (None, len(effect)):
+            raise ValueError(f"{name} ({own}) has {len(effect)} rows but {rows_of} has {n_rows}")
     return listed
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from cvc_torch.effects.base import Covariance, Effect, encode_units, indicator
-from cvc_torch.inputs import Rows
+from cvc_torch.effects.base import Covariance, Effect, encode_units, index_of, indicator
+from cvc_torch.inputs import Rows, as_numeric
 
 
 class Clusters(Effect):
@@ -21,6 +21,9 @@ class Clusters(Effect):
         shared: False if future rows come from new clusters, True if from these.
         variance: The intercept's variance on the link scale, if known; else it is estimated.
         name: The name shown in results; by default that of a pandas Series.
+        features: Rows of a cluster that are near in these features, shape (n, ...), may be more
+            alike than its other rows. By default they are the inputs, or a net's own embedding.
+            False keeps to one intercept per cluster.
 
     Example:
         >>> Clusters(["ann", "bo", "ann"], variance=1.0)
@@ -28,6 +31,7 @@ class Clusters(Effect):
     """
 
     constant_in_blocks = True
+    features: np.ndarray | bool = True
 
     def __init__(
         self,
@@ -36,26 +40,54 @@ class Clusters(Effect):
         shared: bool = False,
         variance: float | None = None,
         name: str | None = None,
+        features: Any = None,
     ) -> None:
         blocks, self._levels = encode_units("Clusters labels", labels)
         if name is None and isinstance(labels, pd.Series) and labels.name is not None:
             name = str(labels.name)
         super().__init__(blocks, shared=shared, variance=variance, name=name)
+        self.index = index_of(labels)
+        if isinstance(features, bool | np.bool_):
+            self.features = bool(features)
+        elif features is not None:
+            self.features = _checked_features(features, len(blocks), variance)
 
     def take(self, rows: Rows) -> Self:
-        subset = copy.copy(self)
-        subset.blocks, kept = pd.factorize(self.blocks[rows])
-        subset._levels = self._levels[kept]
+        subset = super().take(rows)
+        if isinstance(self.features, np.ndarray):
+            subset.features = self.features[rows]
         return subset
 
     def join(self, other: Self) -> Self:
         joined = copy.copy(self)
-        labels = np.concatenate([self._levels[self.blocks], other._levels[other.blocks]])
+        labels = np.concatenate([own.unit_labels[own.blocks] for own in (self, other)])
         joined.blocks, joined._levels = pd.factorize(labels)
+        joined.features, joined.index = False, None
         return joined
+
+    def rows_known_to(self, other: Self) -> np.ndarray:
+        # One file may have given 7 where the other gave "7".
+        own, others = (pd.Index(e.unit_labels).astype(str) for e in (self, other))
+        return super().rows_known_to(other) | own.isin(others)[self.blocks]
 
     def root(self, covariance: Covariance) -> sparse.csr_array:
         return indicator(self.blocks, math.sqrt(covariance.variance))
 
     def gpboost_arguments(self) -> dict[str, Any]:
         return {"group_data": self.blocks}
+
+
+def _checked_features(features: Any, n_rows: int, variance: float | None) -> np.ndarray:
+    if variance is not None:
+        raise ValueError(
+            f"variance={variance} describes one intercept per cluster, which features= would go "
+            "beyond; pass one of the two"
+        )
+    if isinstance(features, str):
+        raise TypeError(f"features must be an array with a row per row, or False; got {features!r}")
+    array = as_numeric("features", features)
+    if array.shape[:1] != (n_rows,):
+        raise ValueError(f"features has shape {array.shape} but labels has {n_rows} rows")
+    if (array == array[0]).all():
+        raise ValueError("features is constant, so it cannot tell which rows look alike")
+    return array

@@ -20,16 +20,33 @@ _MAX_RESIDUAL = 0.1
 
 
 def field_root(
-    points: Floats, blocks: Rows, correlation: Correlation, offset: float = 0.0
+    points: Floats,
+    blocks: Rows,
+    correlation: Correlation,
+    offset: float = 0.0,
+    *,
+    most_rows: int | None = None,
 ) -> sparse.csr_array:
-    """R with R Rᵀ = correlation − offset within blocks (negative eigenvalues clipped), else 0."""
+    """R with R Rᵀ = correlation − offset within blocks (negative eigenvalues clipped), else 0.
+
+    A block of over `most_rows` is cut into patches of neighbours, which are left independent.
+    """
     pieces = [
         piece
-        for rows in rows_by_block(blocks)
+        for block in rows_by_block(blocks)
+        for rows in _patches(points, block, most_rows or len(block))
         for piece in _factor(points, rows, correlation, offset)
     ]
     order = np.argsort(np.concatenate([rows for rows, _ in pieces]))
     return sparse.csr_array(sparse.block_diag([root for _, root in pieces], format="csr")[order])
+
+
+def _patches(points: Floats, rows: Rows, most_rows: int) -> Iterator[Rows]:
+    if len(rows) <= most_rows:
+        yield rows
+    else:
+        for half in halves(points[rows]):
+            yield from _patches(points, rows[half], most_rows)
 
 
 def _factor(

@@ -1,25 +1,20 @@
-"""Ordinary folds from the user's `cv`, and blocked folds that hold whole units out."""
+"""The ordinary folds, from the user's `cv`."""
 
 import copy
 import inspect
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
 import numpy as np
-from sklearn.model_selection import GroupKFold, KFold
+from sklearn.model_selection import KFold
+from torch import Tensor
 
-from cvc_torch.effects.base import Effect, encode_units, intersect
+from cvc_torch.effects.base import Effect, encode_units
 from cvc_torch.effects.geometry import rows_by_block
-from cvc_torch.inputs import Floats, Rows, check_integer, check_length, to_numpy
-from cvc_torch.seeding import derive_seed, seeded_globals, stream
-
-_MAX_BLOCKED_FOLDS = 20
-# Blocked folds are comparable with ordinary ones if they train on this share as many rows.
-COMPARABLE_SHARE = 0.85
-# With crossed effects, about this many cells are held out for each ordinary fold.
-_CELLS_PER_FOLD = 2.5
+from cvc_torch.inputs import Floats, Inputs, Rows, check_integer, check_length, to_numpy
+from cvc_torch.seeding import derive_seed, seeded_globals
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,10 +30,15 @@ def new_effects(effects: Sequence[Effect]) -> list[Effect]:
     return [effect for effect in effects if not effect.shared and effect.links_rows]
 
 
+def touching(rows: Rows, effects: Sequence[Effect]) -> np.ndarray:
+    """Which rows share a unit with any of `rows`."""
+    return np.any([np.isin(effect.blocks, effect.blocks[rows]) for effect in effects], axis=0)
+
+
 def leaks(fold: Fold, effects: Sequence[Effect]) -> bool:
     """Whether a test row has a unit in common with a training row, which a future row will not."""
     new = new_effects(effects)
-    return bool(new) and bool(_touches(fold.test, new)[fold.train].any())
+    return bool(new) and bool(touching(fold.test, new)[fold.train].any())
 
 
 def training_size(folds: Sequence[Fold]) -> float:
@@ -47,66 +47,58 @@ def training_size(folds: Sequence[Fold]) -> float:
     return float(np.average(sizes[:, 0], weights=sizes[:, 1]))
 
 
-def ordinary_folds(cv: Any, y: Floats, effects: Sequence[Effect], seed: int) -> list[Fold]:
+def ordinary_folds(
+    cv: Any, y: Floats, effects: Sequence[Effect], seed: int, X: Inputs = None
+) -> list[Fold]:
     """Folds from a count, a scikit-learn splitter, (train, test) pairs or a label per row."""
     n = len(y)
     if isinstance(cv, Integral | float | str) or cv is None:
         if (count := check_integer("cv", cv, minimum=2)) > n:
             raise ValueError(f"cv={cv} asks for more folds than the {n} rows")
         cv = KFold(count, shuffle=True, random_state=derive_seed(seed, "folds"))
-    if hasattr(cv, "split"):
+    if hasattr(cv, "split") and not isinstance(cv, Tensor):
         # A splitter may draw from NumPy's global generator, or from one that the caller holds.
         with seeded_globals(derive_seed(seed, "folds")):
-            splits = _split(copy.deepcopy(cv), y, effects)
-    elif inspect.isgenerator(cv) or (
-        isinstance(cv, list | tuple) and cv and isinstance(cv[0], list | tuple)
-    ):
-        splits = list(cv)
+            splits = _split(copy.deepcopy(cv), X, y, effects)
     else:
-        codes = encode_units("cv", cv)[0]
-        check_length("cv", len(codes), n)
-        if codes.max() == 0:
-            raise ValueError("cv must label at least two folds, got one")
-        splits = [(np.flatnonzero(codes != codes[test[0]]), test) for test in rows_by_block(codes)]
+        splits = _listed_splits(cv, n)
     if not splits:
         raise ValueError(f"cv gave no folds: {cv!r}")
     return [_checked_fold(index, train, test, n) for index, (train, test) in enumerate(splits)]
 
 
-def blocked_folds(effects: Sequence[Effect], train_size: float, seed: int) -> list[Fold]:
-    """Folds that test each row once, after training on rows that share no new unit with it.
-
-    They aim at `train_size` training rows. One effect, or nested ones, can be cut into K folds;
-    crossed effects are cut into a grid of cells, which trains on fewer rows. The list is empty if
-    no row can be held out in this way.
-    """
-    new = new_effects(effects)
-    if not new:
-        return []
-    n = len(new[0])
-    count = int(np.clip(round(n / max(n - train_size, 1)), 2, _MAX_BLOCKED_FOLDS))
-    best = max((_hold_out(_deal(effect, count, seed), new) for effect in new), key=_usable_size)
-    if len(new) > 1 and _usable_size(best) < COMPARABLE_SHARE * train_size:
-        crossed = [e for e in new if not any(_within(e, other) for other in new)]
-        side = max(2, round((_CELLS_PER_FOLD * count) ** (1 / len(crossed))))
-        grid = _hold_out(intersect(*(_deal(effect, side, seed) for effect in crossed)), new)
-        best = max(best, grid, key=_usable_size)
-    return best if _usable_size(best) else []
-
-
-def _split(splitter: Any, y: Floats, effects: Sequence[Effect]) -> list[Any]:
-    rows = np.zeros((len(y), 1))
+def _split(splitter: Any, X: Inputs, y: Floats, effects: Sequence[Effect]) -> list[Any]:
+    # Other inputs, such as a Dataset or several arrays, have no form that a splitter could read.
+    if not hasattr(X, "shape"):
+        X = np.zeros((len(y), 0))
+    elif isinstance(X, Tensor):
+        X = to_numpy(X)
     # Only a splitter that uses groups gets them, as the others warn.
     routing = getattr(splitter, "get_metadata_routing", None)
     if routing is None or routing().consumes("split", ["groups"]):
         coarsest = min(new_effects(effects) or effects, key=lambda effect: effect.n_blocks)
         if "groups" in inspect.signature(splitter.split).parameters:
-            return list(splitter.split(rows, y, groups=coarsest.blocks))
-    return list(splitter.split(rows, y))
+            return list(splitter.split(X, y.copy(), groups=coarsest.blocks.copy()))
+    return list(splitter.split(X, y.copy()))
+
+
+def _listed_splits(cv: Any, n: int) -> list[Any]:
+    if isinstance(cv, Iterator) or (isinstance(cv, Iterable) and not hasattr(cv, "shape")):
+        cv = list(cv)
+        if not cv or isinstance(cv[0], list | tuple) or np.ndim(cv[0]) > 1:
+            return cv
+    codes = encode_units("cv", cv)[0]
+    check_length("cv", len(codes), n)
+    if codes.max() == 0:
+        raise ValueError("cv must label at least two folds, got one")
+    return [(np.flatnonzero(codes != codes[test[0]]), test) for test in rows_by_block(codes)]
 
 
 def _checked_fold(index: int, train: Any, test: Any, n: int) -> Fold:
-    train, test = to_numpy(train), to_numpy(test)
+    train, test = (
+        np.flatnonzero(rows) if rows.dtype.kind == "b" and rows.shape == (n,) else rows
+        for rows in (to_numpy(train), to_numpy(test))
+    )
     for name, rows in (("training", train), ("test", test)):
         if rows.ndim != 1 or not len(rows) or rows.dtype.kind not in "iu":
             raise ValueError(f"cv: fold {index} needs positions of {name} rows, got {rows!r}")
@@ -115,33 +107,3 @@ def _checked_fold(index: int, train: Any, test: Any, n: int) -> Fold:
     if (both := np.isin(test, train)).any():
         raise ValueError(f"cv: fold {index} both trains and tests on row {test[both.argmax()]}")
     return Fold(train.astype(np.intp), test.astype(np.intp))
-
-
-def _deal(effect: Effect, count: int, seed: int) -> Rows:
-    """A part for each row, with units kept whole and parts of like size."""
-    units = stream(seed, "blocked folds").permutation(effect.n_blocks)[effect.blocks]
-    parts = np.empty(len(effect), np.intp)
-    splitter = GroupKFold(min(count, effect.n_blocks))
-    for part, (_, rows) in enumerate(splitter.split(units, groups=units)):
-        parts[rows] = part
-    return parts
-
-
-def _hold_out(parts: Rows, effects: Sequence[Effect]) -> list[Fold]:
-    return [Fold(np.flatnonzero(~_touches(test, effects)), test) for test in rows_by_block(parts)]
-
-
-def _touches(rows: Rows, effects: Sequence[Effect]) -> np.ndarray:
-    """Which rows share a unit with any of `rows`."""
-    return np.any([np.isin(effect.blocks, effect.blocks[rows]) for effect in effects], axis=0)
-
-
-def _within(inner: Effect, outer: Effect) -> bool:
-    return (
-        inner.n_blocks > outer.n_blocks
-        and intersect(inner.blocks, outer.blocks).max() + 1 == inner.n_blocks
-    )
-
-
-def _usable_size(folds: Sequence[Fold]) -> float:
-    return training_size(folds) if all(len(fold.train) > 1 for fold in folds) else 0.0

@@ -52,10 +52,17 @@ def on_sphere(degrees: Floats) -> Floats:
 def grid_blocks(coords: Floats, size: float, *, lonlat: bool) -> Rows:
     """The cell of each row in a grid of squares, `size` wide (in km, for degrees)."""
     if lonlat:
-        east, north = _EARTH_RADIUS_KM * np.radians(coords).T
+        east, north = _EARTH_RADIUS_KM * np.radians(_canonical(coords)).T
         band_middle = (np.floor(north / size) + 0.5) * size
         coords = np.column_stack([east * np.cos(band_middle / _EARTH_RADIUS_KM), north])
     return intersect(*(pd.factorize(cells)[0] for cells in np.floor(coords / size).T))
+
+
+def _canonical(degrees: Floats) -> Floats:
+    """One spelling for each place: longitudes from −180 to under 180, and 0 at the poles."""
+    longitude, latitude = degrees.T
+    wrapped = np.round(longitude - 360 * np.floor((longitude + 180) / 360), 10)
+    return np.column_stack([np.where(np.abs(latitude) == 90, 0, wrapped), latitude])
 
 
 def rows_by_block(blocks: Rows) -> list[Rows]:

@@ -5,9 +5,10 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
-from cvc_torch.effects.base import Covariance, Effect, Factors, encode_units, indicator
+from cvc_torch.effects.base import Covariance, Effect, Factors, encode_units, index_of, indicator
 from cvc_torch.effects.field_root import field_root
 from cvc_torch.effects.geometry import as_coordinates, grid_blocks, on_sphere, tiles
 from cvc_torch.effects.kernels import KERNELS, Kernel
@@ -59,6 +60,7 @@ class Spatial(Effect):
     ) -> None:
         checked = as_coordinates(coords, lonlat=check_flag("lonlat", lonlat))
         self.points = on_sphere(checked) if lonlat else checked
+        self._coords, self._grid = checked, None if block_size is None else (block_size, lonlat)
         self.range = None if range is None else check_positive("range", range)
         if not (isinstance(kernel, type) and issubclass(kernel, Kernel)):
             kernel = KERNELS[check_choice("kernel", kernel, KERNELS)]
@@ -66,7 +68,7 @@ class Spatial(Effect):
         if regions is not None and block_size is not None:
             raise ValueError(f"pass regions or block_size, not both; got block_size={block_size}")
         if regions is not None:
-            blocks = encode_units("regions", regions)[0]
+            blocks, self._levels = encode_units("regions", regions)
             if len(blocks) != len(checked):
                 raise ValueError(f"regions has {len(blocks)} rows but coords has {len(checked)}")
         elif block_size is not None:
@@ -79,24 +81,49 @@ class Spatial(Effect):
                 "neither. If future rows lie among the present ones, pass shared=True"
             )
         super().__init__(blocks, shared=shared, variance=variance, name=name)
+        self.index = index_of(coords) if regions is None else index_of(regions)
 
     @property
     def links_rows(self) -> bool:
         return True
+
+    @property
+    def positions(self) -> Floats:
+        return self.points
 
     def known(self) -> tuple[float | None, ...]:
         return (self.variance, self.range)
 
     def take(self, rows: Rows) -> Self:
         subset = super().take(rows)
-        subset.points = self.points[rows]
+        subset.points, subset._coords = self.points[rows], self._coords[rows]
         return subset
 
     def join(self, other: Self) -> Self:
         joined = self.take(np.arange(len(self)))
         joined.points = np.concatenate([self.points, other.points])
+        joined._coords, joined._levels = np.concatenate([self._coords, other._coords]), None
         joined.blocks = np.concatenate([self.blocks, other.blocks + self.n_blocks])
         return joined
+
+    def rows_known_to(self, other: Self) -> np.ndarray:
+        if self._levels is not None and other._levels is not None:
+            return pd.Index(self._levels).isin(other._levels)[self.blocks]
+        if self._grid is None:
+            return np.zeros(len(self), bool)
+        size, lonlat = self._grid
+        blocks = grid_blocks(np.concatenate([self._coords, other._coords]), size, lonlat=lonlat)
+        return np.isin(blocks[: len(self)], blocks[len(self) :])
+
+    def candidates(self) -> list[Covariance]:
+        if self.range is not None:
+            return [Covariance(1.0, self.range)]
+        extent = float(np.linalg.norm(np.ptp(self.points, axis=0))) or 1.0
+        return [Covariance(1.0, extent * 2 ** (-step / 2)) for step in range(1, 28)]
+
+    def covariance_of(self, covariance: Covariance, first: Rows, second: Rows) -> Floats:
+        distances = np.linalg.norm(self.points[first] - self.points[second], axis=1)
+        return covariance.variance * self._correlation(covariance, distances)
 
     def root(self, covariance: Covariance) -> sparse.csr_array:
         # Regions do not bound a shared field: a row is predicted from all its neighbours.

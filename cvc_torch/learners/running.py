@@ -21,6 +21,18 @@ SATURATED = "predicted a mean at the edge of its range (separation, or probabili
 DIVERGED = "gave scores far outside the range of the labels (divergence or extrapolation)"
 # A fit is taken to have diverged if it misses the labels' mean by this many times their range.
 _DIVERGED_RANGES = 10
+_LOWER_THE_RATE = "Lower the learning rate, or scale the inputs and labels."
+# What to do about a fit's trouble, by some words in it, if the trouble does not say so itself.
+_ADVICE = {
+    "NaN": _LOWER_THE_RATE,
+    "diverge": _LOWER_THE_RATE,
+    "converge": "Allow the learner more iterations, or scale the inputs.",
+    "edge of its range": "Smooth or calibrate its predictions, or use a metric such as the AUC.",
+    "separated": "Use fewer features, or a regularised learner.",
+    "constant within clusters": "Use a learner without effects, such as a logistic regression.",
+    "rule of their own": "Give the rule as a Metric of the probabilities.",
+    "one label": "Use more folds, or stratified ones.",
+}
 
 
 def as_learner(learner: Any, name: str = "learner") -> Learner:
@@ -102,9 +114,11 @@ def screen(scores: Scores, family: Family, labels: Floats) -> Scores:
     means = on_arrays(family.mean, scores.values)
     if not (np.isfinite(scores.values).all() and np.isfinite(means).all()):
         return replace(scores, trouble=NOT_FINITE)
-    if scores.trouble is not None or family.score_shape:
+    if scores.trouble is not None:
         return scores
     low, high = family.score_limits()
+    if family.score_shape:
+        return replace(scores, trouble=SATURATED) if means.min() < np.exp(low) else scores
     if ((scores.values < low) | (scores.values > high)).any():
         return replace(scores, trouble=SATURATED)
     if (np.abs(means - labels.mean()) > _DIVERGED_RANGES * (np.ptp(labels) or np.inf)).any():
@@ -117,15 +131,15 @@ def require_finite(scores: Sequence[Scores], kind: str) -> None:
     failed = sum(s.trouble == NOT_FINITE for s in scores)
     if failed:
         raise FitError(
-            f"{failed} of {len(scores)} {kind} fits diverged: they {NOT_FINITE}. "
-            "Lower the learning rate, or scale the inputs and labels."
+            f"{failed} of {len(scores)} {kind} fits diverged: they {NOT_FINITE}. " + _LOWER_THE_RATE
         )
 
 
 def describe_trouble(troubles: Sequence[str | None], kind: str) -> list[str]:
-    """One sentence for each kind of trouble among these fits."""
+    """For each kind of trouble among these fits, what it was and what to do."""
     return [
         f"{count} of {len(troubles)} {kind} fits {trouble}; "
         + ("they are left out." if trouble == NOT_FINITE else "they count in the estimates.")
+        + next((f" {text}" for words, text in _ADVICE.items() if words in trouble), "")
         for trouble, count in Counter(filter(None, troubles)).items()
     ]

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
+from cvc_torch.correction.diagnostics import Finding
 from cvc_torch.correction.estimates import Estimate
 from cvc_torch.correction.generator import Generator
-from cvc_torch.correction.methods.base import Subject
-from cvc_torch.correction.study import Study
+from cvc_torch.correction.pipeline import Source, check_source
+from cvc_torch.correction.study import Study, check_confidence
 from cvc_torch.effects.base import Effect
 from cvc_torch.families import Family
 from cvc_torch.inputs import Inputs, check_choice, check_flag, check_integer, check_positive
@@ -49,10 +50,13 @@ class CorrectedCV(Callback):
         hot_start_epochs: For "hot_start", how long each twin trains for each estimate.
         prefix: Goes before every key, to tell several of these callbacks apart.
         prog_bar: Whether the keys also go to the progress bar.
+        confidence: The level of the intervals in `estimates`.
         seed: Fixes the twins' labels, batches and dropout.
 
     Attributes:
-        estimates: The latest `Estimate` of each metric, with its `mc_error`.
+        estimates: The latest `Estimate` of each metric, with its interval. It leans on the blocked
+            fits in the epochs that they reached, and is CV_c in the others.
+        notes, warnings: As in a `Result`, from the latest fit.
         generator: The generator of the latest fit, to pass to another; None if it needed none.
 
     Example:
@@ -84,6 +88,7 @@ class CorrectedCV(Callback):
         hot_start_epochs: float = 0.5,
         prefix: str = "",
         prog_bar: bool = True,
+        confidence: float = 0.95,
         seed: int = 0,
     ) -> None:
         if isinstance(generator, str):
@@ -94,6 +99,7 @@ class CorrectedCV(Callback):
             raise ValueError(f"last_layer_share must be at most 1, got {last_layer_share}")
         self._data = (X, y, validation)
         self._options = {"effects": effects, "family": family, "metrics": metrics, "seed": seed}
+        self._options["confidence"] = check_confidence(confidence)
         self._kind = METHODS[check_choice("method", method, METHODS)]
         self._pairs = None if pairs is None else check_integer("pairs", pairs, minimum=1)
         self._effort = Effort(
@@ -102,11 +108,20 @@ class CorrectedCV(Callback):
         self._wiring = Wiring(batch, sampler, scores, last_layer)
         self._given, self._prefix = generator, prefix
         self._prog_bar = check_flag("prog_bar", prog_bar)
-        self._checked: tuple[Study, Generator | Subject | None] | None = None
+        self._checked: tuple[Study, Source] | None = None
         self._run: Run | None = None
         self._saved: dict[str, Any] = {}
         self.estimates: dict[str, Estimate] = {}
         self.generator: Generator | None = None
+        self._findings: dict[str, Finding] = {}
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return tuple(found.text for found in self._findings.values() if not found.category)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(found.text for found in self._findings.values() if found.category)
 
     @property
     def state_key(self) -> str:
@@ -123,16 +138,13 @@ class CorrectedCV(Callback):
             return
         with RandomState(self._data[0]).kept(0):
             study = split_study(*self._data, **self._options)
-            source = study.source(self._given)
-        assert not isinstance(source, str)
-        if not isinstance(source, Generator):
-            study.check_blockable([source or Subject(pl_module, study.problem, study.y)])
+            source = check_source(study, self._given, [pl_module])
         self._checked, self._run = (study, source), None
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         assert self._checked is not None
         study, source = self._checked
-        check_monitors(trainer, [key for name in study.metrics.names for key in self._keys(name)])
+        check_monitors(trainer, [key for name in study.problem.metrics for key in self._keys(name)])
         run = Run(
             trainer,
             pl_module,
@@ -146,6 +158,7 @@ class CorrectedCV(Callback):
         if trainer.global_step:
             run.resume(self._saved if self._saved.get("step") == trainer.global_step else None)
         self._run, self._saved, self.estimates, self.generator = run, {}, {}, run.generator
+        self._findings = run.findings
 
     def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
         if self._run:

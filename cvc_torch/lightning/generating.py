@@ -1,14 +1,13 @@
-"""Fitting the callback's generator, and keeping it in a checkpoint."""
+"""Fitting the callback's generator, from blocked fits of the module unless one is given."""
 
-from collections.abc import Mapping
 from typing import Any
 
-import torch
-
 from cvc_torch.correction.generator import Generator
-from cvc_torch.correction.methods.base import Subject
-from cvc_torch.correction.recipes import Recipes
-from cvc_torch.correction.tracking import best_epoch
+from cvc_torch.correction.held_out import HeldOut
+from cvc_torch.correction.methods.base import Candidate
+from cvc_torch.correction.pipeline import Source, choose_generator
+from cvc_torch.correction.tracking import BlockedEpochs, read_epochs
+from cvc_torch.learners.protocol import Scores
 from cvc_torch.learners.running import progress_bar
 from cvc_torch.lightning.context import Context
 from cvc_torch.seeding import derive_seed
@@ -17,14 +16,26 @@ from cvc_torch.seeding import derive_seed
 _MOST_EPOCHS = 1000
 
 
-def from_module(context: Context) -> tuple[Generator, list[str]]:
-    """From copies that train on blocked folds, side by side, until they stop improving."""
-    study, trainer = context.study, context.trainer
-    problem = study.problem
+def fit_generator(
+    context: Context, source: Source
+) -> tuple[Generator | None, list[str], BlockedEpochs | None]:
+    """The generator, warnings about its fit, and the blocked fits' scores if any were made."""
+    study = context.study
+    best, epochs = _blocked_fits(context) if source is None and study.leaky else (None, None)
+    own = Candidate(context.module, study.problem, study.y)
+    first = context.trainer.is_global_zero
+    fitted = choose_generator(study, source, own, best) if first else None
+    generator, cautions = context.agreed(fitted)
+    return generator, cautions, epochs
+
+
+def _blocked_fits(context: Context) -> tuple[HeldOut, BlockedEpochs]:
+    """Train copies on the blocked folds, side by side, until they stop improving."""
+    study, trainer, seed = context.study, context.trainer, context.study.problem.seed
     epochs = trainer.max_epochs if (trainer.max_epochs or 0) > 0 else _MOST_EPOCHS
     fits = [
         context.train_alone(
-            fold.train, study.y, fold.test, derive_seed(problem.seed, "blocked fit", index), epochs
+            fold.train, study.y, fold.test, derive_seed(seed, "blocked fit", index), epochs
         )
         for index, fold in enumerate(study.blocked)
     ]
@@ -33,27 +44,6 @@ def from_module(context: Context) -> tuple[Generator, list[str]]:
 
         def after_epoch(*scores: Any) -> Any:
             advance(len(fits) / epochs)
-            return context.agreed(scores)
+            return context.agreed([Scores(values) for values in scores])
 
-        blocked = best_epoch(study, map(after_epoch, *fits))
-    recipes = Recipes(study.y, problem.family, problem.effects, problem.seed)
-    return context.agreed(recipes.from_blocked_scores(blocked.by_row(len(study.y))))
-
-
-def from_learner(context: Context, subject: Subject) -> tuple[Generator, list[str]]:
-    """From another learner, which only the first process fits."""
-    first = context.trainer.is_global_zero
-    return context.agreed(context.study.fit_generator(subject) if first else None)
-
-
-def to_state(generator: Generator) -> dict[str, Any]:
-    """The generator as tensors and builtins, which is all that a checkpoint will load."""
-    return {
-        name: value if isinstance(value, str | None) else torch.tensor(value)
-        for name, value in vars(generator).items()
-    }
-
-
-def from_state(state: Mapping[str, Any]) -> Generator:
-    """The generator that `to_state` was given."""
-    return Generator(**state)
+        return read_epochs(study, map(after_epoch, *fits))

@@ -7,14 +7,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from cvc_torch.correction.estimates import Estimate
-from cvc_torch.correction.tracking import Tracker, cheap_pairs
+from cvc_torch.correction.methods.last_layer import check_last_layer
+from cvc_torch.correction.tracking import EpochScores, Tracker, cheap_pairs
 from cvc_torch.inputs import Rows
 from cvc_torch.lightning.context import Context
 from cvc_torch.lightning.support import check_alike, check_unshared
 from cvc_torch.lightning.wiring import is_mixed
-
-Outcome = tuple[dict[str, Estimate], list[str | None]]
 
 
 @dataclass(frozen=True)
@@ -26,10 +24,12 @@ class Effort:
 
 
 class Method:
-    """Estimates on request. This base has no twins, for when there is nothing to correct."""
+    """Gives the twins' scores. This base has no twins, for when there is nothing to correct."""
 
     name: ClassVar[str]
     trains_copies: ClassVar[bool] = False
+    # True if it lets only part of the model respond to the labels, and so understates w_cv.
+    partial: ClassVar[bool] = False
     # True if its twins carry the whole history of training, and so cannot join it late.
     keeps_twins: ClassVar[bool] = False
 
@@ -57,9 +57,9 @@ class Method:
     def end_epoch(self) -> None:
         """The model is about to end an epoch."""
 
-    def estimate(self) -> Outcome:
-        """The metrics at the model's present weights, and the trouble with each twin."""
-        return self.tracker.estimate(self.context.model.scores(self.context.fold.test), [])
+    def scores(self) -> EpochScores:
+        """The validation scores of the model at its present weights, and of its twins."""
+        return EpochScores(self.context.model.scores(self.context.fold.test))
 
     def state_dict(self) -> dict[str, Any]:
         """What a checkpoint must hold."""
@@ -108,10 +108,10 @@ class Refit(Method):
             twin.follow()
             twin.end_epoch()
 
-    def estimate(self) -> Outcome:
+    def scores(self) -> EpochScores:
         test = self.context.fold.test
         twins = [scorer.scores(test) for scorer in self._scorers]
-        return self.tracker.estimate(self.context.model.scores(test), twins)
+        return EpochScores(self.context.model.scores(test), twins)
 
     def state_dict(self) -> dict[str, Any]:
         return {"twins": [twin.state_dict() for twin in self.twins]}
@@ -135,22 +135,23 @@ class HotStart(Method):
     """For each estimate, new twins start from the model's present weights and train briefly."""
 
     name = "hot_start"
-    trains_copies = True
+    trains_copies = partial = True
 
-    def estimate(self) -> Outcome:
+    def scores(self) -> EpochScores:
         context, fold, epochs = self.context, self.context.fold, self.effort.hot_start_epochs
         twins = [
             deque(context.train_alone(fold.train, labels, fold.test, pair.seed, epochs), 1).pop()
             for pair in self.tracker.pairs
             for labels in pair.draw.labels
         ]
-        return self.tracker.estimate(context.model.scores(fold.test), twins)
+        return EpochScores(context.model.scores(fold.test), twins)
 
 
 class LastLayer(Method):
     """The linear approximation, on what the model's final linear layer now receives."""
 
     name = "last_layer"
+    partial = True
 
     def __init__(self, context: Context, tracker: Tracker, effort: Effort) -> None:
         super().__init__(context, tracker, effort)
@@ -160,23 +161,19 @@ class LastLayer(Method):
 
     @classmethod
     def check(cls, context: Context) -> None:
-        units, n_rows = context.model.last_layer().in_features, len(context.fold.train)
-        if units + 1 >= n_rows:
-            raise ValueError(
-                f"method='last_layer' needs more training rows than the layer has inputs, got "
-                f"{n_rows} for {units}; use 'refit' or 'hot_start'"
-            )
+        problem, folds = context.study.problem, [context.fold]
+        check_last_layer(problem.family, folds, lambda: context.model.last_layer().in_features)
         check_unshared(context.module, context.study.problem.effects)
 
     @classmethod
     def default_pairs(cls, n_rows: int) -> int:
         return cheap_pairs(n_rows)
 
-    def estimate(self) -> Outcome:
+    def scores(self) -> EpochScores:
         rows = np.concatenate([self._train, self.context.fold.test])
         scores, features = self.context.model.features(self._layer, rows)
-        twins, exact = self.tracker.respond(self._train, features, mixed=self._mixed)
-        return self.tracker.estimate(scores[len(self._train) :], twins, exact)
+        twins, covariance = self.tracker.respond(self._train, features, mixed=self._mixed)
+        return EpochScores(scores[len(self._train) :], list(twins), covariance)
 
 
 METHODS: dict[str, type[Method]] = {m.name: m for m in (Refit, LastLayer, HotStart)}

@@ -1,21 +1,22 @@
 """The callback's work over one `Trainer.fit`: getting ready, estimating and resuming."""
 
-import warnings
+import re
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from cvc_torch.correction.diagnostics import Finding, about_the_design
 from cvc_torch.correction.estimates import Estimate
 from cvc_torch.correction.generator import Generator, fingerprint
-from cvc_torch.correction.methods.base import Subject
+from cvc_torch.correction.pipeline import Source, is_prescribed
 from cvc_torch.correction.study import Study
-from cvc_torch.correction.tracking import Tracker
+from cvc_torch.correction.tracking import BlockedEpochs, Tracker
 from cvc_torch.exceptions import CorrectionWarning, FitWarning
-from cvc_torch.learners.running import describe_trouble
 from cvc_torch.lightning import generating, support
 from cvc_torch.lightning.context import Context
 from cvc_torch.lightning.first_batch import read_layout
@@ -25,6 +26,9 @@ from cvc_torch.lightning.methods import Effort, Method
 from cvc_torch.lightning.packages import overridden
 from cvc_torch.lightning.wiring import TRANSFER_HOOKS, Wiring
 
+# The first layout had no version, and no blocked scores.
+STATE_VERSION = 2
+
 
 class Run:
     """Made when training starts, and ready once it has seen a batch or loaded a state.
@@ -32,6 +36,7 @@ class Run:
     Attributes:
         generator: The one in use, once it is known; None if nothing leaks.
         method: None until the run is ready.
+        findings: The first note or warning of each kind.
     """
 
     def __init__(
@@ -42,13 +47,14 @@ class Run:
         wiring: Wiring,
         *,
         kind: type[Method],
-        source: Generator | Subject | None,
+        source: Source,
         pairs: int | None,
         effort: Effort,
     ) -> None:
         self._trainer, self._study, self._kind, self._effort = trainer, study, kind, effort
         self._pairs = pairs or kind.default_pairs(len(study.y))
-        self._source, self._warned = source, set[str]()
+        self._source = source
+        self.findings: dict[str, Finding] = {}
         self._sums: Tensor | None = None
         self.generator: Generator | None = None
         self.method: Method | None = None
@@ -67,6 +73,7 @@ class Run:
         with self._isolated():
             self._context.model.check(study.problem.family)
             kind.check(self._context)
+        self._report(about_the_design(study))
 
     def resume(self, state: Mapping[str, Any] | None) -> None:
         """Go on from a saved state; without one, join late if the method can."""
@@ -78,6 +85,11 @@ class Run:
                     "start, or use method='last_layer' or 'hot_start' with a generator"
                 )
             return
+        if state.get("version", 1) > STATE_VERSION:
+            raise ValueError(
+                f"CorrectedCV's state has version {state['version']}, but this release reads up "
+                f"to {STATE_VERSION}; upgrade cvc_torch"
+            )
         for name, value in self._settings().items():
             if state["settings"][name] != value:
                 raise ValueError(
@@ -86,7 +98,11 @@ class Run:
                 )
         self._context.loader.layout = Layout(**state["layout"])
         with self._isolated():
-            method = self._start(state["generator"] and generating.from_state(state["generator"]))
+            generator, blocked = state["generator"], state.get("blocked")
+            method = self._start(
+                generator and Generator._from_plain(generator),
+                blocked and BlockedEpochs(blocked["scores"].cpu().numpy(), blocked["best"]),
+            )
             # A further fit without a checkpoint gives the model fresh optimisers too, unless the
             # module keeps its own.
             trainer = self._trainer
@@ -100,7 +116,9 @@ class Run:
                 return self.method.step(index)
         with self._isolated():
             self._read(batch)
-            method = self._start(self._fit_generator())
+            generator, cautions, blocked = generating.fit_generator(self._context, self._source)
+            self._report(Finding(text, FitWarning) for text in cautions)
+            method = self._start(generator, blocked)
             method.join()
             return method.step(index)
 
@@ -128,22 +146,27 @@ class Run:
             support.check_not_swapped(self._context.module, self._sums)
             self._sums = None
         with self._isolated():
-            estimates, troubles = self._context.agreed(self.method.estimate())
-        if new := [trouble for trouble in troubles if trouble and trouble not in self._warned]:
-            self._warned.update(new)
-            for message in describe_trouble(troubles, "twin"):
-                warnings.warn(f"In epoch {self._trainer.current_epoch}, {message}", FitWarning, 2)
+            scores = self._context.agreed(self.method.scores())
+        # The blocked fits were scored at the ends of epochs only.
+        trainer = self._trainer
+        ended = trainer.is_last_batch or trainer.val_check_batch >= trainer.num_training_batches
+        epoch = trainer.current_epoch
+        estimates, findings = self.method.tracker.estimate(scores, epoch if ended else None)
+        self._report(findings, f"In epoch {epoch}: ")
         return estimates
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and builtins; empty until the run is ready."""
         if self.method is None:
             return {}
+        blocked = self.method.tracker.blocked
         return {
+            "version": STATE_VERSION,
             "step": self._trainer.global_step,
             "settings": self._settings(),
             "layout": asdict(self._context.loader.layout),
-            "generator": self.generator and generating.to_state(self.generator),
+            "generator": self.generator and self.generator._to_plain(torch.tensor),
+            "blocked": blocked and {"scores": torch.tensor(blocked.scores), "best": blocked.best},
             "method": self.method.state_dict(),
         }
 
@@ -168,32 +191,31 @@ class Run:
             batch, self._study, context.feeder, context.wiring, hooked=hooked, strict=self._copies
         )
 
-    def _fit_generator(self) -> Generator | None:
-        if isinstance(self._source, Generator):
-            return self._source
-        if not self._study.leaky:
-            return None
-        if self._source is None:
-            generator, cautions = generating.from_module(self._context)
-        else:
-            generator, cautions = generating.from_learner(self._context, self._source)
-        for caution in cautions:
-            warnings.warn(caution, FitWarning, stacklevel=2)
-        return generator
-
-    def _start(self, generator: Generator | None) -> Method:
-        simulator = self._study.simulator(generator)
-        if simulator is None and self._study.leaky:
-            warnings.warn(
+    def _start(self, generator: Generator | None, blocked: BlockedEpochs | None) -> Method:
+        tracker = Tracker(
+            self._study,
+            generator,
+            self._pairs,
+            blocked,
+            method=self._kind.name,
+            partial=self._kind.partial,
+            prescribed=is_prescribed(self._study, self._source),
+        )
+        if self._study.leaky and not tracker.pairs:
+            text = (
                 "The generator's variance is 0 for every effect that future data draws afresh, so "
-                "there is nothing to correct: cvc_* will equal cv_*.",
-                CorrectionWarning,
-                stacklevel=2,
+                "there is nothing to correct: cvc_* will equal cv_*."
             )
-        kind = Method if simulator is None else self._kind
-        tracker = Tracker(self._study, simulator, self._pairs)
+            self._report([Finding(text, CorrectionWarning if self._source else None)])
+        kind = self._kind if tracker.pairs else Method
         self.generator, self.method = generator, kind(self._context, tracker, self._effort)
         return self.method
+
+    def _report(self, findings: Iterable[Finding], prefix: str = "") -> None:
+        """Keep and issue those that say more than an earlier one with other numbers."""
+        for finding in findings:
+            if self.findings.setdefault(re.sub(r"[\d.]+", "", finding.text), finding) is finding:
+                finding.issue(prefix, stacklevel=2)
 
     def _settings(self) -> dict[str, Any]:
         """What the twins' labels depend on, besides the generator."""

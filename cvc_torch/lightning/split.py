@@ -12,7 +12,7 @@ from cvc_torch.effects.folds import new_effects
 from cvc_torch.exceptions import CorrectionWarning
 from cvc_torch.inputs import Inputs, Rows, check_inputs, count_rows, to_numpy
 from cvc_torch.learners.net.feeder import check_dataset
-from cvc_torch.losses import AUC
+from cvc_torch.metrics.base import RANK
 from cvc_torch.seeding import seeded_globals
 
 
@@ -22,10 +22,11 @@ def split_study(X: Inputs, y: Any, validation: Any, **options: Any) -> Study:
     test = _positions(validation, count_rows(X))
     train = np.setdiff1d(np.arange(count_rows(X)), test)
     study = Study.checked(X, y, cv=[(train, test)], progress=False, **options)
-    if AUC in study.metrics.names and np.ptp(study.y[test]) == 0:
+    ranking = [measure.name for measure in study.measures if measure.reads == RANK]
+    if ranking and np.ptp(study.y[test]) == 0:
         raise ValueError(
             f"validation holds one class only, {study.y[test[0]]:g}, so it has no AUC; choose "
-            "other rows, or leave 'auc' out of metrics"
+            f"other rows, or leave {ranking[0]!r} out of metrics"
         )
     if not study.leaky:
         new = new_effects(study.problem.effects)

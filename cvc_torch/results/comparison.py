@@ -1,33 +1,34 @@
 """What `compare` returns."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
 import pandas as pd
 
-from cvc_torch.correction.bootstrap import Averaging
 from cvc_torch.correction.estimates import Estimate
-from cvc_torch.losses import AUC
 from cvc_torch.results import storage
-from cvc_torch.results.plots import draw_estimates, new_panels
+from cvc_torch.results.plots import draw_intervals, new_panels
 from cvc_torch.results.result import (
-    COLUMNS,
-    HEADINGS,
+    PART_HEADINGS,
+    PARTS,
+    REPORTED,
     Result,
-    estimate_from_json,
-    estimate_points,
-    estimate_row,
     estimate_to_json,
+    estimates_from_json,
+    parts_of,
+    printed_parts,
+    reported_of,
 )
-from cvc_torch.results.tables import Table, Tabular
+from cvc_torch.results.tables import Cell, Table, Tabular
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Differences = Mapping[str, Mapping[str, Estimate]]
+_REPORTED_DIFFERENCE = [f"difference_{name}" for name in REPORTED]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,9 +38,10 @@ class Comparison(Tabular):
     Attributes:
         results: The `Result` of each learner, by name.
         differences: `differences[name][metric]` is that learner's `Estimate` less the best
-            learner's. Its `mc_error` is paired, so it is smaller than the two errors suggest.
+            learner's. Its interval is paired, so it is narrower than the two intervals suggest.
 
     Example:
+        >>> import numpy as np
         >>> from sklearn.dummy import DummyRegressor
         >>> from cvc_torch import GLMM, Clusters, compare
         >>> X, noise = np.random.default_rng(0).normal(size=(2, 40))
@@ -62,13 +64,20 @@ class Comparison(Tabular):
 
     @property
     def ranking(self) -> tuple[str, ...]:
-        """The names from best to worst, by CV_c of the first metric."""
-        return _rank(self.results)
+        """The names from best to worst, by the estimate of the first metric."""
+        return rank(self.results)
 
     @property
     def best(self) -> str:
         """The name of the best learner."""
         return self.ranking[0]
+
+    @property
+    def tied(self) -> tuple[str, ...]:
+        """The other learners that the data cannot tell from the best, on the first metric."""
+        metric = next(iter(self[self.best]))
+        intervals = {name: self.differences[name][metric].interval for name in self.ranking[1:]}
+        return tuple(name for name, (low, high) in intervals.items() if not (low > 0 or high < 0))
 
     def to_frame(self) -> pd.DataFrame:
         """A row per metric and learner, ranked, with each one's difference from the best."""
@@ -76,18 +85,17 @@ class Comparison(Tabular):
         return pd.DataFrame(
             [self._row(metric, name) for metric, name in keys],
             pd.MultiIndex.from_tuples(keys, names=["metric", "learner"]),
-            [*COLUMNS, "difference", "difference_mc_error"],
+            [*PARTS, "difference", "difference_mc_error", *REPORTED, *_REPORTED_DIFFERENCE],
         )
 
     def plot(self) -> "Figure":
-        """A panel per metric, with CV, CV_c and blocked CV for each learner."""
+        """A panel per metric, with each learner's estimate and interval."""
         metrics = list(self[self.best])
         figure, panels = new_panels(len(metrics))
         for axes, metric in zip(panels, metrics, strict=True):
-            points = {name: estimate_points(self[name][metric]) for name in self.ranking}
-            series = {key: {n: p[key] for n, p in points.items()} for key in points[self.best]}
-            draw_estimates(axes, metric, series)
-        panels[0].legend(frameon=False)
+            estimates = {name: self[name][metric] for name in self.ranking}
+            draw_intervals(axes, metric, estimates, self[self.best].confidence, parts=True)
+        panels[0].legend(frameon=False, fontsize="small")
         return figure
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -110,19 +118,32 @@ class Comparison(Tabular):
     def _from_json(cls, content: dict[str, Any]) -> Self:
         return cls(
             {name: Result._from_json(result) for name, result in content["results"].items()},
-            {
-                name: {metric: estimate_from_json(e) for metric, e in own.items()}
-                for name, own in content["differences"].items()
-            },
+            {name: estimates_from_json(own) for name, own in content["differences"].items()},
         )
 
     def _row(self, metric: str, name: str) -> list[float]:
-        difference = self.differences[name][metric]
-        return [*estimate_row(self[name][metric]), difference.corrected, difference.mc_error]
+        own, difference = self[name][metric], self.differences[name][metric]
+        released = [*parts_of(own), difference.corrected, difference.mc_error]
+        return [*released, *reported_of(own), *reported_of(difference)]
+
+    def _printed_row(self, metric: str, name: str) -> tuple[Cell, ...]:
+        own, difference = self[name][metric], self.differences[name][metric]
+        versus = ("", "") if name == self.best else (difference.estimate, difference.interval)
+        return f"{metric}, {name}", own.estimate, own.interval, *versus, *printed_parts(own)
+
+    def _verdict(self) -> list[str]:
+        metric = next(iter(self[self.best]))
+        if len(self.results) < 2 or math.isnan(self[self.best][metric].standard_error):
+            return []
+        if not self.tied:
+            return [f"{self.best} has a better {metric} than every other learner."]
+        return [
+            f"The data cannot tell {self.best} apart from {' or '.join(self.tied)} on {metric}."
+        ]
 
     def _table(self) -> Table:
         best = self[self.best]
-        lines = best._model()
+        lines = self._verdict() + best._model()
         for prefix, field in (("", "notes"), ("Warning: ", "warnings")):
             own = {name: getattr(self[name], field) for name in self.ranking}
             common = [text for text in own[self.best] if all(text in o for o in own.values())]
@@ -132,36 +153,19 @@ class Comparison(Tabular):
             ]
         methods = " and ".join(dict.fromkeys(result.method for result in self.results.values()))
         return Table(
-            f"Learners ranked by corrected {next(iter(best))}: {best._design()}, method {methods}",
-            ("metric, learner", *HEADINGS, "vs best", "MC error"),
-            [(f"{m}, {name}", *self._row(m, name)) for m in best for name in self.ranking],
+            f"Learners ranked by {next(iter(best))}: {best._design()}, method {methods}",
+            ("metric, learner", *best._headings(), "vs best", "paired interval", *PART_HEADINGS),
+            [self._printed_row(metric, name) for metric in best for name in self.ranking],
             lines,
         )
 
 
-def paired_differences(results: Mapping[str, Result], averaging: Averaging) -> Differences:
-    """Each learner's estimates less those of the best."""
-    best = results[_rank(results)[0]]
-    return {
-        name: {metric: _difference(result[metric], best[metric], averaging) for metric in result}
-        for name, result in results.items()
-    }
+def rank(results: Mapping[str, Result]) -> tuple[str, ...]:
+    """The names from best to worst on the first metric; one without an estimate comes last."""
 
+    def badness(name: str) -> float:
+        first = next(iter(results[name].estimates.values()))
+        value = -first.estimate if first.higher_is_better else first.estimate
+        return math.inf if math.isnan(value) else value
 
-def _difference(own: Estimate, best: Estimate, averaging: Averaging) -> Estimate:
-    # A correction in closed form has no replicates; it is the same for every pair.
-    first, second = (np.array(e.replicates or e.correction) for e in (own, best))
-    gaps = first - second if own.replicates or best.replicates else np.empty(0)
-    return Estimate(
-        own.cv - best.cv,
-        own.correction - best.correction,
-        averaging.mean_and_error(gaps)[1],
-        own.blocked - best.blocked,
-        tuple(gaps.tolist()),
-    )
-
-
-def _rank(results: Mapping[str, Result]) -> tuple[str, ...]:
-    metric = next(iter(next(iter(results.values()))))
-    sign = -1 if metric == AUC else 1
-    return tuple(sorted(results, key=lambda name: sign * results[name][metric].corrected))
+    return tuple(sorted(results, key=badness))

@@ -3,12 +3,17 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from cvc_torch.correction.estimates import Estimate
 from cvc_torch.correction.roc import Curve
-from cvc_torch.results.tables import printable
+from cvc_torch.results.tables import percent, printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_PARTS = (("CV", "cv", "v"), ("CV_c", "corrected", "s"), ("blocked CV", "blocked", "D"))
 
 
 def new_panels(count: int) -> tuple["Figure", list["Axes"]]:
@@ -33,6 +38,23 @@ def draw_roc(axes: "Axes", curves: Mapping[str, Curve]) -> None:
     axes.plot([0, 1], [0, 1], color="0.7", linestyle=":")
     axes.set(title="ROC", xlabel="False positive rate", ylabel="True positive rate")
     axes.legend(loc="lower right", frameon=False)
+
+
+def draw_intervals(
+    axes: "Axes", title: str, estimates: Mapping[str, Estimate], confidence: float, *, parts: bool
+) -> None:
+    """Draw each named estimate with its interval, and with `parts` what it was made from."""
+    places = np.arange(len(estimates))
+    values, lows, highs = np.array([(e.estimate, *e.interval) for e in estimates.values()]).T
+    label = "estimate" if np.isnan(lows).all() else f"estimate, {percent(confidence)} interval"
+    bars = np.abs([values - lows, highs - values])
+    axes.errorbar(places, values, bars, fmt="o", color="black", capsize=4, label=label)
+    for step, (name, part, marker) in enumerate(_PARTS if parts else (), start=1):
+        others = [getattr(estimate, part) for estimate in estimates.values()]
+        axes.plot(places + 0.12 * step, others, marker, fillstyle="none", label=name)
+    axes.set_xticks(places, [literal(name) for name in estimates])
+    axes.set(title=literal(title), xlim=(-0.4, len(estimates) - 0.3))
+    axes.grid(axis="y", color="0.9")
 
 
 def draw_estimates(

@@ -1,4 +1,4 @@
-"""What `cross_validate` returns."""
+"""What `cross_validate` and `score` return."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -13,14 +13,20 @@ from cvc_torch.correction.estimates import Estimate, Roc
 from cvc_torch.correction.generator import Generator
 from cvc_torch.inputs import Floats, read_only
 from cvc_torch.results import storage
-from cvc_torch.results.plots import draw_estimates, draw_roc, new_panels
-from cvc_torch.results.tables import Table, Tabular
+from cvc_torch.results.confusion import Confusion
+from cvc_torch.results.plots import draw_intervals, draw_roc, new_panels
+from cvc_torch.results.tables import Cell, Table, Tabular, percent
+from cvc_torch.results.units import UnitMetrics
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-COLUMNS = ("cv", "correction", "corrected", "mc_error", "blocked")
-HEADINGS = ("CV", "w_cv", "CV_c", "MC error", "blocked CV")
+# The method of a result for which nothing was fitted.
+SCORE = "score"
+PARTS = ("cv", "correction", "corrected", "mc_error", "blocked")
+# These come last in a frame, whose first columns programs may read by position.
+REPORTED = ("estimate", "low", "high", "standard_error")
+PART_HEADINGS = ("CV", "CV_c", "blocked CV")
 
 
 @dataclass(frozen=True)
@@ -36,19 +42,24 @@ class EffectSummary:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result(Tabular):
-    """Corrected cross-validation of one learner. `result[metric]` is an `Estimate`.
+    """The error to expect of one learner on future data. `result[metric]` is an `Estimate`.
 
     Attributes:
         estimates: The `Estimate` of each metric, by name.
-        roc: The raw and corrected ROC curves; None unless the labels are classes.
+        roc: The raw and corrected ROC curves; None unless there are two classes.
+        confusion: The raw and corrected confusion matrices; None unless the labels are classes.
+        confidence: The level of the intervals.
         variances: One per effect in order, then the residual variance if the family has one; NaN
             where there was nothing to correct, and so nothing was estimated.
-        predictions: Each row's out-of-fold score on the link scale, shape (n,): the mean if
-            several folds test it, and NaN if none does.
+        predictions: Each row's out-of-fold score on the link scale, shape (n,) or (n, C):
+            the mean if several folds test it, and NaN if none does.
         generator: The model that the bootstrap drew from, or None if none was needed.
         effects: The name and size of each effect.
         family: The family's name.
-        positive: The label that counts as 1, or None if the labels are not classes.
+        positive: The label that counts as 1, or None unless there are two classes.
+        classes: The labels in the order of the scores' columns; empty if they are not classes.
+        look_alike_share: How much of the leak is between look-alike rows of a cluster.
+        units: What `by_unit` shows, for each effect.
         method: The method that was used.
         folds: The number of ordinary folds.
         pairs: The number of bootstrap pairs that were drawn.
@@ -79,6 +90,11 @@ class Result(Tabular):
     seed: int
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    confidence: float = 0.95
+    classes: tuple[Any, ...] = ()
+    confusion: Confusion | None = None
+    look_alike_share: float = 0.0
+    units: tuple[UnitMetrics, ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("variances", "predictions"):
@@ -99,19 +115,34 @@ class Result(Tabular):
         return np.full(len(self.effects), np.nan) if ranges is None else ranges
 
     def to_frame(self) -> pd.DataFrame:
-        """A row per metric; the columns are cv, correction, corrected, mc_error and blocked."""
-        rows = [estimate_row(estimate) for estimate in self.estimates.values()]
-        return pd.DataFrame(rows, pd.Index(list(self.estimates), name="metric"), COLUMNS)
+        """A row per metric, with the attributes of its `Estimate`; the interval is low and high."""
+        rows = [[*parts_of(e), *reported_of(e)] for e in self.estimates.values()]
+        index = pd.Index(list(self.estimates), name="metric")
+        return pd.DataFrame(rows, index, [*PARTS, *REPORTED])
+
+    def by_unit(self, effect: str | None = None) -> pd.DataFrame:
+        """A row per cluster or region: its number of `rows`, and each metric when it was held out.
+
+        Args:
+            effect: The name of the effect whose units to show; by default the first new one.
+        """
+        return self._units_of(effect).to_frame()
 
     def plot(self) -> "Figure":
-        """A panel of estimates for each metric, then the raw and corrected ROC if there is one."""
+        """A panel for each metric's estimate and interval, then the ROC if there is one."""
         figure, panels = new_panels(len(self.estimates) + (self.roc is not None))
+        fitted = self.method != SCORE
         for axes, (name, estimate) in zip(panels, self.estimates.items(), strict=False):
-            points = estimate_points(estimate)
-            draw_estimates(axes, name, {key: {key: point} for key, point in points.items()})
+            draw_intervals(axes, name, {"": estimate}, self.confidence, parts=fitted)
+        panels[0].legend(frameon=False, fontsize="small")
         if self.roc is not None:
-            draw_roc(panels[-1], {"CV": self.roc.raw, "corrected": self.roc.corrected})
+            curves = {"CV": self.roc.raw, "corrected": self.roc.corrected}
+            draw_roc(panels[-1], curves if fitted else {"model": self.roc.raw})
         return figure
+
+    def plot_by_unit(self, effect: str | None = None) -> "Figure":
+        """A panel per metric, with each unit's value against its size and the worst ones named."""
+        return self._units_of(effect).plot(self.estimates)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write everything as JSON. An existing file is replaced only once the new one is whole."""
@@ -122,45 +153,72 @@ class Result(Tabular):
         """Read a file that `save` wrote, in this or any earlier release."""
         return storage.load(path, "result", cls._from_json)
 
+    def _units_of(self, effect: str | None) -> UnitMetrics:
+        if not self.units:
+            raise ValueError(
+                "this result has no metrics by unit: no effect has several units of several rows, "
+                "or it was saved in format version 1"
+            )
+        tables = {table.effect: table for table in self.units}
+        if effect is not None and effect not in tables:
+            raise ValueError(f"effect must be one of {list(tables)}, got {effect!r}")
+        return self.units[0] if effect is None else tables[effect]
+
     def _to_json(self) -> dict[str, Any]:
         content = {field.name: getattr(self, field.name) for field in fields(self)}
-        plain = isinstance(self.positive, bool | int | float | str | None)
         return content | {
             "estimates": {name: estimate_to_json(e) for name, e in self.estimates.items()},
             # JSON has no infinity, and the two outer thresholds are always infinite.
             "roc": self.roc and asdict(self.roc) | {"thresholds": self.roc.thresholds[1:-1]},
-            "generator": self.generator and asdict(self.generator),
+            "generator": self.generator and self.generator._to_plain(),
             "effects": [asdict(effect) for effect in self.effects],
-            "positive": self.positive if plain else str(self.positive),
+            "confusion": self.confusion and asdict(self.confusion),
+            "units": [asdict(table) for table in self.units],
         }
 
     @classmethod
     def _from_json(cls, content: dict[str, Any]) -> Self:
-        roc, generator = content["roc"], content["generator"]
+        roc, generator, confusion = content["roc"], content["generator"], content.get("confusion")
         restored: dict[str, Any] = {
-            "estimates": {name: estimate_from_json(e) for name, e in content["estimates"].items()},
+            "estimates": estimates_from_json(content["estimates"]),
             "roc": roc and Roc(**roc | {"thresholds": [math.inf, *roc["thresholds"], -math.inf]}),
-            "generator": generator and Generator(**generator),
+            "generator": generator and Generator._from_plain(generator),
             "effects": tuple(EffectSummary(**effect) for effect in content["effects"]),
             "notes": tuple(content["notes"]),
             "warnings": tuple(content["warnings"]),
+            "classes": tuple(content.get("classes", ())),
+            "confusion": confusion and Confusion(**confusion),
+            "units": tuple(UnitMetrics(**table) for table in content.get("units", ())),
         }
         return cls(**content | restored)
 
     def _table(self) -> Table:
+        fitted = self.method != SCORE
+        design = f"{self._design()}, method {self.method}" if fitted else self._rows()
         return Table(
-            f"Corrected cross-validation: {self._design()}, method {self.method}",
-            ("metric", *HEADINGS),
-            [(name, *estimate_row(estimate)) for name, estimate in self.estimates.items()],
+            f"Expected on future data: {design}",
+            ("metric", *self._headings(), *PART_HEADINGS * fitted),
+            [
+                (name, e.estimate, e.interval, *printed_parts(e) * fitted)
+                for name, e in self.estimates.items()
+            ],
             [*self._model(), *self.notes, *(f"Warning: {warning}" for warning in self.warnings)],
         )
 
+    def _headings(self) -> tuple[str, str]:
+        return "estimate", f"{percent(self.confidence)} interval"
+
+    def _rows(self) -> str:
+        return f"{len(self.predictions)} rows"
+
     def _design(self) -> str:
-        return f"{len(self.predictions)} rows, {self.folds} folds, {self.pairs} pairs"
+        return f"{self._rows()}, {self.folds} folds, {self.pairs} pairs"
 
     def _model(self) -> list[str]:
-        positive = "" if self.positive is None else f"; the positive class is {self.positive!r}"
-        lines = [f"Family {self.family}{positive}."]
+        classes = f"; {len(self.classes)} classes" * bool(self.classes)
+        if self.positive is not None:
+            classes = f"; the positive class is {self.positive!r}"
+        lines = [f"Family {self.family}{classes}."]
         for effect, variance, scale in zip(self.effects, self.variances, self.ranges, strict=False):
             parts = [f"{effect.count} {effect.unit}s", "shared" if effect.shared else "new"]
             if not math.isnan(variance):
@@ -173,36 +231,45 @@ class Result(Tabular):
             for variance in self.variances[len(self.effects) :]
             if not math.isnan(variance)
         ]
-        if self.pairs:
-            lines.append("MC error is the simulation noise in w_cv, not a confidence interval.")
+        if all(math.isnan(estimate.standard_error) for estimate in self.estimates.values()):
+            lines.append("No intervals: the units are too few, or the result has format version 1.")
         return lines
 
 
-def estimate_row(estimate: Estimate) -> list[float]:
-    """The estimate's values, in the order of `COLUMNS`."""
-    return [getattr(estimate, column) for column in COLUMNS]
+def parts_of(estimate: Estimate) -> list[float]:
+    """The values that an estimate was made from, in the order of `PARTS`."""
+    return [getattr(estimate, part) for part in PARTS]
 
 
-def estimate_points(estimate: Estimate) -> dict[str, tuple[float, float]]:
-    """Each estimator's value and error bar."""
-    return {
-        "CV": (estimate.cv, math.nan),
-        "CV_c": (estimate.corrected, estimate.mc_error),
-        "blocked CV": (estimate.blocked, math.nan),
-    }
+def reported_of(estimate: Estimate) -> list[float]:
+    """The values to report, in the order of `REPORTED`."""
+    return [estimate.estimate, *estimate.interval, estimate.standard_error]
+
+
+def printed_parts(estimate: Estimate) -> tuple[Cell, ...]:
+    """The values under `PART_HEADINGS`."""
+    return estimate.cv, estimate.corrected, estimate.blocked
 
 
 def estimate_to_json(estimate: Estimate) -> dict[str, Any]:
     """The stored form, with the corrected value spelt out for other readers."""
-    row = dict(zip(COLUMNS, estimate_row(estimate), strict=True))
-    return row | {"replicates": estimate.replicates}
+    return asdict(estimate) | {"corrected": estimate.corrected}
 
 
-def estimate_from_json(content: dict[str, Any]) -> Estimate:
-    """The inverse of `estimate_to_json`; null stands for NaN."""
-    values = np.array(
-        [content[name] for name in ("cv", "correction", "mc_error", "blocked")], float
-    )
-    cv, correction, error, blocked = values.tolist()
-    replicates = tuple(np.array(content["replicates"], float).tolist())
-    return Estimate(cv, correction, error, blocked, replicates)
+def estimates_from_json(content: dict[str, Any]) -> dict[str, Estimate]:
+    """The inverse of `estimate_to_json`, for each metric.
+
+    In version 1 the estimate was CV_c, it had no interval, and only the AUC was better if higher.
+    """
+
+    def number(value: Any) -> Any:
+        if isinstance(value, list):
+            return tuple(map(number, value))
+        return math.nan if value is None else value if isinstance(value, bool) else float(value)
+
+    def restored(name: str, own: dict[str, Any]) -> Estimate:
+        values = {key: number(value) for key, value in own.items() if key != "corrected"}
+        values.setdefault("higher_is_better", name == "auc")
+        return Estimate(**values)
+
+    return {name: restored(name, own) for name, own in content.items()}

@@ -11,7 +11,7 @@ import numpy as np
 
 from cvc_torch.files import replacing
 
-VERSION = 1
+VERSION = 2
 Stored = TypeVar("Stored")
 
 
@@ -29,7 +29,10 @@ def save(path: str | PathLike[str], kind: str, content: dict[str, Any]) -> None:
 
 
 def load(path: str | PathLike[str], kind: str, build: Callable[[dict[str, Any]], Stored]) -> Stored:
-    """Check the file's kind and version, and pass its content to `build`."""
+    """Check the file's kind and version, and pass its content to `build`.
+
+    Each version has only added keys, so `build` gives a default to those that may be missing.
+    """
     try:
         content = json.loads(Path(path).read_bytes())
     except ValueError as error:
@@ -37,7 +40,7 @@ def load(path: str | PathLike[str], kind: str, build: Callable[[dict[str, Any]],
     found = content.pop("format", None) if isinstance(content, dict) else None
     if found != f"cvc_torch.{kind}":
         raise ValueError(f"path {str(path)!r} has format {found!r}, not 'cvc_torch.{kind}'")
-    if (version := content.pop("version", None)) != VERSION:
+    if (version := content.pop("version", None)) not in range(1, VERSION + 1):
         raise ValueError(
             f"path {str(path)!r} has format version {version!r}, but this release reads up to "
             f"{VERSION}; upgrade cvc_torch"
@@ -55,4 +58,7 @@ def _plain(value: Any) -> Any:
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    return None if isinstance(value, float) and math.isnan(value) else value
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    # The user's labels may be of any type, such as dates.
+    return value if isinstance(value, int | str | None) else str(value)

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 _TEXT_WIDTH = 88
+# Text, a number, or an interval.
+Cell = str | float | tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -15,7 +17,7 @@ class Table:
 
     title: str
     header: Sequence[str]
-    rows: Sequence[Sequence[str | float]]
+    rows: Sequence[Sequence[Cell]]
     notes: Sequence[str] = ()
 
     def text(self) -> str:
@@ -67,18 +69,25 @@ def format_number(value: float) -> str:
     return f"{value:.4f}" if 0.01 <= abs(value) < 1e5 else f"{value:.3e}"
 
 
-def _format_row(row: Sequence[str | float]) -> list[str]:
+def percent(share: float) -> str:
+    """As in "95%" or "99.5%"."""
+    return f"{100 * share:g}%"
+
+
+def _format_row(row: Sequence[Cell]) -> list[str]:
     """Small numbers beside ordinary ones keep their decimals, so that the columns line up."""
     sizes = [abs(cell) for cell in row if isinstance(cell, float) and math.isfinite(cell)]
     ordinary = 0.01 <= max(sizes, default=0) < 1e5
-    return [
-        cell
-        if isinstance(cell, str)
-        else f"{cell:z.4f}"
-        if ordinary and isinstance(cell, float) and math.isfinite(cell)
-        else format_number(cell)
-        for cell in row
-    ]
+
+    def text(cell: Cell) -> str:
+        if isinstance(cell, str):
+            return cell
+        if isinstance(cell, tuple):
+            return "-" if math.isnan(cell[0]) else f"[{', '.join(map(text, cell))}]"
+        decimals = ordinary and isinstance(cell, float) and math.isfinite(cell)
+        return f"{cell:z.4f}" if decimals else format_number(cell)
+
+    return [text(cell) for cell in row]
 
 
 def printable(text: str) -> str:

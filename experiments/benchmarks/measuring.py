@@ -9,7 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 import cvc_torch as cvc
-from cvc_torch.correction.simulator import Simulator
+from cvc_torch.correction.simulator import simulator_of
 from cvc_torch.families import as_family
 from cvc_torch.losses import LOSSES
 
@@ -45,8 +45,8 @@ def literal_bootstrap(learner, X, effect, result, metric, draws):
         The variance that one draw contributes to w_cv, and the seconds that one draw takes.
     """
     family, rng = as_family(result.family), np.random.default_rng(0)
-    simulator = Simulator(result.generator, family, [effect])
-    labels = np.array([simulator.draw(rng).labels[0] for _ in range(draws)])
+    simulator = simulator_of(result.generator, family, [effect])
+    labels = np.array([simulator.draw(rng, np.arange(0)).labels[0] for _ in range(draws)])
     fold = rng.permutation(len(X)) % result.folds
     splits = [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(result.folds)]
     slopes, start = np.empty_like(labels), time.perf_counter()

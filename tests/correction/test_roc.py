@@ -3,10 +3,10 @@ import pytest
 from sklearn import metrics
 
 import cvc_torch as cvc
-from cvc_torch.correction.bootstrap import Replicate
-from cvc_torch.correction.estimates import HeldOut, estimate_metrics
-from cvc_torch.correction.roc import auc_slope, corrected_curve, roc_curve, weight_above
-from cvc_torch.losses import Metrics
+from cvc_torch.correction.bias import corrected_roc, estimate_bias
+from cvc_torch.correction.bootstrap import Bootstrap, Replicate
+from cvc_torch.correction.roc import corrected_curve, roc_curve, weight_above
+from cvc_torch.metrics.base import AreaUnderRoc
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -34,22 +34,21 @@ def test_the_correction_follows_the_formula_at_every_threshold():
     scores = (0.8 * y + rng.normal(size=4000)).round().clip(-1, 2)
     gap = 0.1 * rng.normal(size=4000)
     first, second = scores + 3 * gap, scores - 3 * gap
-    replicate = Replicate(0, cvc.Scores(first), cvc.Scores(second), gap)
-    estimates, roc = estimate_metrics(
-        Metrics(("auc",), ()), cvc.Bernoulli(), y, HeldOut(np.arange(4000), scores), [replicate]
+    means, nothing = np.stack([gap, -gap]), np.zeros(2)
+    twins = Bootstrap(
+        [Replicate(0, cvc.Scores(first), cvc.Scores(second), means, nothing, nothing)]
     )
-    cuts = roc.thresholds[:, None]
+    area = AreaUnderRoc(name="auc", family=cvc.Bernoulli())
+    raw, corrected, _ = corrected_roc(area, 1, y, scores, twins)
+    cuts = raw.thresholds[:, None]
     bias = (1.0 * (first > cuts) - (second > cuts)) @ gap / 4000
     assert bias.max() > 0.01
-    np.testing.assert_allclose(roc.fpr_corrected, roc.fpr + bias / (1 - y.mean()), atol=1e-12)
-    np.testing.assert_allclose(roc.tpr_corrected, roc.tpr - bias / y.mean(), atol=1e-12)
+    np.testing.assert_allclose(corrected.fpr, raw.fpr + bias / (1 - y.mean()), atol=1e-12)
+    np.testing.assert_allclose(corrected.tpr, raw.tpr - bias / y.mean(), atol=1e-12)
     # Nothing is clipped here, so the per-row form of the correction is exact.
-    assert estimates["auc"].correction == pytest.approx(
-        replicate.covariance(auc_slope(roc.raw, y.mean()))
-    )
-    assert estimates["auc"].corrected == pytest.approx(
-        metrics.auc(roc.fpr_corrected, roc.tpr_corrected)
-    )
+    found = estimate_bias(area, y, scores, twins)
+    assert found.value == pytest.approx(found.replicates[0])
+    assert raw.auc + found.value == pytest.approx(metrics.auc(corrected.fpr, corrected.tpr))
 
 
 @pytest.mark.filterwarnings("ignore::cvc_torch.CorrectionWarning")

@@ -3,7 +3,8 @@ import pytest
 from sklearn.model_selection import GroupKFold, KFold, RepeatedKFold, StratifiedKFold
 
 import cvc_torch as cvc
-from cvc_torch.effects.folds import blocked_folds, leaks, ordinary_folds, training_size
+from cvc_torch.effects.blocking import blocked_folds
+from cvc_torch.effects.folds import leaks, ordinary_folds, training_size
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -20,9 +21,9 @@ def test_blocked_folds_test_every_row_once_and_share_no_new_cluster(seed):
 
 
 def test_nested_effects_cost_no_training_rows():
-    pupil_class = np.arange(400) // 5
-    folds = blocked_folds([cvc.Clusters(pupil_class), cvc.Clusters(pupil_class // 4)], 360, 0)
-    assert (len(folds), training_size(folds)) == (10, 360)
+    pupil_class = np.arange(800) // 5
+    folds = blocked_folds([cvc.Clusters(pupil_class), cvc.Clusters(pupil_class // 4)], 720, 0)
+    assert (len(folds), training_size(folds)) == (10, 720)
 
 
 def test_fewer_clusters_than_folds_leaves_one_out():

@@ -1,6 +1,7 @@
 import dataclasses
 import json
 import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -50,11 +51,33 @@ def test_a_comparison_survives_a_round_trip(comparison, tmp_path):
     np.testing.assert_equal(dataclasses.asdict(loaded), dataclasses.asdict(comparison))
 
 
+def holds(new, old):
+    """Whether everything in `old` is in `new`, which may have more keys at any depth."""
+    if isinstance(old, dict):
+        return all(key in new and holds(new[key], value) for key, value in old.items())
+    return new == old
+
+
+@pytest.mark.parametrize("version", [1])
 @pytest.mark.parametrize("kind", [cvc.Result, cvc.Comparison])
-def test_files_of_version_1_open_whole(kind, tmp_path):
-    stored = Path(__file__).with_name(f"{kind.__name__.lower()}_v1.json")
-    kind.load(stored).save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(stored.read_text())
+def test_stored_files_open_whole(kind, version, tmp_path):
+    stored = Path(__file__).with_name(f"{kind.__name__.lower()}_v{version}.json")
+    loaded = kind.load(stored)
+    loaded.save(tmp_path / "again.json")
+    old = json.loads(stored.read_text())
+    assert old.pop("version") == version
+    assert holds(json.loads((tmp_path / "again.json").read_text()), old)
+    assert len(loaded.plot().axes) >= 1
+
+
+def test_version_1_reports_what_it_did_and_claims_no_interval():
+    result = cvc.Result.load(Path(__file__).with_name("result_v1.json"))
+    assert all(e.estimate == e.corrected for e in result.estimates.values())
+    assert result.to_frame()[["low", "high", "standard_error"]].isna().all(axis=None)
+    assert [e.higher_is_better for e in result.estimates.values()] == [False, False, True]
+    assert "No intervals" in str(result)
+    with pytest.raises(ValueError, match="format version 1"):
+        result.by_unit()
 
 
 def test_a_failed_save_leaves_the_old_file(result, tmp_path, monkeypatch):
@@ -86,20 +109,18 @@ def test_a_file_that_is_not_a_result(text, message, tmp_path):
 
 
 def test_the_table_frame_and_plot_show_the_estimates(result):
-    estimate = result["log_loss"]
-    row = [
-        estimate.cv,
-        estimate.correction,
-        estimate.corrected,
-        estimate.mc_error,
-        estimate.blocked,
-    ]
-    assert result.to_frame().loc["log_loss"].tolist() == row
+    e = result["log_loss"]
+    released = [e.cv, e.correction, e.corrected, e.mc_error, e.blocked]
+    row = result.to_frame().loc["log_loss"]
+    assert row.tolist() == [*released, e.estimate, *e.interval, e.standard_error]
     (line,) = (line for line in str(result).splitlines() if line.startswith("log_loss"))
-    np.testing.assert_allclose(pd.to_numeric(line.split()[1:]), row, atol=5e-5)
+    shown = [e.estimate, *e.interval, e.cv, e.corrected, e.blocked]
+    np.testing.assert_allclose(pd.to_numeric(re.findall(r"\d+\.\d+", line)), shown, atol=5e-5)
 
     first, *_, roc = result.plot().axes
-    assert [bars.lines[0].get_ydata()[0] for bars in first.containers] == [row[0], row[2], row[4]]
+    (bars,) = first.containers
+    assert bars.lines[0].get_ydata() == [e.estimate]
+    np.testing.assert_allclose(bars.lines[2][0].get_segments()[0][:, 1], e.interval)
     np.testing.assert_array_equal(roc.lines[1].get_ydata(), result.roc.tpr_corrected)
 
 

@@ -110,6 +110,8 @@ def test_the_users_losses_match_the_built_in_ones():
     parts = cvc.Loss("parts", l1=np.square, l2=lambda mean: 2 * mean, l3=np.square)
     table = run(LogisticRegression(), metrics=["squared_error", brier, parts]).to_frame()
     assert list(table.index) == ["squared_error", "brier", "parts"]
+    # Only the built-in loss is known to be at most 1, which shapes its interval.
+    table = table.drop(columns=["low", "high"])
     np.testing.assert_allclose(table, table.iloc[[0, 0, 0]])
 
 
@@ -140,9 +142,8 @@ def test_with_nothing_to_correct_no_bootstrap_runs(options, note):
     learner = LeastSquares()
     result = run(learner, **options)
     assert len(learner.fits) == 5
-    assert all(
-        e.corrected == e.cv == e.blocked and e.mc_error == 0 for e in result.estimates.values()
-    )
+    assert all(e.corrected == e.cv and e.mc_error == 0 for e in result.estimates.values())
+    assert result["log_loss"].estimate == result["log_loss"].blocked == result["log_loss"].cv
     assert note in " ".join(result.notes)
 
 

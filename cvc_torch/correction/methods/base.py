@@ -19,7 +19,7 @@ from cvc_torch.seeding import derive_seed
 
 
 @dataclass(eq=False)
-class Subject:
+class Candidate:
     """A learner on the real data, with its fit to all the rows made at most once."""
 
     learner: Any
@@ -50,8 +50,8 @@ class Method(ABC):
     # True if it lets only part of the learner respond to the labels, and so understates w_cv.
     partial: ClassVar[bool] = False
 
-    def __init__(self, subject: Subject, simulator: Simulator, folds: Sequence[Fold]) -> None:
-        self.subject, self.simulator, self.folds = subject, simulator, folds
+    def __init__(self, candidate: Candidate, simulator: Simulator, folds: Sequence[Fold]) -> None:
+        self.candidate, self.simulator, self.folds = candidate, simulator, folds
 
     @classmethod
     @abstractmethod
@@ -59,14 +59,14 @@ class Method(ABC):
         """Whether the method can stand in for this learner."""
 
     @classmethod  # noqa: B027
-    def check(cls, subject: Subject, folds: Sequence[Fold]) -> None:
+    def check(cls, candidate: Candidate, folds: Sequence[Fold]) -> None:
         """Raise before any training if the method would fail later."""
 
     @classmethod
-    def pairs_per_fold(cls, subject: Subject, n_folds: int) -> int:
+    def pairs_per_fold(cls, candidate: Candidate, n_folds: int) -> int:
         """The default: one, unless the learner says that its fits are cheap."""
-        cheap = getattr(subject.learner, "pairs_per_fold", None)
-        return cheap(subject.problem) if cheap else 1
+        cheap = getattr(candidate.learner, "pairs_per_fold", None)
+        return cheap(candidate.problem) if cheap else 1
 
     @property
     def has_closed_form(self) -> bool:
@@ -78,5 +78,5 @@ class Method(ABC):
         raise NotImplementedError
 
     @abstractmethod
-    def refit(self, problem: Problem, pairs: Sequence[Pair]) -> list[Scores]:
+    def twin_scores(self, problem: Problem, pairs: Sequence[Pair]) -> list[Scores]:
         """The scores of each pair's two fits, in turn."""

@@ -17,4 +17,4 @@ class HotStart(Refit):
         return offers(learner, NeuralLearner)
 
     def twin_learner(self) -> Learner:
-        return self.subject.net.hot_start()
+        return self.candidate.net.hot_start()

@@ -1,11 +1,12 @@
 """The linear approximation, on the inputs of a net's final linear layer."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from cvc_torch.correction.linearisation import Linearisation
-from cvc_torch.correction.methods.base import Subject
+from cvc_torch.correction.methods.base import Candidate
 from cvc_torch.correction.methods.linear import Linear
 from cvc_torch.effects.folds import Fold
+from cvc_torch.families import Family
 from cvc_torch.learners.capabilities import NeuralLearner, offers
 from cvc_torch.learners.protocol import Learner
 
@@ -22,17 +23,24 @@ class LastLayer(Linear):
         return offers(learner, NeuralLearner)
 
     @classmethod
-    def check(cls, subject: Subject, folds: Sequence[Fold]) -> None:
-        _check_width(subject.learner.check_last_layer(subject.problem) or 0, folds)
+    def check(cls, candidate: Candidate, folds: Sequence[Fold]) -> None:
+        learner, problem = candidate.learner, candidate.problem
+        check_last_layer(problem.family, folds, lambda: learner.check_last_layer(problem) or 0)
 
     def linearise(self) -> Linearisation:
-        features, mixed = self.subject.net.last_layer_inputs(), self.subject.learner.mixed
-        _check_width(features.shape[1], self.folds)
+        features, mixed = self.candidate.net.last_layer_inputs(), self.candidate.learner.mixed
+        check_last_layer(self.candidate.problem.family, self.folds, lambda: features.shape[1])
         return Linearisation(features, self.simulator, mixed=mixed, by_descent=True)
 
 
-def _check_width(inputs: int, folds: Sequence[Fold]) -> None:
-    if inputs + 1 >= (rows := min(len(fold.train) for fold in folds)):
+def check_last_layer(family: Family, folds: Sequence[Fold], width: Callable[[], int]) -> None:
+    """Raise unless the linear step suits the family, and a layer of `width()` inputs the folds."""
+    if family.score_shape:
+        raise ValueError(
+            f"method='last_layer' needs one score per row, got family={family.name!r}; use "
+            "'refit' or 'hot_start', or for two classes family='bernoulli'"
+        )
+    if (inputs := width()) + 1 >= (rows := min(len(fold.train) for fold in folds)):
         raise ValueError(
             "method='last_layer' needs more training rows than inputs to the last layer, "
             f"got {rows} rows for {inputs} inputs; use 'hot_start' or 'refit'"

@@ -8,7 +8,7 @@ import numpy as np
 
 from cvc_torch.correction.bootstrap import Pair
 from cvc_torch.correction.linearisation import FoldResponse, Linearisation
-from cvc_torch.correction.methods.base import Method, Subject
+from cvc_torch.correction.methods.base import Candidate, Method
 from cvc_torch.correction.simulator import Simulator
 from cvc_torch.effects.folds import Fold
 from cvc_torch.learners.capabilities import LinearLearner, offers
@@ -24,8 +24,8 @@ class Linear(Method):
     name = "linear"
     needs = "a linear mixed model, as in GLMM() or GPBoostLearner()"
 
-    def __init__(self, subject: Subject, simulator: Simulator, folds: Sequence[Fold]) -> None:
-        super().__init__(subject, simulator, folds)
+    def __init__(self, candidate: Candidate, simulator: Simulator, folds: Sequence[Fold]) -> None:
+        super().__init__(candidate, simulator, folds)
         self._model = self.linearise()
         self._covariances: dict[int, float] = {}
 
@@ -34,15 +34,15 @@ class Linear(Method):
         return offers(learner, LinearLearner) and learner.is_linear
 
     @classmethod
-    def pairs_per_fold(cls, subject: Subject, n_folds: int) -> int:
-        return max(1, min(_DRAWN_ROWS // len(subject.y), _MOST_PAIRS) // n_folds)
+    def pairs_per_fold(cls, candidate: Candidate, n_folds: int) -> int:
+        return max(1, min(_DRAWN_ROWS // len(candidate.y), _MOST_PAIRS) // n_folds)
 
     def linearise(self) -> Linearisation:
         """The linear model that stands in for the learner."""
-        features = self.subject.learner.design(self.subject.problem)
+        features = self.candidate.learner.design(self.candidate.problem)
         return Linearisation(features, self.simulator, mixed=True)
 
-    def refit(self, problem: Problem, pairs: Sequence[Pair]) -> list[Scores]:
+    def twin_scores(self, problem: Problem, pairs: Sequence[Pair]) -> list[Scores]:
         results: list[Scores] = []
         for fold_index, group in groupby(pairs, lambda pair: pair.fold_index):
             draws = [pair.draw for pair in group]

@@ -20,9 +20,9 @@ class Refit(Method):
 
     def twin_learner(self) -> Learner:
         """The learner that trains on the twins."""
-        return self.subject.learner
+        return self.candidate.learner
 
-    def refit(self, problem: Problem, pairs: Sequence[Pair]) -> list[Scores]:
+    def twin_scores(self, problem: Problem, pairs: Sequence[Pair]) -> list[Scores]:
         return run_fits(
             self.twin_learner(), problem, [fit for pair in pairs for fit in pair.fits()]
         )

@@ -1,0 +1,134 @@
+"""From a learner's scores to its estimates. Every entry point comes through `assess`."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cvc_torch.correction.bias import Bias, estimate_bias
+from cvc_torch.correction.bootstrap import Bootstrap
+from cvc_torch.correction.combination import Combined, Gap, combine, interval, unchecked
+from cvc_torch.correction.estimates import Estimate
+from cvc_torch.correction.held_out import HeldOut
+from cvc_torch.correction.sampling import Sampling, Variance
+from cvc_torch.correction.study import Study
+from cvc_torch.effects.folds import training_size
+from cvc_torch.metrics.base import Measure
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """A learner's scores under ordinary folds, under blocked ones if any, and on the twins."""
+
+    ordinary: HeldOut
+    blocked: HeldOut | None
+    bootstrap: Bootstrap
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """One metric's estimate, with the parts that comparisons and diagnostics need."""
+
+    estimate: Estimate
+    combined: Combined
+    gap: Gap | None
+
+
+def assess(study: Study, evidence: Evidence, measure: Measure) -> Assessment:
+    """CV, its correction and blocked CV for one metric, and the estimate that joins them."""
+    y, ordinary, blocked = study.y, replace(evidence.ordinary, levels=None), evidence.blocked
+    cv = measure.value(y[ordinary.rows], ordinary.scores)
+    bias = estimate_bias(measure, y[ordinary.rows], ordinary.scores, evidence.bootstrap)
+    partial = evidence.bootstrap.partial or ignores_labels(evidence)
+
+    held, gap = blocked or ordinary, None
+    sampling = Sampling(study.problem.effects, measure, held.rows)
+    value = measure.value(y[held.rows], held.scores_for(measure))
+    combined = Combined(value, sampling, sampling.influence(y, held)[0])
+    if blocked is None:
+        combined = unchecked(combined, bias.value, bias.mc_error, partial=partial)
+    elif study.leaky and not math.isnan(cv):
+        gap = _gap(study, ordinary, blocked, measure, sampling)
+        combined = combine(combined, gap, bias.value, bias.mc_error, partial=partial)
+    combined = replace(combined, value=float(np.clip(combined.value, *measure.limits)))
+    blocked_value = value if blocked else math.nan
+    estimate = as_estimate(measure, cv, bias, blocked_value, combined, study.confidence)
+    return Assessment(estimate, combined, gap)
+
+
+def difference(study: Study, own: Assessment, other: Assessment, twins: Bootstrap) -> Estimate:
+    """One learner's estimate less another's, with paired errors; `twins` has their pairs."""
+    first, second = own.estimate, other.estimate
+    error = own.combined.error_of_difference(other.combined) if own is not other else None
+    error = error or Variance(0.0, math.inf)
+    # A correction in closed form has no replicates; it is the same for every pair.
+    gaps = np.subtract(first.replicates or first.correction, second.replicates or second.correction)
+    paired = all(e.replicates or e.mc_error == 0 for e in (first, second))
+    if paired and (first.replicates or second.replicates):
+        mc_error, replicates = twins.averaging.mean_and_error(gaps)[1], tuple(gaps.tolist())
+    else:
+        mc_error, replicates = math.hypot(first.mc_error, second.mc_error) * (own is not other), ()
+    return Estimate(
+        first.cv - second.cv,
+        first.correction - second.correction,
+        mc_error,
+        first.blocked - second.blocked,
+        replicates,
+        estimate=first.estimate - second.estimate,
+        interval=interval(first.estimate - second.estimate, error, study.confidence),
+        standard_error=math.sqrt(error.value),
+        higher_is_better=first.higher_is_better,
+    )
+
+
+def as_estimate(
+    measure: Measure,
+    cv: float,
+    bias: Bias,
+    blocked: float,
+    combined: Combined,
+    confidence: float,
+    error: Variance | None = None,
+) -> Estimate:
+    """The frozen form, by default with the error of a cross-validated estimate."""
+    error = error or combined.error()
+    return Estimate(
+        cv,
+        bias.value,
+        bias.mc_error,
+        blocked,
+        bias.replicates,
+        estimate=combined.value,
+        interval=interval(combined.value, error, confidence, measure.limits),
+        standard_error=math.sqrt(error.value),
+        higher_is_better=measure.higher_is_better,
+    )
+
+
+def ignores_labels(evidence: Evidence) -> bool:
+    """Whether the scores vary from row to row, but not with what the learner was trained on."""
+    ordinary, blocked = evidence.ordinary, evidence.blocked
+    # A constant, or classes that any training would get right, prove nothing.
+    if len(np.unique(ordinary.scores)) < 2 + math.sqrt(ordinary.scores.size):
+        return False
+    pairs = [r for r in evidence.bootstrap.replicates if r.labels_differ and r.usable]
+    if pairs:
+        return all(np.array_equal(r.first.values, r.second.values) for r in pairs)
+    if blocked is None or blocked is ordinary:
+        return False
+    return np.array_equal(blocked.on_rows_of(ordinary).scores, ordinary.scores)
+
+
+def _gap(
+    study: Study, ordinary: HeldOut, blocked: HeldOut, measure: Measure, sampling: Sampling
+) -> Gap:
+    sides = blocked.on_rows_of(ordinary), ordinary
+    values = [measure.value(study.y[own.rows], own.scores_for(measure)) for own in sides]
+    vectors, influences = zip(*(sampling.influence(study.y, own) for own in sides), strict=True)
+    per_fit = sampling.between_fits(ordinary, *influences)
+    return Gap(
+        values[0] - values[1],
+        vectors[0] - vectors[1],
+        per_fit * (1 / len(study.folds) + 1 / len(study.blocked)),
+        max(training_size(study.folds) / training_size(study.blocked) - 1, 0),
+    )

@@ -1,0 +1,189 @@
+"""The bias w of ordinary CV, for any metric M of labels y and scores s.
+
+Twin 2 never saw twin 1's effects, so it stands for a model that meets new units:
+
+    w = [M(y¹, s²) + M(y², s¹) − M(y¹, s¹) − M(y², s²)] / 2
+
+Where M is linear in the labels, their conditional means take their place, which has less noise.
+For a loss L1 − L2·y + L3 that is the paper's covariance of L2 and y.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial, singledispatch
+from typing import Any
+
+import numpy as np
+
+from cvc_torch.correction.bootstrap import Bootstrap, Replicate
+from cvc_torch.correction.roc import Curve, auc_slope, corrected_curve, roc_curve, weight_above
+from cvc_torch.families import Family
+from cvc_torch.inputs import Floats
+from cvc_torch.metrics.base import AreaUnderRoc, Function, Measure, Summary
+from cvc_torch.metrics.confusion import ConfusionSummary, per_class, predicted_classes
+
+# A function of all the rows is called on at most this many, and again without each of this many
+# groups of pairs.
+_POOLED_ROWS, _MOST_GROUPS = 20_000, 10
+
+
+@dataclass(frozen=True)
+class Bias:
+    """w, its standard error from simulation, and each pair's own w where pairs have one."""
+
+    value: float = 0.0
+    mc_error: float = 0.0
+    replicates: tuple[float, ...] = ()
+
+
+def estimate_bias(measure: Measure, y: Floats, scores: Floats, bootstrap: Bootstrap) -> Bias:
+    """w of a measure whose ordinary CV has these labels and scores; CV + w stays in its range."""
+    cv = measure.value(y, scores)
+    if bootstrap.failed or math.isnan(cv):
+        return Bias(math.nan, math.nan)
+    if bootstrap.score_covariance is not None and (multiple := closed_form_multiple(measure)):
+        assert isinstance(measure, Summary)
+        means = measure.rows(y, scores).mean(axis=0)
+        bias = Bias(float(measure.finish(means + multiple * bootstrap.score_covariance)) - cv)
+    elif bootstrap.replicates:
+        bias = _from_twins(measure, y, scores, bootstrap)
+    else:
+        return Bias()
+    low, high = measure.limits
+    return replace(bias, value=float(np.clip(bias.value, min(low - cv, 0), max(high - cv, 0))))
+
+
+def closed_form_multiple(measure: Measure) -> float | None:
+    """c if the measure rests on a loss whose w is c · Cov(score, label)."""
+    loss = measure.loss if isinstance(measure, Summary) else None
+    return loss.score_multiple(measure.family) if loss else None
+
+
+def look_alike_share(loss: Summary, bootstrap: Bootstrap) -> float:
+    """The share of a linear loss's w that is due to look-alikes; 0 without any."""
+    whole = part = 0.0
+    for replicate, weight in bootstrap.weighted():
+        if (gap := replicate.look_alike_gap) is not None:
+            middle = replicate.means.mean(axis=0)
+            alike = replace(replicate, means=np.stack([middle + gap / 2, middle - gap / 2]))
+            whole += weight * _shift(loss, replicate)[0]
+            part += weight * _shift(loss, alike)[0]
+    return float(np.clip(part / whole, 0, 1)) if whole > 0 else 0.0
+
+
+def corrected_confusion(counts: Floats, family: Family, bootstrap: Bootstrap) -> Floats:
+    """The confusion matrix to expect on new units, with the same number of rows in each class."""
+    shift = np.zeros_like(counts)
+    for replicate, weight in bootstrap.weighted():
+        first, second = (
+            predicted_classes(own.values, family) for own in (replicate.first, replicate.second)
+        )
+        gap = per_class(replicate.means[0]) - per_class(replicate.means[1])
+        shift += weight * gap.T @ (second - first) / (2 * len(gap))
+    moved, sizes = counts + counts.sum() * shift, counts.sum(axis=1)
+    # Clipping the rare cells must not change the number of errors, so they are scaled back to it.
+    hits, elsewhere = moved.diagonal().clip(0, sizes), 1 - np.eye(len(counts))
+    errors = (moved.clip(min=0) + 1e-12) * elsewhere
+    return np.diag(hits) + errors * ((sizes - hits) / errors.sum(axis=1))[:, None]
+
+
+def confusion_counts(y: Floats, scores: Floats, family: Family) -> Floats:
+    """The number of rows of each true class (rows) and predicted class (columns)."""
+    predicted = predicted_classes(scores, family)
+    return 1.0 * (np.arange(predicted.shape[1])[:, None] == y) @ predicted
+
+
+def corrected_roc(
+    measure: AreaUnderRoc, k: int, y: Floats, scores: Floats, bootstrap: Bootstrap
+) -> tuple[Curve, Curve, Floats]:
+    """The raw and corrected ROC of class `k` against the rest, and each pair's w of its area."""
+    raw, prevalence = roc_curve(1.0 * (y == k), measure.ranked(scores)[:, k]), np.mean(y == k)
+    slope, shift = auc_slope(raw, prevalence), np.zeros(len(raw.thresholds))
+    values, pooled = {}, []
+    for replicate, weight in bootstrap.weighted():
+        means, overall = replicate.means, replicate.overall
+        if measure.family.score_shape:
+            means, overall = means[..., k], overall[:, k]
+        # The rates divide by the sample's own class counts, which move with the effects' level.
+        gap = np.subtract(*(means - overall[:, None])) / (2 * means.shape[1])
+        first, second = (
+            measure.ranked(s.values)[:, k] for s in (replicate.first, replicate.second)
+        )
+        values[replicate] = (slope(first) - slope(second)) @ gap
+        pooled += [(first, weight * gap), (second, -weight * gap)]
+    if pooled:
+        shift = weight_above(raw.thresholds, *map(np.concatenate, zip(*pooled, strict=True)))
+    by_pair = np.array([values.get(replicate, np.nan) for replicate in bootstrap.replicates])
+    return raw, corrected_curve(raw, shift, prevalence), by_pair
+
+
+@singledispatch
+def _from_twins(measure: Measure, y: Floats, scores: Floats, bootstrap: Bootstrap) -> Bias:
+    raise NotImplementedError
+
+
+@_from_twins.register
+def _of_summary(measure: Summary, y: Floats, scores: Floats, bootstrap: Bootstrap) -> Bias:
+    rows = measure.rows(y, scores)
+    means, gradient = rows.mean(axis=0), measure.gradient(rows)
+    shifts = {replicate: _shift(measure, replicate) for replicate, _ in bootstrap.weighted()}
+    if isinstance(measure, ConfusionSummary):
+        counts = confusion_counts(y, scores, measure.family)
+        corrected = measure.of_matrix(corrected_confusion(counts, measure.family, bootstrap))
+    else:
+        corrected = float(
+            measure.finish(means + sum(w * shifts[r] for r, w in bootstrap.weighted()))
+        )
+    values = [shifts[r] @ gradient if r.usable else np.nan for r in bootstrap.replicates]
+    return _with_error(corrected - float(measure.finish(means)), np.array(values), bootstrap)
+
+
+@_from_twins.register
+def _of_area(measure: AreaUnderRoc, y: Floats, scores: Floats, bootstrap: Bootstrap) -> Bias:
+    curves = [corrected_roc(measure, k, y, scores, bootstrap) for k in measure.contrasts(y)]
+    value = np.mean([corrected.auc - raw.auc for raw, corrected, _ in curves])
+    return _with_error(float(value), np.mean([own for *_, own in curves], axis=0), bootstrap)
+
+
+@_from_twins.register
+def _of_function(measure: Function, y: Floats, scores: Floats, bootstrap: Bootstrap) -> Bias:
+    """On the test rows of all the pairs together, with an error from leaving some pairs out."""
+    usable = [replicate for replicate, _ in bootstrap.weighted()]
+    sizes = np.cumsum([replicate.means.shape[1] for replicate in usable])
+    usable = usable[: max(int(np.sum(sizes <= _POOLED_ROWS)), _MOST_GROUPS)]
+    draws = max(1, _POOLED_ROWS // sizes[len(usable) - 1])
+
+    def pooled(replicates: list[Replicate]) -> float:
+        labels = np.concatenate([r.redrawn[:, :draws] for r in replicates], axis=-1)
+        first, second = (
+            np.concatenate([own.values for own in side] * labels.shape[1])
+            for side in zip(*((r.first, r.second) for r in replicates), strict=True)
+        )
+        return float(_crossed(measure.value, labels.reshape(2, -1), first, second))
+
+    value, groups = pooled(usable), min(len(usable), _MOST_GROUPS)
+    if groups < 2:
+        return Bias(value, math.nan)
+    without = [pooled([r for i, r in enumerate(usable) if i % groups != g]) for g in range(groups)]
+    return Bias(value, float(np.sqrt(groups - 1) * np.std(without)))
+
+
+def _shift(measure: Summary, replicate: Replicate) -> Floats:
+    """One pair's w of each statistic, shape (d,)."""
+    first, second = replicate.first.values, replicate.second.values
+    if measure.loss is not None:
+        slope = partial(measure.loss.slope, family=measure.family)
+        return np.mean((slope(first) - slope(second)) * np.subtract(*replicate.means) / 2)[None]
+    outcomes = [replicate.means] if measure.linear else np.swapaxes(replicate.redrawn, 0, 1)
+    shifts = [_crossed(measure.statistics, own, first, second).mean(axis=0) for own in outcomes]
+    return np.mean(shifts, axis=0)
+
+
+def _crossed(metric: Callable[..., Any], y: Floats, first: Floats, second: Floats) -> Floats:
+    apart = np.add(metric(y[0], second), metric(y[1], first))
+    return (apart - metric(y[0], first) - metric(y[1], second)) / 2
+
+
+def _with_error(value: float, by_pair: Floats, bootstrap: Bootstrap) -> Bias:
+    return Bias(value, bootstrap.averaging.mean_and_error(by_pair)[1], tuple(by_pair.tolist()))

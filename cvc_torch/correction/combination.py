@@ -1,0 +1,141 @@
+"""One estimate from CV_c and blocked CV, with its confidence interval.
+
+Both estimate the bias of CV: the model by w, and the data by gap = blocked − CV. The model's error
+is taken to have a standard deviation τ, the gap has a standard error s, and
+
+    estimate = CV + w + λ (gap − w),      λ = τ² / (τ² + s²)
+
+`docs/method.md` gives the reason for each term, and `docs/accuracy.md` says on which designs the
+constants below were fixed.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from cvc_torch.correction.sampling import Sampling, Variance
+from cvc_torch.inputs import Floats
+from cvc_torch.metrics.base import UNBOUNDED
+
+# A generator misses the bias by about this share of it, and a partial method by this share of w.
+_MODEL_ERROR, _PARTIAL_ERROR = 0.5, 1.0
+# Training on a share r of the rows adds up to this many times gap · (1/r − 1) to blocked CV.
+_HANDICAP = 1.0
+# The units' errors are not independent, as each trains the models that test the others. That adds
+# at most half of the variance to a squared error, and all of it to a difference of like learners.
+_SHARED_TRAINING, _SHARED_TRAINING_PAIRED = 1.5, 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Gap:
+    """Blocked CV less CV on the same rows.
+
+    Attributes:
+        influence: Its vector of `Sampling`.
+        fit_noise: The variance that the luck of the fits adds to it.
+        shortfall: The share by which blocked folds would have to grow to train on as many rows.
+    """
+
+    value: float
+    influence: Floats
+    fit_noise: float
+    shortfall: float
+
+    def variance(self, sampling: Sampling) -> Variance:
+        """Its variance by chance alone."""
+        own = sampling.variance(self.influence)
+        return Variance(own.value + self.fit_noise, own.degrees)
+
+
+@dataclass(frozen=True, eq=False)
+class Combined:
+    """An estimate, with what its error is made of.
+
+    Attributes:
+        influence: Its vector of `Sampling`.
+        noise: The variance from the fits and from the bootstrap.
+        departure: How far it may be off through trusting the model.
+        weight: λ, the weight of blocked CV.
+    """
+
+    value: float
+    sampling: Sampling
+    influence: Floats
+    noise: float = 0.0
+    departure: float = 0.0
+    weight: float = 1.0
+
+    def error(self, inflation: float = _SHARED_TRAINING) -> Variance:
+        """The variance of the estimate about the fold models' error on new units."""
+        own = self.sampling.variance(self.influence)
+        return Variance(inflation * own.value + self.noise + self.departure**2, own.degrees)
+
+    def error_of_difference(self, other: "Combined") -> Variance:
+        """The same for this estimate less another of the same rows."""
+        return Combined(
+            self.value - other.value,
+            self.sampling,
+            self.influence - other.influence,
+            self.noise + other.noise,
+            self.departure - other.departure,
+        ).error(_SHARED_TRAINING_PAIRED)
+
+
+def combine(blocked: Combined, gap: Gap, w: float, mc_error: float, *, partial: bool) -> Combined:
+    """Move blocked CV towards CV_c as far as the gap's own error leaves room to."""
+    doubt = gap.variance(blocked.sampling).value + (_HANDICAP * gap.shortfall * gap.value) ** 2
+    model = (_MODEL_ERROR * max(abs(w), abs(gap.value))) ** 2 + np.nan_to_num(mc_error) ** 2
+    weight = model / (model + doubt) if doubt > 0 and not (partial or math.isnan(w)) else 1.0
+    if weight == 1:
+        return Combined(blocked.value, blocked.sampling, blocked.influence, gap.fit_noise)
+    departure = (1 - weight) * (w - gap.value)
+    # w follows the units' effects as the gap does, but not the part of the gap that exceeds it.
+    excess = 1 - min(abs(w / gap.value), 1) if gap.value else 0.0
+    return Combined(
+        blocked.value + departure,
+        blocked.sampling,
+        blocked.influence - (1 - weight) * excess * gap.influence,
+        weight**2 * gap.fit_noise + ((1 - weight) * np.nan_to_num(mc_error)) ** 2,
+        departure,
+        float(weight),
+    )
+
+
+def unchecked(cv: Combined, w: float, mc_error: float, *, partial: bool) -> Combined:
+    """CV_c where no blocked folds can check it, so that the model's whole error remains."""
+    departure = w * (_PARTIAL_ERROR if partial else _MODEL_ERROR)
+    noise = float(np.nan_to_num(mc_error)) ** 2
+    return Combined(cv.value + w, cv.sampling, cv.influence, noise, departure, 0.0)
+
+
+def interval(
+    value: float,
+    error: Variance,
+    confidence: float,
+    limits: tuple[float, float] = UNBOUNDED,
+) -> tuple[float, float]:
+    """The values θ with (value − θ)² ≤ t² Var(θ), where Var(θ) ∝ the distances to the limits.
+
+    For a rate that is Wilson's interval, which stays in range and is not empty at 0 errors.
+    """
+    if not (math.isfinite(value) and math.isfinite(error.value) and error.degrees > 0):
+        return math.nan, math.nan
+    # With one unit holding nearly all the rows, t would have no bound.
+    t = stats.t.isf((1 - confidence) / 2, max(error.degrees, 1))
+    # Var(θ) / Var(value) is the product of 1 + (θ − value) / reach over the limits.
+    reaches = [value - limit for limit in limits if math.isfinite(limit)]
+    if all(abs(reach) > 1e-12 for reach in reaches):
+        slope = sum(1 / reach for reach in reaches)
+        bend = 1 / math.prod(reaches) if len(reaches) == 2 else 0.0
+        scale = t**2 * error.value
+        leading, half = 1 - scale * bend, scale * slope / 2
+        root = math.sqrt(half**2 + leading * scale)
+        low, high = (value + (half + sign * root) / leading for sign in (-1, 1))
+    else:
+        # At a limit, as if every unit were a single trial.
+        span = (limits[1] - limits[0]) * t**2 / (error.degrees + 1 + t**2)
+        width = max(span if len(reaches) == 2 else 0.0, t * math.sqrt(error.value))
+        low, high = value - width, value + width
+    return float(max(low, limits[0])), float(min(high, limits[1]))

@@ -1,0 +1,214 @@
+"""Fitting a copula to the products of residuals, r_i · r_j, over pairs of linked rows.
+
+Their expectation is h_ij(ρ_ij) = Σ_k (a_ik · a_jk) ρ_ij^k, with ρ_ij = Σ_e share_e K_e(i, j) and
+K_e the correlation under effect e. The shares minimise the squared misses, summed over cells of
+pairs that are linked alike. w_cv depends on the labels through these covariances, so matching
+them keeps it in proportion to the data even where the marginals are only roughly right.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize, stats
+
+from cvc_torch.correction.generator import LookAlikes
+from cvc_torch.correction.look_alikes import within_clusters
+from cvc_torch.correction.marginals import ORDERS, Marginal
+from cvc_torch.correction.row_pairs import RowPairs, pairs_within
+from cvc_torch.effects.base import Covariance, Effect, indicator, intersect
+from cvc_torch.inputs import Floats, Rows
+
+_CELLS_PER_EFFECT = 20
+_ENTRIES_AT_ONCE = 2**22
+# The kernel's length is tried at these quantiles of the pairs' distances, and then beyond them.
+_LENGTH_QUANTILES = (0.005, 0.02, 0.06, 0.15, 0.35, 0.6, 0.9)
+# The chance of taking a kernel for real where there is none.
+_LEVEL = 0.02
+_FEWEST_PAIRS, _BIN_PAIRS = 50, 150
+
+
+@dataclass(frozen=True, eq=False)
+class Products:
+    """Pairs of rows, with the product of their residuals and the coefficients of its h."""
+
+    pairs: RowPairs
+    observed: Floats
+    coefficients: Floats
+
+    @classmethod
+    def of(cls, pairs: RowPairs, marginal: Marginal, y: Floats) -> "Products":
+        """The products of these pairs."""
+        residuals = marginal.residuals(y)
+        rows, places = np.unique([pairs.first, pairs.second], return_inverse=True)
+        hermite, places = marginal.hermite(rows), places.reshape(2, -1)
+        chunks = 1 + len(pairs) * hermite[:1].size // _ENTRIES_AT_ONCE
+        coefficients = [
+            np.einsum("pck,pck->pk", hermite[first], hermite[second])
+            for first, second in np.array_split(places, chunks, axis=1)
+        ]
+        return cls(pairs, _products(residuals, pairs), np.concatenate(coefficients))
+
+    def expected(self, correlations: Floats) -> Floats:
+        """h of each pair."""
+        return _series(self.coefficients, correlations)
+
+    def fit(self, kernels: Floats, known: Floats) -> tuple[Floats, float]:
+        """The shares of `kernels` (pairs, m) where `known` is NaN, and the squared misses."""
+        free, shares = np.isnan(known), np.nan_to_num(known)
+        unit = self.coefficients[:, 0].mean()
+        if not free.any() or unit <= 0:
+            return shares, 0.0
+        cells = indicator(intersect(*np.round(_CELLS_PER_EFFECT * kernels.T).astype(np.intp))).T
+        cells = cells[cells.sum(axis=1) > 0]
+        counts = cells.sum(axis=1)
+        observed, coefficients, linked = (
+            (cells @ own.reshape(len(own), -1)) / counts[:, None]
+            for own in (self.observed, self.coefficients, kernels)
+        )
+
+        def misses(values: Floats) -> Floats:
+            shares[free] = values
+            errors = (observed[:, 0] - _series(coefficients, linked @ shares)) / unit
+            # The shares cannot add up to more than the whole variance.
+            return np.append(np.sqrt(counts / counts.sum()) * errors, 30 * max(shares.sum() - 1, 0))
+
+        start = np.full(free.sum(), (1 - shares.sum()) / (free.sum() + 1))
+        found = optimize.least_squares(misses, start.clip(min=1e-3), bounds=(0, 1), xtol=1e-5).x
+        shares[free] = np.where(found > 1e-4, found, 0)
+        shares /= max(shares.sum(), 1)
+        return shares, float(np.sum((self.observed - self.expected(kernels @ shares)) ** 2))
+
+
+@dataclass(frozen=True, eq=False)
+class Dependence:
+    """The fitted share and parameters of each effect, and any look-alikes."""
+
+    shares: Floats
+    covariances: list[Covariance]
+    look_alikes: LookAlikes | None = None
+
+
+def fit_effects(
+    marginal: Marginal, y: Floats, effects: Sequence[Effect], known: Floats
+) -> Dependence:
+    """The effects' shares where `known` is NaN, and the best of each one's candidates."""
+    pairs = _linked(effects, [])
+    covariances = [effect.candidates()[0] for effect in effects]
+    if not len(pairs):
+        return Dependence(np.nan_to_num(known), covariances)
+    products = Products.of(pairs, marginal, y)
+    kernels = _kernels(effects, covariances, pairs)
+    # An effect that links no pair has nothing to be fitted to.
+    known = np.where(np.isnan(known) & ~kernels.any(axis=0), 0, known)
+    for position, effect in enumerate(effects):
+        if len(candidates := effect.candidates()) > 1:
+            misses = []
+            for candidate in candidates:
+                kernels[:, position] = effect.covariance_of(candidate, pairs.first, pairs.second)
+                misses.append(products.fit(kernels, known)[1])
+            covariances[position] = candidates[int(np.argmin(misses))]
+            kernels = _kernels(effects, covariances, pairs)
+    return Dependence(products.fit(kernels, known)[0], covariances)
+
+
+def fit_look_alikes(
+    marginal: Marginal,
+    y: Floats,
+    effects: Sequence[Effect],
+    position: int,
+    points: Floats,
+    comparable: Rows,
+) -> tuple[Dependence, float] | None:
+    """The fit with a kernel inside the clusters of one effect, if the data show one.
+
+    Args:
+        position: That of the effect.
+        points: The space in which rows look alike, shape (n, k).
+        comparable: Rows of different clusters with one code show a model's error on like inputs.
+
+    Returns:
+        The fit, and the t statistic for its kernel.
+    """
+    blocks = effects[position].blocks
+    near = pairs_within(blocks, points)
+    pairs = _linked([e for e in effects if e is not effects[position]], [near])
+    inside = blocks[pairs.first] == blocks[pairs.second]
+    distances = np.where(inside, pairs.distances(points), np.inf)
+    if np.sum(inside & (distances > 0)) < _FEWEST_PAIRS:
+        return None
+    products = Products.of(pairs, marginal, y)
+    own_error = _error_of_the_model(marginal.residuals(y), points, blocks, comparable, distances)
+    products = Products(pairs, products.observed - own_error, products.coefficients)
+
+    covariances = [effect.candidates()[0] for effect in effects]
+    if any(len(effect.candidates()) > 1 for effect in effects):
+        covariances = fit_effects(marginal, y, effects, np.full(len(effects), np.nan)).covariances
+    kernels, unknown = _kernels(effects, covariances, pairs), np.full(len(effects) + 1, np.nan)
+    unknown[:-1][~kernels.any(axis=0)] = 0
+    misses = products.observed - products.expected(kernels @ products.fit(kernels, unknown[:-1])[0])
+    lengths = np.quantile(distances[inside & (distances > 0)], _LENGTH_QUANTILES)
+    likenesses = np.exp(-((distances / lengths[:, None]) ** 2))
+    clusters, weights = blocks[pairs.first][inside], products.coefficients[inside, 0]
+    evidence = max(_trend(misses[inside], k[inside], weights, clusters) for k in likenesses)
+    # The lengths tell much the same, so they count as a few tests and not as one each.
+    if not evidence > stats.t.isf(_LEVEL / 4, len(np.unique(clusters)) - 1):
+        return None
+    fits = [products.fit(np.column_stack([kernels, k]), unknown) for k in likenesses]
+    best = int(np.argmin([miss for _, miss in fits]))
+    *shares, share = fits[best][0]
+    if share == 0:
+        return None
+    scaled = np.round(within_clusters(points, blocks) / lengths[best], 2)
+    alike = LookAlikes(position, float(share), scaled)
+    return Dependence(np.array(shares), covariances, alike), evidence
+
+
+def _linked(effects: Sequence[Effect], others: list[RowPairs]) -> RowPairs:
+    every = others + [pairs_within(effect.blocks, effect.positions) for effect in effects]
+    return RowPairs.joined([own.first for own in every], [own.second for own in every])
+
+
+def _kernels(effects: Sequence[Effect], covariances: list[Covariance], pairs: RowPairs) -> Floats:
+    owns = zip(effects, covariances, strict=True)
+    return np.column_stack([e.covariance_of(c, pairs.first, pairs.second) for e, c in owns])
+
+
+def _products(residuals: Floats, pairs: RowPairs) -> Floats:
+    return np.einsum("pc,pc->p", residuals[pairs.first], residuals[pairs.second])
+
+
+def _series(coefficients: Floats, correlations: Floats) -> Floats:
+    total = np.zeros(len(correlations))
+    for order in ORDERS[::-1]:
+        total = (total + coefficients[:, order - 1]) * correlations
+    return total
+
+
+def _error_of_the_model(
+    residuals: Floats, points: Floats, blocks: Rows, comparable: Rows, distances: Floats
+) -> Floats:
+    """The mean product of rows from different clusters that lie as far apart.
+
+    A model errs alike on like inputs, whichever cluster they come from, and that does not leak.
+    """
+    strangers = pairs_within(comparable, points, apart=blocks)
+    if len(strangers) < 2 * _BIN_PAIRS:
+        return np.zeros(len(distances))
+    order = np.argsort(apart := strangers.distances(points))
+    edges = np.unique(np.geomspace(_BIN_PAIRS, len(order), 8).astype(int))[:-1]
+    bins, products = np.split(order, edges), _products(residuals, strangers)
+    means = optimize.isotonic_regression(
+        [products[own].mean() for own in bins], weights=list(map(len, bins)), increasing=False
+    ).x
+    centres = [apart[own].mean() for own in bins]
+    return np.where(np.isfinite(distances), np.interp(distances, centres, means.clip(min=0)), 0)
+
+
+def _trend(misses: Floats, likeness: Floats, weights: Floats, clusters: Rows) -> float:
+    """The t statistic, over clusters, for products that rise with likeness within a cluster."""
+    clusters = np.unique(clusters, return_inverse=True)[1]
+    totals = np.bincount(clusters, weights).clip(min=1e-300)
+    centred = likeness - (np.bincount(clusters, weights * likeness) / totals)[clusters]
+    sums = np.bincount(clusters, misses * np.where(np.abs(centred) > 1e-9, centred, 0))
+    return float(sums.mean() / stats.sem(sums)) if len(sums) > 2 and sums.std() > 0 else 0.0

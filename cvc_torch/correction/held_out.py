@@ -1,0 +1,125 @@
+"""The scores that fold models give their test rows.
+
+A model that lacks some units learns a level that is too low where those units' labels are high.
+With few units, pooling the folds' scores then ranks the rows backwards. So for a ranking, the folds
+are first brought to one level, measured on reference rows on which they have all trained.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from cvc_torch.effects.folds import Fold
+from cvc_torch.inputs import Floats, Rows
+from cvc_torch.learners.protocol import Scores
+from cvc_torch.metrics.base import RANK, Measure
+from cvc_torch.seeding import stream
+
+_REFERENCE_ROWS = 200
+# A drift of this many logits between the classes lowers the AUC by about 0.01.
+_NEGLIGIBLE_DRIFT = 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """The test rows of some folds end to end.
+
+    Attributes:
+        rows: Their positions, shape (m,).
+        scores: Shape (m, *score_shape).
+        folds: The index of the fold that tested each, shape (m,).
+        levels: How far the level of each one's model is from the others', if that was measured.
+        embeddings: Each fold's embedding of its test rows, if the learner gave them.
+    """
+
+    rows: Rows
+    scores: Floats
+    folds: Rows
+    levels: Floats | None = None
+    embeddings: Sequence[Any] = ()
+
+    @classmethod
+    def of(
+        cls, folds: Sequence[Fold], scores: Sequence[Scores], reference: Rows | None = None
+    ) -> Self:
+        """Join the scores of fits whose test rows are those of `scored_rows`."""
+        sizes = [len(fold.test) for fold in folds]
+        tested = list(zip(scores, sizes, strict=True))
+        indices = np.repeat(np.arange(len(folds)), sizes)
+        embeddings = [s.embedding[:size] for s, size in tested if s.embedding is not None]
+        levels = None
+        if reference is not None:
+            levels = _levels(folds, [s.values[size:] for s, size in tested], reference)[indices]
+        return cls(
+            np.concatenate([fold.test for fold in folds]),
+            np.concatenate([s.values[:size] for s, size in tested]),
+            indices,
+            levels,
+            embeddings if len(embeddings) == len(folds) else (),
+        )
+
+    def scores_for(self, measure: Measure) -> Floats:
+        """The scores, at one level if the measure reads only their order."""
+        if self.levels is None or measure.reads != RANK:
+            return self.scores
+        # Rounding restores the ties of a model that is constant but for its level.
+        return np.round(self.scores - self.levels, 9)
+
+    def by_row(self, n_rows: int) -> Floats:
+        """The mean score of each row; NaN for a row that no fold tests."""
+        return _mean_by_row(self.rows, self.scores, n_rows)
+
+    def on_rows_of(self, other: "HeldOut") -> "HeldOut":
+        """These scores for the rows of `other`, in its order and with its folds."""
+        size = self.rows.max() + 1
+        scores, levels = (
+            None if own is None else _mean_by_row(self.rows, own, size)[other.rows]
+            for own in (self.scores, self.levels)
+        )
+        assert scores is not None
+        return replace(other, scores=scores, levels=levels, embeddings=())
+
+
+def reference_rows(folds: Sequence[Fold], classes: Floats, seed: int) -> Rows | None:
+    """Rows on which to measure the folds' levels, or None if those can hardly drift."""
+    codes = classes.astype(np.intp)
+    shares = np.bincount(codes) / len(codes)
+
+    def excess(rows: Rows) -> Floats:
+        own = np.bincount(codes[rows], minlength=len(shares)) / len(rows)
+        return ((own - shares) / (shares * (1 - shares)).clip(min=1e-12))[shares > 0]
+
+    drifts = [-np.mean(excess(fold.test) * excess(fold.train)) for fold in folds]
+    drift = np.average(drifts, weights=[len(fold.test) for fold in folds])
+    if len(folds) < 2 or drift < _NEGLIGIBLE_DRIFT:
+        return None
+    return np.sort(stream(seed, "reference rows").permutation(len(codes))[:_REFERENCE_ROWS])
+
+
+def scored_rows(fold: Fold, reference: Rows | None) -> Rows:
+    """The fold's test rows, followed by the reference rows on which it trains."""
+    if reference is None:
+        return fold.test
+    return np.append(fold.test, reference[np.isin(reference, fold.train)])
+
+
+def _levels(folds: Sequence[Fold], scores: Sequence[Floats], reference: Rows) -> Floats:
+    """By medians, so that a model whose scores change only near its missing rows has level 0."""
+    shape = scores[0].shape[1:]
+    table = np.full((len(folds), len(reference), *shape), np.nan)
+    for own, fold, values in zip(table, folds, scores, strict=True):
+        own[np.isin(reference, fold.train)] = values
+    typical = pd.DataFrame(table.reshape(len(folds), -1)).median().to_numpy()
+    departures = np.moveaxis(table - typical.reshape(table.shape[1:]), 1, 0)
+    levels = pd.DataFrame(departures.reshape(len(reference), -1)).median().fillna(0)
+    return levels.to_numpy().reshape(len(folds), *shape)
+
+
+def _mean_by_row(rows: Rows, values: Floats, n_rows: int) -> Floats:
+    counts = np.bincount(rows, minlength=n_rows)
+    totals = np.zeros((n_rows, *values.shape[1:]))
+    np.add.at(totals, rows, values)
+    return (totals.T / np.where(counts, counts, np.nan)).T

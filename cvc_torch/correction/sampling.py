@@ -1,0 +1,96 @@
+"""The sampling error of a metric, with whole units as the independent draws.
+
+With ψ_g the influence of unit g and h_g its share of the rows, Var ≈ Σ ψ_g² / (1 − h_g). Crossed
+effects add their variances, less that of the cells in which they cross (Cameron, Gelbach and
+Miller, 2011). Without any new effect, the units are the rows.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvc_torch.correction.held_out import HeldOut
+from cvc_torch.effects.base import Effect, intersect
+from cvc_torch.effects.blocking import outermost
+from cvc_torch.effects.folds import new_effects
+from cvc_torch.inputs import Floats, Rows
+from cvc_torch.metrics.base import Influence, Measure
+
+
+@dataclass(frozen=True)
+class Variance:
+    """An estimated variance with its degrees of freedom."""
+
+    value: float
+    degrees: float
+
+
+class Sampling:
+    """The units of a study, for one measure on some of the rows.
+
+    Influences are vectors over all the units, so those of any estimates can be added.
+    """
+
+    def __init__(self, effects: Sequence[Effect], measure: Measure, rows: Rows) -> None:
+        crossed = [effect.blocks for effect in outermost(new_effects(effects))]
+        partitions = crossed or [np.arange(len(effects[0]))]
+        self._n_crossed, self._measure = len(partitions), measure
+        if len(partitions) > 1:
+            partitions.append(intersect(*partitions))
+        self._partitions = [self._merged(parts, rows) for parts in partitions]
+        self._counts = [effective_count(parts[rows]) for parts in self._partitions]
+        self.effective_units = min(self._counts)
+
+    def influence(self, y: Floats, held: HeldOut) -> tuple[Floats, Influence]:
+        """The vector for the measure on these scores, and its influence for any other parts."""
+        of_parts = self._measure.influence(y[held.rows], held.scores_for(self._measure))
+        vectors = [_scaled(of_parts, p[held.rows], p.max() + 1) for p in self._partitions]
+        return np.concatenate(vectors), of_parts
+
+    def variance(self, vector: Floats) -> Variance:
+        """The variance of the estimate that has this influence."""
+        ends = np.cumsum([parts.max() + 1 for parts in self._partitions])
+        sums = np.array([own @ own for own in np.split(vector, ends[:-1])])
+        degrees = np.array(self._counts) - 1
+        if self._n_crossed == 1 or not sums.all():
+            return Variance(float(sums.max()), float(degrees.min()))
+        # Each effect's own part, then the cells'; Satterthwaite's rule joins their degrees.
+        parts = np.append((sums[:-1] - sums[-1]).clip(min=0), sums[-1])
+        noise = np.sum(np.append(sums[:-1] * (parts[:-1] > 0), sums[-1]) ** 2 / degrees)
+        return Variance(float(parts.sum()), float(max(parts.sum() ** 2 / noise, degrees.min())))
+
+    def between_fits(self, held: HeldOut, first: Influence, second: Influence) -> float:
+        """The variance of one fold model's quality, as its seed and its rows happen to fall.
+
+        It shows as a difference of two scorings that varies more between the folds of `held` than
+        its rows can explain.
+        """
+        entries = np.arange(len(held.rows))
+        variances = []
+        for parts in (self._merged(held.folds, entries), self._merged(entries, entries)):
+            if (count := parts.max() + 1) < 2:
+                return 0.0
+            gaps = _scaled(first, parts, count) - _scaled(second, parts, count)
+            variances.append(gaps @ gaps)
+        return float(np.fmax(variances[0] - variances[1], 0)) * effective_count(held.folds)
+
+    def _merged(self, parts: Rows, rows: Rows) -> Rows:
+        most = self._measure.most_parts
+        if most is None or parts.max() < most:
+            return parts
+        # Dealt by size, so that the merged parts are alike in it.
+        by_size = np.argsort(-np.bincount(parts[rows], minlength=parts.max() + 1), kind="stable")
+        return (np.argsort(by_size) % most)[parts]
+
+
+def effective_count(parts: Rows) -> float:
+    """The number of equal parts that would make a mean as certain as these do (Kish)."""
+    sizes = np.bincount(parts).astype(np.float64)
+    return float(sizes.sum() ** 2 / (sizes @ sizes))
+
+
+def _scaled(influence: Influence, parts: Rows, count: int) -> Floats:
+    rest = 1 - np.bincount(parts, minlength=count) / len(parts)
+    return influence(parts, count) / np.sqrt(np.where(rest > 0, rest, math.nan))

@@ -1,0 +1,122 @@
+"""Blocked folds, which never train on a row that shares a new unit with a test row."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cvc_torch.effects.base import Effect, intersect
+from cvc_torch.effects.folds import Fold, new_effects, touching, training_size
+from cvc_torch.effects.geometry import rows_by_block
+from cvc_torch.inputs import Floats, Rows
+from cvc_torch.seeding import stream
+
+MOST_FOLDS = 20
+# Blocked folds are comparable with ordinary ones if they train on this share as many rows.
+COMPARABLE_SHARE = 0.85
+# With this few units each one that training lacks counts, so there are several times the folds.
+_FEW_UNITS, _MORE_FOLDS = 30, 3
+# With crossed effects, about this many cells are held out for each ordinary fold.
+_CELLS_PER_FOLD = 2.5
+# Blocking inside the user's own folds aims to keep this share of their training rows.
+_KEPT_SHARE = 0.8
+
+
+def blocked_folds(
+    effects: Sequence[Effect],
+    train_size: float,
+    seed: int,
+    *,
+    classes: Floats | None = None,
+    most: int = MOST_FOLDS,
+) -> list[Fold]:
+    """Folds that test each row once. The list is empty if no row can be held out.
+
+    One effect, or nested ones, can be cut into K folds. Crossed effects are cut into a grid of
+    cells, which trains on fewer rows.
+
+    Args:
+        train_size: The number of training rows to aim at.
+        classes: The class of each row, to give every fold a like mix of them.
+        most: The most parts into which one effect is cut.
+    """
+    new = new_effects(effects)
+    if not new:
+        return []
+    n = len(new[0])
+    count = int(np.clip(round(n / max(n - train_size, 1)), 2, most))
+
+    def along(effect: Effect) -> list[Fold]:
+        parts = min(_MORE_FOLDS * count, most) if effect.n_blocks <= _FEW_UNITS else count
+        return hold_out(_deal(effect, parts, seed, classes), new)
+
+    best = max(map(along, new), key=usable_size)
+    if len(crossed := outermost(new)) > 1 and usable_size(best) < COMPARABLE_SHARE * train_size:
+        side = max(2, round((_CELLS_PER_FOLD * count) ** (1 / len(crossed))))
+        cells = intersect(*(_deal(effect, side, seed, classes) for effect in crossed))
+        best = max(best, hold_out(cells, new), key=usable_size)
+    if not usable_size(best):
+        return []
+    if training_size(best) * COMPARABLE_SHARE**0.5 < train_size:
+        return best
+    # Learning from more rows than the ordinary folds do would flatter the blocked ones.
+    rng, share = stream(seed, "blocked rows"), train_size / training_size(best)
+    return [
+        Fold(np.sort(rng.permutation(f.train)[: max(round(share * len(f.train)), 2)]), f.test)
+        for f in best
+    ]
+
+
+def blocked_within(folds: Sequence[Fold], effects: Sequence[Effect], seed: int) -> list[Fold]:
+    """Folds that test what `folds` do, each after training on a part of what they train on."""
+    new = new_effects(effects)
+    parts = blocked_folds(new, _KEPT_SHARE * len(new[0]), seed, most=round(1 / (1 - _KEPT_SHARE)))
+
+    def cleared(fold: Fold, test: Rows) -> Fold:
+        return Fold(fold.train[~touching(test, new)[fold.train]], test)
+
+    blocked = []
+    for fold in folds:
+        whole = cleared(fold, fold.test)
+        if len(whole.train) >= _KEPT_SHARE * len(fold.train) or not parts:
+            blocked.append(whole)
+        else:
+            tests = (fold.test[np.isin(fold.test, part.test)] for part in parts)
+            blocked += [cleared(fold, test) for test in tests if len(test)]
+    return blocked if usable_size(blocked) else []
+
+
+def outermost(effects: Sequence[Effect]) -> list[Effect]:
+    """The effects whose units do not lie within those of another; of equal ones, the first."""
+    kept: list[Effect] = []
+    for effect in sorted(effects, key=lambda effect: effect.n_blocks):
+        if all(intersect(effect.blocks, outer.blocks).max() >= effect.n_blocks for outer in kept):
+            kept.append(effect)
+    return kept
+
+
+def hold_out(parts: Rows, effects: Sequence[Effect]) -> list[Fold]:
+    """A fold for each part of the rows."""
+    return [Fold(np.flatnonzero(~touching(test, effects)), test) for test in rows_by_block(parts)]
+
+
+def usable_size(folds: Sequence[Fold]) -> float:
+    """The folds' training size, or 0 if one of them has nothing to learn from."""
+    return training_size(folds) if all(len(fold.train) > 1 for fold in folds) else 0.0
+
+
+def _deal(effect: Effect, count: int, seed: int, classes: Floats | None) -> Rows:
+    """A part for each row, with units kept whole.
+
+    Units are sorted by their mean class, or else by size, and dealt in rounds of one per part. In
+    each round the largest unit goes to the smallest part.
+    """
+    sizes = np.bincount(effect.blocks)
+    keys = -sizes if classes is None else np.bincount(effect.blocks, classes) / sizes
+    order = np.lexsort([stream(seed, "blocked folds").permutation(len(sizes)), keys])
+    count = min(count, len(sizes))
+    parts, loads = np.empty(len(sizes), np.intp), np.zeros(count)
+    for units in np.split(order, range(count, len(order), count)):
+        units = units[np.argsort(-sizes[units], kind="stable")]
+        parts[units] = np.argsort(loads, kind="stable")[: len(units)]
+        loads[parts[units]] += sizes[units]
+    return parts[effect.blocks]

@@ -1,0 +1,1 @@
+"""Metrics: functions of labels and scores, with their direction, range and influence."""

@@ -1,0 +1,183 @@
+"""The user's own metrics, and those of other libraries, as functions of labels and scores."""
+
+import copy
+import inspect
+import re
+import sys
+import warnings
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.metrics import make_scorer
+
+from cvc_torch.families import Family, on_arrays
+from cvc_torch.inputs import Floats, check_flag, to_numpy
+from cvc_torch.metrics.base import probabilities
+from cvc_torch.metrics.confusion import per_class, predicted_classes
+
+# Gives a number, or one per row.
+OfScores = Callable[[Floats, Floats], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Metric:
+    """The user's own metric, for any family.
+
+    Args:
+        name: The name shown in results.
+        function: `function(y, prediction)` gives one number, or one per row to be averaged. Classes
+            arrive as integer positions in `result.classes`. The prediction is the mean: a number
+            or the positive class's probability, shape (n,), or every class's, shape (n, C).
+        higher_is_better: The direction by which `compare` ranks. By default it is found by trying
+            the function on good and on bad predictions.
+
+    Example:
+        >>> def top_two(y, probability):
+        ...     return (np.argsort(probability)[:, -2:] == y[:, None]).any(axis=1)
+        >>> Metric("top_two", top_two, higher_is_better=True).name
+        'top_two'
+    """
+
+    name: str
+    function: Callable[[Any, Any], Any]
+    _: KW_ONLY
+    higher_is_better: bool | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str):
+            raise TypeError(f"name must be a string, got {self.name!r}")
+        if not callable(self.function):
+            raise TypeError(f"function must be a function, got {self.function!r}")
+        if self.higher_is_better is not None:
+            check_flag("higher_is_better", self.higher_is_better)
+
+
+@dataclass(frozen=True)
+class Adapted:
+    """A foreign metric: its name, its direction if declared, and the forms to try it in."""
+
+    name: str
+    forms: list[OfScores]
+    higher_is_better: bool | None = None
+
+
+def adapt(metric: Any, family: Family, classes: tuple[Any, ...]) -> Adapted | None:
+    """The metric, if it is a `Metric`, a scorer, or comes from scikit-learn or torchmetrics."""
+    if isinstance(metric, Metric):
+        forms: list[OfScores] = [partial(of_means, metric.function, family)]
+        return Adapted(metric.name, forms, metric.higher_is_better)
+    torchmetrics = sys.modules.get("torchmetrics")
+    if torchmetrics and isinstance(metric, torchmetrics.Metric):
+        name = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", type(metric).__name__).lower()
+        own = copy.deepcopy(metric).cpu()
+        # Every process scores all the rows, so there is nothing to gather.
+        own.sync_on_compute = own._to_sync = False
+        forms = [partial(_call_torchmetric, own, family, wide) for wide in (False, True)]
+        return Adapted(name, forms, metric.higher_is_better)
+    function = metric.func if isinstance(metric, partial) else metric
+    from_sklearn = getattr(function, "__module__", "").startswith("sklearn.metrics")
+    if from_sklearn and inspect.isfunction(function):
+        scorer = make_scorer(metric, response_method=_response(function))
+        return Adapted(function.__name__, _scorer_forms(scorer, family, classes))
+    if from_sklearn or _required_arguments(metric) == 3:
+        return Adapted(_scorer_name(metric), _scorer_forms(metric, family, classes), True)
+    return None
+
+
+def of_means(function: Callable[..., Any], family: Family, y: Floats, scores: Floats) -> Any:
+    """Call `function(y, prediction)` on copies, since it may work in place."""
+    labels = y.astype(np.int64 if family.has_classes else np.float64)
+    return function(labels, on_arrays(family.mean, scores).copy())
+
+
+def _call_torchmetric(metric: Any, family: Family, wide: bool, y: Floats, scores: Floats) -> Any:
+    means = on_arrays(family.mean, scores)
+    if family.has_classes and per_class(means).shape[1] == 2:
+        means = per_class(means) if wide else per_class(means)[:, 1]
+    labels = torch.tensor(y, dtype=torch.long if family.has_classes else torch.float64)
+    metric.reset()
+    try:
+        metric.update(torch.tensor(means), labels)
+        return metric.compute()
+    except RuntimeError as error:
+        raise ValueError(str(error)) from error
+
+
+def _required_arguments(function: Any) -> int:
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return 0
+    return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)
+
+
+def _response(function: Callable[..., Any]) -> str:
+    """What one of scikit-learn's functions takes, going by the name of its second parameter."""
+    second = [*inspect.signature(function).parameters, "", ""][1]
+    if second.startswith(("y_score", "y_prob")) or "log_loss" in function.__name__:
+        return "predict_proba"
+    return "decision_function" if second == "pred_decision" else "predict"
+
+
+def _scorer_name(scorer: Any) -> str:
+    """As scikit-learn would name it. Only its repr tells what a scorer was made from."""
+    text = repr(scorer)
+    if not (made := re.match(r"make_scorer\((\w+)", text)):
+        return getattr(scorer, "__name__", type(scorer).__name__)
+    average = re.search(r"average=(macro|micro|weighted)", text)
+    sign = "neg_" * ("greater_is_better=False" in text)
+    return sign + made[1].removesuffix("_score") + (f"_{average[1]}" if average else "")
+
+
+def _scorer_forms(scorer: Any, family: Family, classes: tuple[Any, ...]) -> list[OfScores]:
+    """With the user's labels; then with codes, for a scorer that takes 1 for the positive class."""
+    spellings = [np.array(classes), np.arange(len(classes))] if classes else [np.empty(0)]
+    return [partial(_call_scorer, scorer, family, labels) for labels in spellings]
+
+
+def _call_scorer(scorer: Any, family: Family, labels: Any, y: Floats, scores: Floats) -> Any:
+    if not family.has_classes:
+        return scorer(_StoredRegressor(on_arrays(family.mean, scores)), None, y.copy())
+    return scorer(_StoredClassifier(scores, family, labels), None, labels[y.astype(np.intp)])
+
+
+class _StoredRegressor(RegressorMixin, BaseEstimator):
+    """Hands a scorer the predictions that were made already."""
+
+    def __init__(self, means: Floats) -> None:
+        self.means = means
+
+    def predict(self, X: None) -> Floats:
+        return self.means.copy()
+
+
+class _StoredClassifier(ClassifierMixin, BaseEstimator):
+    """The same for classes, which scikit-learn's metrics expect in sorted order."""
+
+    def __init__(self, scores: Floats, family: Family, labels: Any) -> None:
+        self.scores, self.family, self.labels = scores, family, labels
+        self.classes_ = np.sort(labels)
+
+    def predict(self, X: None) -> Any:
+        return self.labels[predicted_classes(self.scores, self.family).argmax(axis=1)]
+
+    def predict_proba(self, X: None) -> Floats:
+        return per_class(probabilities(self.scores, self.family))[:, np.argsort(self.labels)]
+
+    def decision_function(self, X: None) -> Floats:
+        if len(self.labels) > 2:
+            return self.predict_proba(X)
+        margin = self.scores @ [-1, 1] if self.family.score_shape else self.scores
+        return margin if self.classes_[1] == self.labels[1] else -margin
+
+
+def quietly(form: OfScores, y: Floats, scores: Floats) -> Floats:
+    """The metric's output as an array. It runs on many subsets, whose warnings would mislead."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return to_numpy(form(y, scores)).astype(np.float64)

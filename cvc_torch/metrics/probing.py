@@ -1,0 +1,118 @@
+"""Trying a user's metric before any training: does it work, which way does it point?"""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from cvc_torch.families import Family
+from cvc_torch.inputs import Floats
+from cvc_torch.metrics.adapters import Adapted, OfScores, quietly
+from cvc_torch.metrics.base import (
+    CLASS,
+    MEAN,
+    RANK,
+    UNBOUNDED,
+    Function,
+    Measure,
+    Summary,
+    indicators,
+)
+
+_ROWS = 300
+# Perfect predictions stay this far inside the range of the mean, so that logarithms are finite.
+_MARGIN = 1e-9
+
+
+class Probe:
+    """Some of the labels, with every class among them, and predictions of known quality."""
+
+    def __init__(self, y: Floats, family: Family) -> None:
+        rng = np.random.default_rng(0)
+        rare = (
+            np.unique(y, return_index=True)[1] if family.has_classes else [y.argmax(), y.argmin()]
+        )
+        self.family, self.y = family, y[np.append(rare, rng.integers(len(y), size=_ROWS))]
+        low, high = family.mean_limits
+        targets = indicators(self.y, family)
+        self.perfect = family.clipped_score(targets.clip(low + _MARGIN, high - _MARGIN))
+        good = family.clipped_score(0.8 * targets + 0.2 * targets.mean(axis=0))
+        self.noisy = good + good.std() * rng.normal(size=good.shape)
+        self.useless = rng.permutation(self.noisy)
+
+    def measure(self, adapted: Adapted) -> Measure:
+        """The first form of a foreign metric that works on this family."""
+        errors = []
+        for form in adapted.forms:
+            try:
+                output = quietly(form, self.y, self.noisy)
+            except (ValueError, TypeError, IndexError, AttributeError) as error:
+                errors.append(error)
+            else:
+                measure = self._as_measure(adapted.name, form, output)
+                return self.described(measure, adapted.higher_is_better)
+        raise ValueError(
+            f"metrics: {adapted.name!r} does not suit the {self.family.name} family: {errors[0]}"
+        ) from errors[0]
+
+    def described(self, measure: Measure, higher_is_better: bool | None = None) -> Measure:
+        """The measure with the direction, the limit and the reading that its values show."""
+        value = partial(measure.value, self.y)
+        best, middling, step = value(self.perfect), value(self.noisy), self.noisy.std()
+        if higher_is_better is None:
+            higher_is_better = best > value(self.useless)
+        others = np.array([value(s) for s in (self.useless, self.noisy + step, self.noisy - step)])
+        sign = 1 if higher_is_better else -1
+        # A best value of 0 or 1 is a limit; any other depends on these labels.
+        bound = next((b for b in (0.0, 1.0) if abs(best - b) < 1e-6), None)
+        limits = UNBOUNDED
+        if bound is not None and (sign * (np.append(others, middling) - bound) < 0).all():
+            limits = (-math.inf, bound) if higher_is_better else (bound, math.inf)
+        reads = MEAN
+        if self.family.has_classes and math.isclose(value(2 * self.noisy), middling):
+            shiftable = not self.family.score_shape and math.isclose(others[1], middling)
+            reads = RANK if shiftable else CLASS
+        return replace(measure, higher_is_better=higher_is_better, limits=limits, reads=reads)
+
+    def check_row_by_row(self, measure: Summary) -> None:
+        """Raise if a row's value depends on other rows, as with class weights computed from y."""
+        # Mostly the highest labels, so that their balance differs from that of the whole.
+        some = np.append(np.argsort(self.y, kind="stable")[-_ROWS // 10 :], self.y.argmin())
+        together = measure.rows(self.y, self.noisy)[some]
+        if not np.allclose(together, measure.rows(self.y[some], self.noisy[some])):
+            raise ValueError(
+                f"metrics: {measure.name!r} must give each row a loss from its own label and "
+                "prediction alone; fix any class weights or thresholds outside the function"
+            )
+
+    def _as_measure(self, name: str, form: OfScores, output: Floats) -> Measure:
+        if not np.isfinite(output).all():
+            raise ValueError(f"metrics: {name!r} returned NaN or infinity for ordinary predictions")
+        if output.shape == self.y.shape:
+            statistics = partial(_per_row, form)
+            summary = Summary(name=name, family=self.family, statistics=statistics, linear=False)
+            self.check_row_by_row(summary)
+            return summary
+        if output.size != 1:
+            raise ValueError(
+                f"metrics: {name!r} must return one number, or one per row, but gave shape "
+                f"{output.shape} for {len(self.y)} rows"
+            )
+        function = Function(name=name, family=self.family, function=partial(_number, form))
+        once = function.value(self.y, self.noisy)
+        twice = function.value(np.tile(self.y, 2), np.concatenate([self.noisy] * 2))
+        if abs(twice) > 1.3 * abs(once) + 0.02:
+            raise ValueError(
+                f"metrics: {name!r} grows with the number of rows ({once:.4g}, and {twice:.4g} for "
+                "the same rows twice), so it has no value on future data; return a mean, not a sum"
+            )
+        return function
+
+
+def _per_row(form: OfScores, y: Floats, scores: Floats) -> Floats:
+    return quietly(form, y, scores)[:, None]
+
+
+def _number(form: OfScores, y: Floats, scores: Floats) -> float:
+    return float(quietly(form, y, scores).item())

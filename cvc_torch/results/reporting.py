@@ -1,0 +1,114 @@
+"""From the outcome of a study's fits to its results."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cvc_torch.correction import diagnostics
+from cvc_torch.correction.assessment import Assessment, Evidence, assess, difference
+from cvc_torch.correction.bias import (
+    confusion_counts,
+    corrected_confusion,
+    corrected_roc,
+    look_alike_share,
+)
+from cvc_torch.correction.diagnostics import Finding
+from cvc_torch.correction.estimates import Roc
+from cvc_torch.correction.pipeline import Outcome
+from cvc_torch.correction.study import Study
+from cvc_torch.effects.base import Effect, effect_names
+from cvc_torch.families import Family, Labels
+from cvc_torch.metrics.base import AreaUnderRoc, Measure
+from cvc_torch.metrics.resolving import own_loss
+from cvc_torch.results.comparison import Comparison, rank
+from cvc_torch.results.confusion import Confusion
+from cvc_torch.results.result import EffectSummary, Result
+from cvc_torch.results.units import unit_metrics
+
+
+def report(study: Study, outcomes: Mapping[str, Outcome]) -> Comparison:
+    """Every learner's result and its difference from the best. Warnings are issued as well."""
+    design = list(diagnostics.about_the_design(study))
+    for finding in design:
+        finding.issue(stacklevel=3)
+    results, assessed = {}, {}
+    for name, outcome in outcomes.items():
+        own = [*diagnostics.about_the_fits(study, outcome)]
+        own += diagnostics.against_blocked(study, outcome)
+        for finding in own:
+            finding.issue(f"{name}: " if name else "", stacklevel=3)
+        assessed[name] = {m.name: assess(study, outcome.evidence, m) for m in study.measures}
+        results[name] = _result(study, outcome, assessed[name], design + own)
+    best = assessed[rank(results)[0]]
+    twins = max((o.evidence.bootstrap for o in outcomes.values()), key=lambda b: len(b.replicates))
+    differences = {
+        name: {metric: difference(study, own[metric], best[metric], twins) for metric in own}
+        for name, own in assessed.items()
+    }
+    return Comparison(results, differences)
+
+
+def described(
+    family: Family,
+    labels: Labels,
+    effects: Sequence[Effect],
+    measures: Sequence[Measure],
+    evidence: Evidence,
+    findings: Iterable[Finding],
+) -> dict[str, Any]:
+    """The fields of a `Result` that follow from the data and the scores alone."""
+    y, ordinary, blocked = labels.values, evidence.ordinary, evidence.blocked
+    tested, roc, confusion = y[ordinary.rows], None, None
+    if family.has_classes:
+        raw = confusion_counts(tested, ordinary.scores, family)
+        confusion = Confusion(
+            labels.classes or (0, 1),
+            raw,
+            corrected_confusion(raw, family, evidence.bootstrap),
+            confusion_counts(y[blocked.rows], blocked.scores, family) if blocked else None,
+        )
+        if len(raw) == 2 and np.ptp(tested) > 0:
+            area = AreaUnderRoc(name="auc", family=family)
+            curve, moved, _ = corrected_roc(area, 1, tested, ordinary.scores, evidence.bootstrap)
+            roc = Roc(curve.thresholds, curve.fpr, curve.tpr, moved.fpr, moved.tpr)
+    findings = list(findings)
+    return {
+        "roc": roc,
+        "confusion": confusion,
+        "predictions": ordinary.by_row(len(y)),
+        "units": unit_metrics(effects, measures, y, blocked or ordinary),
+        "effects": tuple(
+            EffectSummary(name, e.unit, e.n_blocks, e.shared, e.variance is None)
+            for name, e in zip(effect_names(effects), effects, strict=True)
+        ),
+        "family": family.name,
+        "classes": labels.classes,
+        "positive": labels.classes[1] if len(labels.classes) == 2 else labels.positive,
+        "notes": tuple(finding.text for finding in findings if not finding.category),
+        "warnings": tuple(finding.text for finding in findings if finding.category),
+    }
+
+
+def known_variances(effects: Sequence[Effect], family: Family) -> Any:
+    """The layout of `Result.variances` where none was estimated."""
+    return np.array([e.variance for e in effects] + [None] * family.has_dispersion, float)
+
+
+def _result(
+    study: Study, outcome: Outcome, assessed: Mapping[str, Assessment], findings: list[Finding]
+) -> Result:
+    family, effects, generator = study.problem.family, study.problem.effects, outcome.generator
+    bootstrap = outcome.evidence.bootstrap
+    return Result(
+        estimates={name: own.estimate for name, own in assessed.items()},
+        variances=generator.variances if generator else known_variances(effects, family),
+        generator=generator,
+        look_alike_share=look_alike_share(own_loss(family), bootstrap),
+        method=outcome.method,
+        folds=len(study.folds),
+        pairs=len(bootstrap.replicates),
+        seed=study.problem.seed,
+        confidence=study.confidence,
+        **described(family, study.labels, effects, study.measures, outcome.evidence, findings),
+    )

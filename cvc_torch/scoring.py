@@ -1,0 +1,152 @@
+"""Metrics with intervals for the predictions of a model that is already trained."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from cvc_torch.correction import diagnostics
+from cvc_torch.correction.assessment import Evidence, as_estimate
+from cvc_torch.correction.bias import Bias
+from cvc_torch.correction.bootstrap import Bootstrap
+from cvc_torch.correction.combination import Combined
+from cvc_torch.correction.diagnostics import Finding
+from cvc_torch.correction.estimates import Estimate
+from cvc_torch.correction.held_out import HeldOut
+from cvc_torch.correction.sampling import Sampling
+from cvc_torch.correction.study import check_confidence, check_indexes
+from cvc_torch.effects.base import Effect, as_effects, effect_names
+from cvc_torch.exceptions import CorrectionWarning
+from cvc_torch.families import Family, as_family, on_arrays
+from cvc_torch.inputs import Floats, as_numeric, check_choice
+from cvc_torch.metrics.base import Measure
+from cvc_torch.metrics.resolving import as_measures
+from cvc_torch.results.reporting import described, known_variances
+from cvc_torch.results.result import SCORE, Result
+
+_SCALES = ("mean", "score")
+# Probabilities in half precision add up to 1 only this nearly.
+_SUM_TOLERANCE = 0.02
+
+
+def score(
+    y: Any,
+    predictions: Any,
+    *,
+    effects: Effect | Sequence[Effect],
+    trained_on: Effect | Sequence[Effect] | None = None,
+    family: str | Family = "bernoulli",
+    metrics: Any = None,
+    scale: str = "mean",
+    confidence: float = 0.95,
+) -> Result:
+    """A trained model's metrics on test rows, with intervals that allow for the rows' links.
+
+    Nothing is fitted, so nothing can be corrected: the test rows must be as new to the model as
+    future rows will be.
+
+    Args:
+        y: The test labels, shape (n,).
+        predictions: For two classes, the positive one's probability (n,) or both (n, 2); for more,
+            shape (n, C), in the order of `result.classes`; for numbers, the predicted mean (n,).
+        effects: What links the test rows, and whether future data will share it.
+        trained_on: The same effects on the model's training rows. There is a warning if the two
+            sets of rows have a new unit in common.
+        family, metrics, confidence: As in `cross_validate`.
+        scale: "mean", or "score" for logits and log rates.
+
+    Example:
+        >>> from cvc_torch import Clusters
+        >>> y, probability = [0, 1, 1, 0, 1, 0], [0.2, 0.7, 0.4, 0.1, 0.9, 0.3]
+        >>> result = score(y, probability, effects=Clusters(list("aabbcc")), metrics="accuracy")
+        >>> round(result["accuracy"].estimate, 2), list(result.by_unit()["accuracy"])
+        (0.83, [1.0, 0.5, 1.0])
+    """
+    confidence, family = check_confidence(confidence), as_family(family)
+    labels = family.encode(y)
+    family, rows = family.for_labels(labels), np.arange(len(labels.values))
+    scores = _as_scores(predictions, family, len(rows), check_choice("scale", scale, _SCALES))
+    effects = as_effects(effects, len(rows), rows_of="y")
+    measures = as_measures(metrics, family, labels)
+
+    misaligned = check_indexes(effects, y=y, predictions=predictions)
+    findings = [Finding(text, CorrectionWarning) for text in misaligned]
+    if trained_on is not None:
+        findings += _overlaps(effects, trained_on)
+    findings += diagnostics.about_the_units(effects, rows)
+    held = HeldOut(rows, scores, np.zeros_like(rows))
+    if diagnostics.depends_on_clipping(measures, labels.values, held):
+        text = (
+            "predictions give some rows' own labels a probability of 0, so a loss such as the log "
+            "loss depends on where that is clipped. Pass probabilities or scores, not classes."
+        )
+        findings.append(Finding(text, CorrectionWarning))
+    for finding in findings:
+        finding.issue(stacklevel=2)
+
+    def estimate(measure: Measure) -> Estimate:
+        sampling, value = Sampling(effects, measure, rows), measure.value(labels.values, scores)
+        own = Combined(value, sampling, sampling.influence(labels.values, held)[0])
+        # No unit helped to train the model that scores another, so they are independent.
+        return as_estimate(measure, value, Bias(), np.nan, own, confidence, own.error(inflation=1))
+
+    return Result(
+        estimates={measure.name: estimate(measure) for measure in measures},
+        variances=known_variances(effects, family),
+        generator=None,
+        method=SCORE,
+        folds=0,
+        pairs=0,
+        seed=0,
+        confidence=confidence,
+        **described(family, labels, effects, measures, Evidence(held, None, Bootstrap()), findings),
+    )
+
+
+def _as_scores(predictions: Any, family: Family, n_rows: int, scale: str) -> Floats:
+    values = as_numeric("predictions", predictions).astype(np.float64)
+    columns = values[:, None] if values.ndim == 1 else values
+    if columns.shape not in [(n_rows, width) for width in family.widths]:
+        raise ValueError(
+            f"predictions must have shape {(n_rows, *family.score_shape)} for these labels and the "
+            f"{family.name} family, got {values.shape}"
+        )
+    if scale == "score":
+        return on_arrays(family.from_outputs, columns)
+    low, high = family.mean_limits
+    if columns.min() < low or columns.max() > high:
+        raise ValueError(
+            f"predictions must be means between {low:g} and {high:g}, but run from "
+            f"{columns.min():g} to {columns.max():g}; for logits or log rates pass scale='score'"
+        )
+    if columns.shape[1] > 1:
+        sums = columns.sum(axis=1, keepdims=True)
+        if (misses := np.abs(sums - 1)).max() > _SUM_TOLERANCE:
+            raise ValueError(
+                f"predictions must be probabilities that add up to 1, but row {misses.argmax()} "
+                f"adds up to {sums[misses.argmax(), 0]:g}; for logits pass scale='score'"
+            )
+    return family.clipped_score(columns if family.score_shape else columns[:, -1])
+
+
+def _overlaps(effects: Sequence[Effect], trained_on: Any) -> Iterator[Finding]:
+    trained = as_effects(trained_on, None, name="trained_on")
+    kinds, others = ([type(effect).__name__ for effect in own] for own in (effects, trained))
+    if kinds != others:
+        raise ValueError(f"trained_on must be {kinds}, as effects is; got {others}")
+    for name, effect, old in zip(effect_names(effects), effects, trained, strict=True):
+        known, unit = effect.rows_known_to(old), effect.unit
+        if not effect.shared and known.any():
+            yield Finding(
+                f"The model was trained on the {unit} of {known.sum()} of the {len(known)} rows "
+                f"({name}), so these values are too good for new {unit}s. Leave those rows out, "
+                "or use cross_validate.",
+                CorrectionWarning,
+            )
+        elif effect.shared and known.mean() < 0.5 and effect.n_blocks > 1:
+            yield Finding(
+                f"Future rows share the {unit}s of {name}, but the model was trained on that of "
+                f"only {known.mean():.0%} of these rows. Test on its own {unit}s, or pass "
+                "shared=False.",
+                CorrectionWarning,
+            )
