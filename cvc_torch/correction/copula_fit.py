@@ -94,7 +94,7 @@ def fit_effects(
 ) -> Dependence:
     """The effects' shares where `known` is NaN, and the best of each one's candidates."""
     pairs = _linked(effects, [])
-    covariances = [effect.candidates()[0] for effect in effects]
+    covariances = [effect.candidate_covariances()[0] for effect in effects]
     if not len(pairs):
         return Dependence(np.nan_to_num(known), covariances)
     products = Products.of(pairs, marginal, y)
@@ -102,7 +102,7 @@ def fit_effects(
     # An effect that links no pair has nothing to be fitted to.
     known = np.where(np.isnan(known) & ~kernels.any(axis=0), 0, known)
     for position, effect in enumerate(effects):
-        if len(candidates := effect.candidates()) > 1:
+        if len(candidates := effect.candidate_covariances()) > 1:
             misses = []
             for candidate in candidates:
                 kernels[:, position] = effect.covariance_of(candidate, pairs.first, pairs.second)
@@ -141,8 +141,8 @@ def fit_look_alikes(
     own_error = _error_of_the_model(marginal.residuals(y), points, blocks, comparable, distances)
     products = Products(pairs, products.observed - own_error, products.coefficients)
 
-    covariances = [effect.candidates()[0] for effect in effects]
-    if any(len(effect.candidates()) > 1 for effect in effects):
+    covariances = [effect.candidate_covariances()[0] for effect in effects]
+    if any(len(effect.candidate_covariances()) > 1 for effect in effects):
         covariances = fit_effects(marginal, y, effects, np.full(len(effects), np.nan)).covariances
     kernels, unknown = _kernels(effects, covariances, pairs), np.full(len(effects) + 1, np.nan)
     unknown[:-1][~kernels.any(axis=0)] = 0
@@ -165,7 +165,7 @@ def fit_look_alikes(
 
 
 def _linked(effects: Sequence[Effect], others: list[RowPairs]) -> RowPairs:
-    every = others + [pairs_within(effect.blocks, effect.positions) for effect in effects]
+    every = others + [pairs_within(effect.blocks, effect.row_points) for effect in effects]
     return RowPairs.joined([own.first for own in every], [own.second for own in every])
 
 

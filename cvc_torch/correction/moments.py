@@ -50,12 +50,11 @@ def marginal_moments(simulator: Simulator) -> Moments:
     """The moments of the labels, with all the effects integrated out."""
     if isinstance(simulator, CopulaSimulator):
         return _of_copula(simulator)
-    variances = np.array([covariance.variance for covariance in simulator.covariances])
+    variances = np.array(list(_row_variances(simulator)))
     # The slope is read off the first coefficient, which needs some spread.
-    sigma = max(math.sqrt(variances.sum()), 1e-6 * math.sqrt(simulator.dispersion))
+    sigma = np.maximum(np.sqrt(variances.sum(axis=0)), 1e-6 * math.sqrt(simulator.dispersion))
     mean, coefficients, total = _expand(simulator, sigma)
-    shares = variances / sigma**2
-    factor = side_by_side(list(_factors(simulator, coefficients, shares)), len(mean))
+    factor = side_by_side(list(_factors(simulator, coefficients, variances, sigma)), len(mean))
     noise = np.maximum(total - factor.power(2).sum(axis=1), 1e-10 * total + 1e-300)
     exact = simulator.family.quadratic or all(e.constant_in_blocks for e in simulator.effects)
     return Moments(mean, coefficients[:, 0] / sigma, noise, factor, exact)
@@ -72,7 +71,14 @@ def _of_copula(simulator: CopulaSimulator) -> Moments:
     return Moments(marginal.means, (above - below) / (2 * _STEP), noise, factor, exact=False)
 
 
-def _expand(simulator: Simulator, sigma: float) -> tuple[Floats, Floats, Floats]:
+def _row_variances(simulator: Simulator) -> Iterator[Floats]:
+    """Each effect's variance on each row. That of a random coefficient differs between rows."""
+    for own, root in zip(simulator.covariances, simulator.roots, strict=True):
+        even = np.full(len(simulator.scores), own.variance)
+        yield even if own.range else root.power(2).sum(axis=1)
+
+
+def _expand(simulator: Simulator, sigma: Floats) -> tuple[Floats, Floats, Floats]:
     """Each row's mean, Hermite coefficients from order 1, and variance."""
     family, dispersion = simulator.family, [simulator.dispersion]
     points, weights = normal_rule(_NODES)
@@ -80,7 +86,7 @@ def _expand(simulator: Simulator, sigma: float) -> tuple[Floats, Floats, Floats]
     parts = []
     for start in range(0, len(simulator.scores), _ROWS_AT_ONCE):
         scores = simulator.scores[start : start + _ROWS_AT_ONCE, None]
-        means = on_arrays(family.mean, scores + sigma * points)
+        means = on_arrays(family.mean, scores + sigma[start : start + _ROWS_AT_ONCE, None] * points)
         mean = means @ weights
         centred = means - mean[:, None]
         total = (on_arrays(family.variance, means, dispersion) + centred**2) @ weights
@@ -90,21 +96,22 @@ def _expand(simulator: Simulator, sigma: float) -> tuple[Floats, Floats, Floats]
 
 
 def _factors(
-    simulator: Simulator, coefficients: Floats, shares: Floats
+    simulator: Simulator, coefficients: Floats, variances: Floats, sigma: Floats
 ) -> Iterator[sparse.csr_array]:
     effects, orders = simulator.effects, np.arange(1, _ORDERS + 1)
-    present = np.flatnonzero(shares).tolist()
+    shares = (variances / sigma**2)[:, :, None]
+    present = np.flatnonzero(variances.any(axis=1)).tolist()
     grouped = [i for i in present if effects[i].constant_in_blocks]
     for i in set(present) - set(grouped):
         # A field keeps its own correlation, scaled to the variance that it causes in each mean.
-        caused = coefficients**2 @ shares[i] ** orders
-        scale = sparse.diags_array(np.sqrt(caused / simulator.covariances[i].variance))
+        caused = np.sum(coefficients**2 * shares[i] ** orders, axis=1)
+        scale = sparse.diags_array(np.sqrt(caused / variances[i].clip(min=1e-300)))
         yield scale @ simulator.roots[i]
     floor = _NEGLIGIBLE * np.sum(coefficients**2)
     for subset in _subsets(grouped):
         # By inclusion and exclusion, the part of ρ^k that needs every one of these effects.
         weights = sum(
-            (-1) ** (len(subset) - len(part)) * shares[list(part)].sum() ** orders
+            (-1) ** (len(subset) - len(part)) * shares[list(part)].sum(axis=0) ** orders
             for part in _subsets(list(subset))
         )
         loadings = coefficients * np.sqrt(np.maximum(weights, 0))

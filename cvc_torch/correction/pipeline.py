@@ -21,6 +21,7 @@ from cvc_torch.exceptions import FitError
 from cvc_torch.families import on_arrays
 from cvc_torch.inputs import Rows, check_choice, check_integer
 from cvc_torch.learners.capabilities import NeuralLearner, offers
+from cvc_torch.learners.glmm.fit import check_model
 from cvc_torch.learners.protocol import Fit, Problem, Scores
 from cvc_torch.learners.running import (
     NOT_FINITE,
@@ -65,6 +66,7 @@ def run_study(
     study: Study, learners: Mapping[str, Candidate], method: str, pairs: int | None, generator: Any
 ) -> dict[str, Outcome]:
     """Make every fit, for learners that share the folds, the generator and the twins."""
+    source = check_source(study, generator, [own.learner for own in learners.values()])
     methods = {name: choose_method(method, own.learner) for name, own in learners.items()}
     for name, candidate in learners.items():
         methods[name].check(candidate, study.folds)
@@ -73,7 +75,6 @@ def run_study(
         each = min(methods[name].pairs_per_fold(own, count) for name, own in learners.items())
         pairs = max(2, count * each)
     check_integer("pairs", pairs, minimum=1)
-    source = check_source(study, generator, [own.learner for own in learners.values()])
 
     validated = {name: _validate(study, own, source) for name, own in learners.items()}
     best = min(learners, key=lambda name: misfit(study, validated[name][1] or validated[name][0]))
@@ -104,9 +105,16 @@ def as_candidate(study: Study, learner: Any, name: str = "learner") -> Candidate
 def check_source(study: Study, generator: Any, learners: Sequence[Any]) -> Source:
     """The `generator` argument, checked; by default one of `learners` will have to serve."""
     problem = study.problem
+    check_model(problem.effects, problem.family, estimated=not isinstance(generator, Generator))
     if isinstance(generator, Generator):
         generator.check(study.y, problem.family, problem.effects)
         return generator
+    others = [type(effect).__name__ for effect in problem.effects if not effect.fits_by_moments]
+    if others and problem.family.score_shape > (2,):
+        raise ValueError(
+            f"effects: {others[0]} cannot be estimated for several classes; use Clusters or "
+            "Spatial, or pass a Generator"
+        )
     if isinstance(generator, str):
         check_choice("generator", generator, [PAPER])
         if problem.family.score_shape:

@@ -118,7 +118,7 @@ class Recipes:
 
     def _marginal(self, scores: Floats) -> Marginal | None:
         """The calibrated marginals, or None if the generator has to be a GLMM."""
-        kind = marginal_kind(self.family)
+        kind = marginal_kind(self.family) if all(e.fits_by_moments for e in self.effects) else None
         if kind is None or (self._has_known_variance and not self.family.score_shape):
             return None
         calibrated = kind.calibrate(self.family, scores, self.y)

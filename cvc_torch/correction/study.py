@@ -14,7 +14,6 @@ from cvc_torch.effects.fold_checks import are_random
 from cvc_torch.effects.folds import Fold, leaks, ordinary_folds, training_size
 from cvc_torch.families import Labels, as_family
 from cvc_torch.inputs import Floats, Inputs, check_inputs, check_length, check_positive, count_rows
-from cvc_torch.learners.glmm.fit import check_model
 from cvc_torch.learners.protocol import Problem
 from cvc_torch.learners.running import check_run_options
 from cvc_torch.metrics.base import Measure
@@ -67,7 +66,6 @@ class Study:
         check_length("y", len(labels.values), count_rows(X))
         effects = as_effects(effects, count_rows(X))
         check_estimable(effects)
-        check_model(effects, family)
         measures = as_measures(metrics, family, labels)
         folds = ordinary_folds(cv, labels.values, effects, seed, X)
 
@@ -109,7 +107,7 @@ def check_indexes(effects: Sequence[Effect], **arguments: Any) -> list[str]:
     """A warning if pandas indexes show that the arguments' rows are in different orders."""
     indexes = {name: index_of(values) for name, values in arguments.items()}
     indexes |= {
-        f"effects ({name})": effect.index
+        f"effects ({name})": effect.pandas_index
         for name, effect in zip(effect_names(effects), effects, strict=True)
     }
     known = [(name, index) for name, index in indexes.items() if index is not None]

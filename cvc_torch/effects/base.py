@@ -51,7 +51,7 @@ class Effect(ABC):
     constant_in_blocks = False
     # The user's label of each unit, and the pandas index of the rows, where they are known.
     _levels: np.ndarray | None = None
-    index: pd.Index | None = None
+    pandas_index: pd.Index | None = None
 
     def __init__(
         self, blocks: Rows, *, shared: bool, variance: float | None, name: str | None
@@ -88,9 +88,14 @@ class Effect(ABC):
         return np.arange(self.n_blocks) if self._levels is None else self._levels
 
     @property
-    def positions(self) -> Floats | None:
+    def row_points(self) -> Floats | None:
         """Points (n, d) such that near rows of a unit are the most alike; None if all are."""
         return None
+
+    @property
+    def fits_by_moments(self) -> bool:
+        """Whether one of `candidate_covariances` gives its correlations, as a copula needs."""
+        return self.constant_in_blocks
 
     def known(self) -> tuple[float | None, ...]:
         """The fields of `Covariance` that this effect has, with None for those to estimate."""
@@ -100,7 +105,10 @@ class Effect(ABC):
         """The same effect on the given rows only."""
         subset = copy.copy(self)
         subset.blocks, kept = pd.factorize(self.blocks[rows])
-        subset._levels, subset.index = None if self._levels is None else self._levels[kept], None
+        subset._levels, subset.pandas_index = (
+            None if self._levels is None else self._levels[kept],
+            None,
+        )
         return subset
 
     def rows_known_to(self, other: Self) -> np.ndarray:
@@ -108,9 +116,9 @@ class Effect(ABC):
         blocks = self.join(other).blocks
         return np.isin(blocks[: len(self)], blocks[len(self) :])
 
-    def candidates(self) -> list[Covariance]:
+    def candidate_covariances(self) -> list[Covariance]:
         """Parameters with variance 1, among which a fit to the labels' moments chooses."""
-        return [Covariance(1.0, *(value or 1.0 for value in self.known()[1:]))]
+        return [Covariance(1.0)]
 
     def covariance_of(self, covariance: Covariance, first: Rows, second: Rows) -> Floats:
         """The effect's covariance for each pair of rows."""

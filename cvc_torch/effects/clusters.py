@@ -46,7 +46,7 @@ class Clusters(Effect):
         if name is None and isinstance(labels, pd.Series) and labels.name is not None:
             name = str(labels.name)
         super().__init__(blocks, shared=shared, variance=variance, name=name)
-        self.index = index_of(labels)
+        self.pandas_index = index_of(labels)
         if isinstance(features, bool | np.bool_):
             self.features = bool(features)
         elif features is not None:
@@ -62,7 +62,7 @@ class Clusters(Effect):
         joined = copy.copy(self)
         labels = np.concatenate([own.unit_labels[own.blocks] for own in (self, other)])
         joined.blocks, joined._levels = pd.factorize(labels)
-        joined.features, joined.index = False, None
+        joined.features, joined.pandas_index = False, None
         return joined
 
     def rows_known_to(self, other: Self) -> np.ndarray:

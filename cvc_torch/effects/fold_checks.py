@@ -61,8 +61,8 @@ def separates(folds: Sequence[Fold], effect: Effect) -> bool:
 def _relatives(effect: Effect) -> Rows:
     """For each row, its nearest row or a random one of its unit; itself if there is none."""
     rows, rng = np.arange(len(effect)), np.random.default_rng(0)
-    if effect.positions is not None:
-        near = KDTree(effect.positions).query(effect.positions, 2)[1]
+    if effect.row_points is not None:
+        near = KDTree(effect.row_points).query(effect.row_points, 2)[1]
         return np.where(near[:, 0] == rows, near[:, 1], near[:, 0])
     order = np.lexsort([rng.random(len(rows)), effect.blocks])
     following, ends = np.roll(order, -1), np.bincount(effect.blocks).cumsum()

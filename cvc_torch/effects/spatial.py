@@ -81,15 +81,19 @@ class Spatial(Effect):
                 "neither. If future rows lie among the present ones, pass shared=True"
             )
         super().__init__(blocks, shared=shared, variance=variance, name=name)
-        self.index = index_of(coords) if regions is None else index_of(regions)
+        self.pandas_index = index_of(coords) if regions is None else index_of(regions)
 
     @property
     def links_rows(self) -> bool:
         return True
 
     @property
-    def positions(self) -> Floats:
+    def row_points(self) -> Floats:
         return self.points
+
+    @property
+    def fits_by_moments(self) -> bool:
+        return True
 
     def known(self) -> tuple[float | None, ...]:
         return (self.variance, self.range)
@@ -115,7 +119,7 @@ class Spatial(Effect):
         blocks = grid_blocks(np.concatenate([self._coords, other._coords]), size, lonlat=lonlat)
         return np.isin(blocks[: len(self)], blocks[len(self) :])
 
-    def candidates(self) -> list[Covariance]:
+    def candidate_covariances(self) -> list[Covariance]:
         if self.range is not None:
             return [Covariance(1.0, self.range)]
         extent = float(np.linalg.norm(np.ptp(self.points, axis=0))) or 1.0
