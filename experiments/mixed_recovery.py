@@ -34,6 +34,14 @@ class Setting:
     field: tuple[str, float, float] | None = None
     nested: bool = False
     own_loop: bool = False
+    classes: int = 0
+
+    @property
+    def label(self):
+        return f"{self.name}, {f'{self.classes} classes' if self.classes else self.family}"
+
+    def make_net(self):
+        return nn.Sequential(nn.Linear(FEATURES, 16), nn.Tanh(), nn.Linear(16, self.classes or 1))
 
     def targets(self):
         """The name, true value and allowed relative error of each estimate."""
@@ -57,21 +65,27 @@ SETTINGS = [
     Setting("own loop, clusters", "bernoulli", (2.0,), own_loop=True),
     Setting("own loop, field", "bernoulli", field=("gaussian", 2.5, 100.0), own_loop=True),
     Setting("own loop, field", "gaussian", field=("gaussian", 2.5, 100.0), own_loop=True),
+    Setting("clusters", "categorical", (2.0,), classes=3),
+    Setting("clusters", "categorical", (2.0,), classes=26),
+    Setting("crossed", "categorical", (1.5, 0.7), classes=6),
+    Setting("nested", "categorical", (0.7, 1.5), nested=True, classes=6),
+    Setting("own loop, clusters", "categorical", (2.0,), own_loop=True, classes=6),
 ]
-
-
-def make_net():
-    return nn.Sequential(nn.Linear(FEATURES, 16), nn.Tanh(), nn.Linear(16, 1))
 
 
 def simulate(setting, rng):
     """A problem, its labels and its true fixed scores. Features vary with the clusters too."""
-    X, noise, effects = rng.normal(size=(ROWS, FEATURES)), np.zeros(ROWS), []
+    family = as_family(setting.family)
+    if setting.classes:
+        family = cvc.Categorical(classes=range(setting.classes))
+    shape = family.score_shape
+    X, noise, effects = rng.normal(size=(ROWS, FEATURES)), np.zeros((ROWS, *shape)), []
     fine = rng.integers(100, size=ROWS)
     coarse = fine // 4 if setting.nested else rng.integers(40, size=ROWS)
     for labels, sigma in zip((fine, coarse), setting.sigmas, strict=False):
         X += 0.7 * rng.normal(size=(100, FEATURES))[labels]
-        noise += sigma * rng.normal(size=100)[labels]
+        # For classes, σ is that of the difference between two intercepts.
+        noise += sigma / np.sqrt(2 if shape else 1) * rng.normal(size=(100, *shape))[labels]
         effects.append(cvc.Clusters(labels))
     if setting.field:
         kernel, variance, reach = setting.field
@@ -81,7 +95,10 @@ def simulate(setting, rng):
         noise += root @ rng.normal(size=ROWS)
         effects.append(cvc.Spatial(coords, block_size=SIDE / 5, kernel=kernel))
     X /= X.std()
-    fixed, family = np.sin(1.5 * X[:, 0]) + X[:, 1] / 2, as_family(setting.family)
+    fixed = np.sin(1.5 * X[:, 0]) + X[:, 1] / 2
+    if shape:
+        angles = 2 * np.pi * np.arange(setting.classes) / setting.classes
+        fixed = np.outer(fixed, np.cos(angles)) + np.outer(X[:, 2], np.sin(angles))
     y = family.quantile(rng.random(ROWS), on_arrays(family.mean, fixed + noise))
     return cvc.Problem(X, family, tuple(effects)), y, fixed
 
@@ -100,7 +117,7 @@ def train_by_hand(setting, problem, y, seed):
         sampler = cvc.nn.ClusterBatchSampler(places, seed=seed)
     X, y, places = torch.tensor(problem.X).float(), torch.tensor(y), torch.tensor(places)
     with seeded_globals(seed):
-        net = make_net()
+        net = setting.make_net()
     groups = [{"params": net.parameters()}, {"params": nll.parameters(), "lr": 0.1}]
     optimizer = torch.optim.Adam(groups, lr=LR)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, EPOCHS)
@@ -111,14 +128,14 @@ def train_by_hand(setting, problem, y, seed):
             optimizer.step()
         schedule.step()
     found = [kernel.variance, kernel.range] if setting.field else [nll.variance.sqrt()]
-    return [value.item() for value in found], net(X).detach().numpy()[:, 0]
+    return [value.item() for value in found], problem.family.from_outputs(net(X)).detach().numpy()
 
 
 def run(setting, index):
     """One data set's estimates, then the errors of the mixed and the plain net's scores."""
     problem, y, fixed = simulate(setting, stream(0, setting.name + setting.family, index))
     fit = cvc.Fit(np.arange(ROWS), y, np.arange(ROWS), derive_seed(0, "net", index))
-    plain = cvc.NetLearner(make_net, epochs=EPOCHS, lr=LR)
+    plain = cvc.NetLearner(setting.make_net, epochs=EPOCHS, lr=LR)
     if setting.own_loop:
         estimates, scores = train_by_hand(setting, problem, y, fit.seed)
     else:
@@ -128,16 +145,27 @@ def run(setting, index):
         if setting.field:
             estimates += [trained.variances[count], trained.ranges[count]]
     unmixed = plain.train_one(problem, fit).scores.values
-    return [*estimates, *(np.sqrt(np.mean((own - fixed) ** 2)) for own in (scores, unmixed))]
+    return [*estimates, rmse(scores - fixed), rmse(unmixed - fixed)]
+
+
+def rmse(errors):
+    """For classes, that of the log odds between two of them."""
+    return np.sqrt(np.mean(2 * errors.var(1, ddof=1) if errors.ndim > 1 else errors**2))
 
 
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=10, help="data sets for each setting")
-    runs = parser.parse_args(arguments).runs
+    parser.add_argument(
+        "--family",
+        choices=sorted({own.family for own in SETTINGS}),
+        help="run only the settings of this family",
+    )
+    options = parser.parse_args(arguments)
+    runs = options.runs
     recovered, errors = [], []
-    for setting in SETTINGS:
-        name = f"{setting.name}, {setting.family}"
+    for setting in (own for own in SETTINGS if options.family in (None, own.family)):
+        name = setting.label
         *estimates, mixed, plain = np.array([run(setting, index) for index in range(runs)]).T
         errors.append([name, mixed.mean(), plain.mean()])
         for (label, truth, allowed), values in zip(setting.targets(), estimates, strict=True):

@@ -84,7 +84,7 @@ def test_a_training_step_seldom_waits(name, effects, most_waits):
     def steps(device):
         feeder = SimpleNamespace(dtype=torch.float32, device=device)
         objective = plan.objective([member], family, feeder, 1, 12)
-        outputs = OUTPUTS[None, :12, : family.widths[0]].squeeze(2).to(device)
+        outputs = OUTPUTS[None, :12, : family.widths[0]].to(device)
         for _, loss_of in objective.steps():
             loss = loss_of(outputs)
             loss.backward()

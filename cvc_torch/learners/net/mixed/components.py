@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import Any
 
 import numpy as np
 import torch
@@ -32,7 +31,7 @@ class Components:
 
     covariances: tuple[Covariance, ...]
     dispersion: float
-    intercept: Any
+    intercept: float | Floats
 
     def flatten(self) -> list[float]:
         """The dispersion, then each effect's variance and any range."""
