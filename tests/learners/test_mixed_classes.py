@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import optimize, special
+from sklearn.model_selection import KFold
 from torch import nn
 
 import cvc_torch as cvc
@@ -167,3 +168,17 @@ def test_labels_constant_within_clusters_are_reported():
     problem, _, _ = simulate()
     trained = linear(epochs=60).train_one(problem, fit_on(problem.effects[0].blocks % 3.0))
     assert "constant within clusters" in trained.scores.trouble
+
+
+def test_cross_validation_gains_from_the_intercepts_of_shared_clusters():
+    problem, y, _ = simulate(n=480)
+    grades = np.array(["high", "low", "mid"])[y.astype(int)]
+    learner = linear(epochs=8, lr=0.1, batch_size=320, hot_start_epochs=1)
+    folds = KFold(3, shuffle=True, random_state=0)
+    options = {"family": "categorical", "cv": folds, "method": "hot_start", "pairs": 2}
+    shared, new = (
+        cvc.cross_validate(learner, problem.X, grades, effects=effect, **options)["log_loss"]
+        for effect in (cvc.Clusters(problem.effects[0].blocks, shared=own) for own in (True, False))
+    )
+    # Both runs train the same nets, so without the intercepts their losses would be equal.
+    assert shared.cv < new.cv - 1e-6

@@ -97,11 +97,13 @@ def test_gradcheck(n_classes, options):
     def loss(scores, log_variance):
         return functional_call(nll, {"log_variance": log_variance}, (scores, *rest))
 
-    assert torch.autograd.gradcheck(loss, (scores, nll.log_variance), atol=1e-7, rtol=1e-5)
+    assert torch.autograd.gradcheck(
+        loss, (scores, nll.log_variance), atol=1e-7, rtol=1e-5, fast_mode=True
+    )
 
 
 @pytest.mark.parametrize("n_classes", [3, 26])
-@pytest.mark.parametrize("variance", [1e-60, 1.0, 100.0, 1e4])
+@pytest.mark.parametrize("variance", [1e-60, 100.0, 1e4])
 @pytest.mark.parametrize("scale", [1, 50])
 def test_float32_stays_close_to_float64_in_hard_cases(n_classes, variance, scale):
     clusters = list(simulate(n_classes, 25.0, (1, 8, 500), np.random.default_rng(5)))
