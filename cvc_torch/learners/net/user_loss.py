@@ -11,6 +11,9 @@ from torch.func import vmap
 
 from cvc_torch.inputs import Rows
 
+# Enough rows that two random draws over them differ.
+_REPEATS = 32
+
 
 class UserLoss:
     """Calls `loss(outputs, y)` as an ordinary loop would: on one net's batch, without filling."""
@@ -20,6 +23,7 @@ class UserLoss:
     ) -> None:
         # A module may hold class weights, which must be where the outputs are.
         self._loss = copy.deepcopy(loss).to(device, dtype) if isinstance(loss, nn.Module) else loss
+        self._vmaps: bool | None = None
 
     def __call__(self, outputs: Tensor, labels: Tensor) -> Tensor:
         """The loss of outputs (rows, width), as one number."""
@@ -34,13 +38,12 @@ class UserLoss:
 
     def of_members(self, outputs: Tensor, labels: Tensor, counts: Rows) -> Tensor:
         """The sum over members of the loss on the first `counts` rows of each."""
-        if len(counts) == 1:
-            return self(outputs[0, : counts[0]], labels[0, : counts[0]])
-        total = outputs.new_zeros(())
-        for count in np.unique(counts).tolist():
-            alike = torch.from_numpy(np.flatnonzero(counts == count)).to(outputs.device)
-            total = total + vmap(self)(outputs[alike, :count], labels[alike, :count]).sum()
-        return total
+        if len(counts) > 1 and self._vmaps is None:
+            self._vmaps = self._takes_vmap(outputs[0].detach())
+        if len(counts) > 1 and self._vmaps:
+            return self._vmapped(outputs, labels, counts)
+        members = zip(outputs, labels, counts.tolist(), strict=True)
+        return torch.stack([self(own[:count], y[:count]) for own, y, count in members]).sum()
 
     def check(self, outputs: Tensor) -> None:
         """Raise unless the loss takes outputs of this shape, and can be descended."""
@@ -57,17 +60,30 @@ class UserLoss:
             ) from error
 
     def stacks(self, outputs: Tensor) -> bool:
-        """Whether vmap can run it, which rules out random draws and branches on values."""
+        """False if it draws random numbers or keeps state, which a stack's members would share."""
+        trial = _trial(outputs.repeat(_REPEATS, 1))
+        return torch.equal(self(*trial), self(*trial))
+
+    def _vmapped(self, outputs: Tensor, labels: Tensor, counts: Rows) -> Tensor:
+        total = outputs.new_zeros(())
+        for count in np.unique(counts).tolist():
+            alike = torch.from_numpy(np.flatnonzero(counts == count)).to(outputs.device)
+            total = total + vmap(self)(outputs[alike, :count], labels[alike, :count]).sum()
+        return total
+
+    def _takes_vmap(self, outputs: Tensor) -> bool:
+        """False for a loss that masks or branches on values; it is then called for each member."""
         outputs, labels = (torch.stack([part] * 2) for part in _trial(outputs))
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("error", message=".*performance drop")
-                self.of_members(outputs, labels, np.full(2, labels.shape[1])).backward()
+                self._vmapped(outputs, labels, np.full(2, labels.shape[1])).backward()
         except Exception:
             return False
         return True
 
 
 def _trial(like: Tensor) -> tuple[Tensor, Tensor]:
-    outputs = torch.linspace(-2, 2, like.numel()).reshape(like.shape).to(like).requires_grad_()
-    return outputs, (torch.arange(len(like)) % 2).to(like)
+    """Outputs of the shape of `like`, and labels that every family has."""
+    outputs = torch.linspace(-2, 3, like.numel()).reshape(like.shape).to(like.device, like.dtype)
+    return outputs.requires_grad_(), (torch.arange(len(like)) % 2).to(like.device, like.dtype)
