@@ -13,8 +13,8 @@ from scipy import sparse
 from torch.utils.data import Dataset, IterableDataset, Subset
 
 from cvc_torch.inputs.checks import Floats, Rows, as_column, check_finite, to_numpy
-from cvc_torch.inputs.own_labels import label_keys, locate_labels
-from cvc_torch.inputs.trees import Tree, fields_of, without_fields
+from cvc_torch.inputs.own_labels import label_keys, locate_labels, named_labels
+from cvc_torch.inputs.trees import Tree, fields_of, is_array, without_fields
 from cvc_torch.seeding import seeded_globals
 
 # One entry per row: an array, tensor, DataFrame, sparse matrix, map-style Dataset, or `Fields`.
@@ -63,14 +63,24 @@ def check_inputs(X: Inputs, y: Any = None) -> Inputs:
     X = _as_rows("X", X)
     if count_rows(X) == 0:
         raise ValueError("X has no rows")
-    has_items = isinstance(X, Dataset) or (isinstance(X, np.ndarray) and holds_objects(X))
-    if labels is None or len(labels) != count_rows(X) or not has_items or isinstance(X, Fields):
+    if labels is None or len(labels) != count_rows(X) or not _may_hold_labels(X):
         return X
     # A Dataset may draw random numbers.
     with seeded_globals(0):
         located = locate_labels(X, labels)
-    # Dicts in a list are also what scikit-learn's DictVectorizer takes, so they stay an array.
-    return X if isinstance(X, np.ndarray) and isinstance(X[0], Mapping) else located
+    return X if isinstance(X, Fields) or _holds_records(X) else located
+
+
+def _may_hold_labels(X: Inputs) -> bool:
+    if isinstance(X, Fields):
+        return bool(named_labels(X.parts))
+    return isinstance(X, Dataset) or (isinstance(X, np.ndarray) and holds_objects(X))
+
+
+def _holds_records(X: Inputs) -> bool:
+    """Whether X has dicts of plain values, as for scikit-learn's DictVectorizer."""
+    is_dicts = isinstance(X, np.ndarray) and isinstance(X[0], Mapping)
+    return is_dicts and not any(is_array(value) and _length(value) for value in X[0].values())
 
 
 def has_parts(X: tuple[Any, ...]) -> bool:
@@ -146,7 +156,7 @@ def dataset_item(X: Dataset[Any], row: int) -> torch.Tensor:
     """The one input in an item of a Dataset, without its label."""
     item = X[row]
     item = without_fields(item, label_keys(X, item))
-    if isinstance(item, tuple | Mapping):
+    if isinstance(item, tuple | list | Mapping) and not is_array(item):
         if len(item) != 1:
             raise ValueError(
                 f"X has {len(item)} inputs in each row, which only a net can take; "

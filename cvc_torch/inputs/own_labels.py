@@ -12,7 +12,7 @@ from torch.utils.data import Dataset, Subset, TensorDataset
 
 from cvc_torch.exceptions import CorrectionWarning
 from cvc_torch.inputs.checks import Rows, to_numpy
-from cvc_torch.inputs.trees import Tree, fields_of
+from cvc_torch.inputs.trees import Tree, fields_of, is_array
 
 LABEL_NAMES = ("label", "labels", "label_ids", "target", "targets", "y")
 _SAMPLED_ITEMS = 64
@@ -40,7 +40,7 @@ def named_labels(tree: Tree) -> tuple[str, ...]:
     """The keys or attributes whose names say that they hold labels."""
     if isinstance(tree, Mapping):
         return tuple(name for name in LABEL_NAMES if name in tree)
-    if isinstance(tree, tuple | list | Tensor):
+    if isinstance(tree, tuple | list) or hasattr(tree, "__array__"):
         return ()
     return tuple(name for name in LABEL_NAMES if getattr(tree, name, None) is not None)
 
@@ -56,9 +56,11 @@ def label_keys(X: Any, item: Tree) -> tuple[Any, ...]:
     return named_labels(item)
 
 
-def field(item: Tree, key: Any) -> Any:
-    """The child of an item at a position, key or attribute."""
-    return item[key] if isinstance(item, Mapping | tuple | list) else getattr(item, key)
+def field_at(item: Tree, key: Any) -> Any:
+    """The child of an item at a position, key or attribute; None if it has no such child."""
+    if isinstance(item, Mapping | tuple | list):
+        return (item if isinstance(item, Mapping) else dict(enumerate(item))).get(key)
+    return getattr(item, key, None)
 
 
 def label_like(own: Any, value: Any) -> Any:
@@ -104,10 +106,9 @@ def locate_labels(X: Any, y: pd.Series) -> Any:
 
 
 def _possible_labels(item: Tree) -> list[Any]:
-    fields = fields_of(item) | {name: field(item, name) for name in named_labels(item)}
-    if isinstance(item, tuple | list) and all(np.isscalar(v) and v != str(v) for v in item):
-        # A row of numbers, or a list of tokens.
+    if is_array(item):
         return []
+    fields = fields_of(item) | {name: field_at(item, name) for name in named_labels(item)}
     if len(fields) < 2 and not named_labels(item):
         return []
     return [key for key, value in fields.items() if label_value(value) is not None]
@@ -133,7 +134,9 @@ def _label_columns(X: Any, keys: list[Any], y: pd.Series) -> tuple[Rows, dict[An
     shuffled = y.iloc[np.random.default_rng(0).permutation(len(y))]
     turns = shuffled.groupby(shuffled, observed=True).cumcount()
     rows = np.sort(turns.sort_values(kind="stable").index[:_SAMPLED_ITEMS])
-    values = [[label_value(field(item, k)) for k in keys] for item in (X[r] for r in rows.tolist())]
+    values = [
+        [label_value(field_at(item, k)) for k in keys] for item in (X[r] for r in rows.tolist())
+    ]
     table = pd.DataFrame(values)
     return rows, {key: table[i] for i, key in enumerate(keys) if table[i].notna().all()}
 
@@ -156,7 +159,10 @@ def _are_numbers(*columns: pd.Series) -> bool:
 
 def _determines(own: pd.Series, y: pd.Series) -> bool:
     """Whether values repeat, and each goes with one value of y."""
-    return own.nunique() <= len(own) / 2 and y.groupby(own, observed=True).nunique().max() == 1
+    return (
+        own.nunique() <= len(own) / 2
+        and y.groupby(own, observed=True, sort=False).nunique().max() == 1
+    )
 
 
 def _recodes(own: pd.Series, y: pd.Series) -> bool:
@@ -182,7 +188,7 @@ def _warn_of_contradiction(key: Any, own: pd.Series, y: pd.Series, rows: Rows) -
     if _are_numbers(own, y) and own.astype(np.float32).isin(y.astype(np.float32)).all():
         wrong = ~np.isclose(own.to_numpy(float), y.to_numpy(float))
     else:
-        commonest = y.groupby(own).transform(lambda values: values.mode().iloc[0])
+        commonest = y.groupby(own, sort=False).transform(lambda values: values.mode().iloc[0])
         wrong = (y != commonest).to_numpy()
     if wrong.any():
         at = wrong.argmax()

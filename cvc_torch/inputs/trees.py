@@ -1,6 +1,7 @@
 """Items and batches as trees: tensors nested in tuples, lists, mappings and plain records."""
 
 import copy
+from collections import UserDict
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import is_dataclass
 from types import SimpleNamespace
@@ -30,12 +31,23 @@ def fields_of(tree: Tree) -> dict[Any, Tree]:
     return dict(getattr(tree, "__dict__", {})) if is_record else {}
 
 
+def is_array(item: Tree) -> bool:
+    """Whether an item is one input: an array, a list that makes one, or a tuple of numbers."""
+    if not isinstance(item, list | tuple):
+        return hasattr(item, "__array__")
+    try:
+        array = np.asarray(item)
+    except (ValueError, TypeError, KeyError, RuntimeError):
+        return False
+    return array.dtype.kind in "biuf" and (isinstance(item, list) or all(map(np.isscalar, item)))
+
+
 def with_fields(tree: Tree, changes: Mapping[Any, Tree]) -> Tree:
-    """A shallow copy with some children replaced. Any mapping becomes a dict."""
+    """A shallow copy with some children replaced."""
     if isinstance(tree, Tensor):
         return tree
     if isinstance(tree, Mapping):
-        return {**tree, **changes}
+        return _mapping_like(tree, {**tree, **changes})
     if isinstance(tree, tuple | list):
         values = [changes.get(position, value) for position, value in enumerate(tree)]
         return type(tree)(*values) if hasattr(tree, "_fields") else type(tree)(values)
@@ -51,10 +63,19 @@ def without_fields(tree: Tree, keys: Collection[Any]) -> Tree:
     if not keys:
         return tree
     if isinstance(tree, Mapping):
-        return {key: value for key, value in tree.items() if key not in keys}
+        return _mapping_like(tree, {key: value for key, value in tree.items() if key not in keys})
     if isinstance(tree, tuple | list):
         return tuple(value for position, value in enumerate(tree) if position not in keys)
     return with_fields(tree, dict.fromkeys(keys))
+
+
+def _mapping_like(mapping: Mapping[Any, Tree], content: dict[Any, Tree]) -> Mapping[Any, Tree]:
+    """A dict, but for a UserDict such as a tokenizer's output, whose methods a net may use."""
+    if not isinstance(mapping, UserDict):
+        return content
+    duplicate = copy.copy(mapping)
+    duplicate.data = content
+    return duplicate
 
 
 def map_with_paths(function: Callable[[Path, Any], Any], tree: Tree, path: Path = ()) -> Tree:

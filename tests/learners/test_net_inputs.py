@@ -13,7 +13,7 @@ from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import Dataset, StackDataset, Subset, TensorDataset, default_collate
 
 import cvc_torch as cvc
-from cvc_torch.inputs import as_numeric, check_inputs, count_rows, take_rows
+from cvc_torch.inputs import Fields, as_numeric, check_inputs, count_rows, take_rows
 from cvc_torch.learners.net.feeder import Feeder
 from tests.helpers import clustered, global_random_state
 from tests.learners.plain_loop import SETTINGS, plain_loop
@@ -86,6 +86,11 @@ FORMS = {
     "mapping with labels": (Keywords, {"a": A, "b": B, "labels": Y}),
     "tuple of rows": (One, tuple(X)),
     "list of rows": (One, X.tolist()),
+    "items that are lists": (
+        lambda: nn.Sequential(nn.Flatten(), One()),
+        Items(lambda i: [A[i], B[i]]),
+    ),
+    "items that are series": (One, Items(lambda i: pd.Series(DATA.X[i], list("wxyz")))),
     "labelled": (One, TensorDataset(X, Y)),
     "labelled subset": (One, Subset(TensorDataset(X.flip(0), Y.flip(0)), range(71, -1, -1))),
     "label first": (One, TensorDataset(Y, X)),
@@ -103,7 +108,7 @@ FORMS = {
     "list of pairs": (One, list(zip(X, Y.tolist(), strict=True))),
     "list of dicts": (
         Keywords,
-        [{"a": a, "b": b, "y": y} for a, b, y in zip(A, B, Y, strict=True)],
+        [{"a": a, "b": b, "ill": y} for a, b, y in zip(A, B, Y, strict=True)],
     ),
 }
 
@@ -173,6 +178,7 @@ def test_a_labelled_batch_has_the_given_labels_in_the_loaders_form():
     "inputs",
     [
         TensorDataset(X, Y.flip(0)),
+        Fields({"x": X, "labels": Y.flip(0)}),
         TensorDataset(X, torch.cat([1 - Y[:1], Y[1:]])),
         Items(lambda i: {"x": X[i], "labels": "ab"[Y[i - 1]]}),
     ],
@@ -182,6 +188,19 @@ def test_a_y_that_contradicts_the_datasets_labels_gets_a_warning(inputs):
         checked = check_inputs(inputs, Y)
     assert checked is inputs
     np.testing.assert_array_equal(as_numeric("X", checked), X)
+
+
+def test_records_of_plain_values_stay_an_array():
+    records = [
+        {f"word{i % 5}": 1, "size": "ab"[y] if i % 2 else y} for i, y in enumerate(Y.tolist())
+    ]
+    assert check_inputs(records, Y).tolist() == records
+
+
+def test_a_net_that_writes_to_its_inputs_leaves_the_items_alone():
+    sequences = [s.clone() for s in SEQUENCES]
+    scores(Listed, sequences, collate_fn=list, augment=lambda batch: [s.zero_() for s in batch])
+    torch.testing.assert_close(sequences, SEQUENCES)
 
 
 def test_parts_of_unequal_lengths_are_refused():
@@ -345,7 +364,8 @@ def test_an_image_and_table_net():
     np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
-def test_a_graph_net_with_its_own_collate_function():
+@pytest.mark.parametrize("by_name", [False, True])
+def test_a_graph_net_with_its_own_collate_function(by_name):
     class Graph(SimpleNamespace):
         def to(self, device):
             return self
@@ -365,13 +385,19 @@ def test_a_graph_net_with_its_own_collate_function():
             nodes = self.head(batch.adjacency @ batch.x)
             return torch.zeros(batch.owner.max() + 1, 1).index_add(0, batch.owner, nodes)
 
+    class ByName(GraphNet):
+        def forward(self, x, adjacency, owner, y=None):
+            return super().forward(Graph(x=x, adjacency=adjacency, owner=owner, y=y))
+
     graphs = [
         Graph(x=x, adjacency=torch.ones(len(x), len(x)).tril(), y=y)
         for x, y in zip(SEQUENCES, Y, strict=True)
     ]
 
     def forward(net, rows):
-        return net(Graph(**vars(join([graphs[row] for row in rows])) | {"y": None}))
+        batch = Graph(**vars(join([graphs[row] for row in rows])) | {"y": None})
+        return GraphNet.forward(net, batch)
 
-    np.testing.assert_allclose(*out_of_fold(GraphNet, graphs, forward, collate_fn=join), atol=1e-5)
+    found, expected = out_of_fold(ByName if by_name else GraphNet, graphs, forward, collate_fn=join)
+    np.testing.assert_allclose(found, expected, atol=1e-5)
     assert [graph.y for graph in graphs] == Y.tolist()

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from cvc_torch.inputs.own_labels import LABEL_NAMES
+from cvc_torch.inputs.own_labels import LABEL_NAMES, field_at
 from cvc_torch.inputs.trees import Path, Tree, leaves, map_tensors, map_with_paths, tensors_of
 from cvc_torch.seeding import seeded_globals
 
@@ -47,9 +47,9 @@ class Call:
             return batch
         if not self.spread:
             return batch[self.keys[0]]
-        if isinstance(batch, Mapping):
-            return {key: batch[key] for key in self.keys}
-        return tuple(batch[key] for key in self.keys)
+        if isinstance(batch, tuple):
+            return tuple(batch[key] for key in self.keys)
+        return {key: field_at(batch, key) for key in self.keys}
 
     def convert(self, inputs: Tree, device: torch.device) -> Tree:
         """Selected inputs on the device and in their dtypes."""
@@ -60,7 +60,7 @@ class Call:
             usual = self.dtype if leaf.is_floating_point() else leaf.dtype
             return leaf.to(device, self.dtypes.get(path, usual))
 
-        return map_with_paths(move, inputs)
+        return move((), inputs) if isinstance(inputs, Tensor) else map_with_paths(move, inputs)
 
     def __call__(self, net: Callable[..., Any], inputs: Tree) -> Any:
         if not self.spread:
@@ -98,10 +98,16 @@ def find_call(
 
 
 def _layouts(net: nn.Module, batch: Tree, dtype: torch.dtype, may_skip: bool) -> Iterator[Call]:
-    if not isinstance(batch, Mapping) and (not isinstance(batch, tuple) or hasattr(batch, "to")):
+    if isinstance(batch, Tensor | list) or (isinstance(batch, tuple) and hasattr(batch, "to")):
         yield Call(dtype)
         return
     parameters = _parameters(net)
+    if not isinstance(batch, Mapping | tuple):
+        # An object such as a batch of graphs, of which the net may name some attributes.
+        yield Call(dtype)
+        if held := tuple(p.name for p in parameters if getattr(batch, p.name, None) is not None):
+            yield Call(dtype, held, spread=True)
+        return
     kinds = {parameter.kind for parameter in parameters}
     if isinstance(batch, Mapping):
         names = {parameter.name for parameter in parameters}

@@ -1,6 +1,6 @@
 """The input layer of both net learners and the callback: rows of X as a net takes them."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from cvc_torch.inputs import Fields, Inputs, Rows, check_inputs, count_rows
 from cvc_torch.inputs.containers import has_parts, read_item
-from cvc_torch.inputs.own_labels import field, named_labels
+from cvc_torch.inputs.own_labels import field_at, named_labels
 from cvc_torch.inputs.trees import (
     Tree,
     differ,
@@ -108,8 +108,10 @@ class Feeder:
             return batch
         inputs = self._call.select(self._unlabelled(batch))
         augmented = augment(self._converted(inputs))
+        if not isinstance(batch, Mapping | tuple) and self._call.spread:
+            return with_fields(batch, augmented)
         if not fields_of(batch):
-            return with_fields(augmented, {k: field(batch, k) for k in named_labels(batch)})
+            return with_fields(augmented, {k: field_at(batch, k) for k in named_labels(batch)})
         pairs = zip(leaves(inputs), leaves(augmented), strict=True)
         new = {id(old): leaf for (_, old), (_, leaf) in pairs}
         return map_with_paths(lambda _, leaf: new.get(id(leaf), leaf), batch)

@@ -11,8 +11,17 @@ from torch.utils.data import Dataset, TensorDataset, default_collate
 
 from cvc_torch.inputs import Fields, Inputs, Rows, as_numeric, count_rows
 from cvc_torch.inputs.containers import holds_objects, read_item
-from cvc_torch.inputs.own_labels import field, label_keys, label_like, label_value, named_labels
-from cvc_torch.inputs.trees import Tree, describe, differ, fields_of, leaves, with_fields
+from cvc_torch.inputs.own_labels import field_at, label_keys, label_like, label_value, named_labels
+from cvc_torch.inputs.trees import (
+    Tree,
+    describe,
+    differ,
+    fields_of,
+    is_array,
+    leaves,
+    map_tensors,
+    with_fields,
+)
 from cvc_torch.seeding import seeded_globals
 
 Collate = Callable[[list[Any]], Any]
@@ -105,7 +114,7 @@ class ItemReader:
         self._X, self._collate_fn = X, collate_fn
         first = read_item(X, 0)
         keys = named_labels(first) if isinstance(X, Fields) else label_keys(X, first)
-        self._constants = {key: field(first, key) for key in keys}
+        self._constants = {key: field_at(first, key) for key in keys}
         self._lists_fields = False
         rows = np.arange(3) % count_rows(X)
         two, three = self.read(rows[:2]), self.read(rows)
@@ -121,7 +130,10 @@ class ItemReader:
         else:
             given = [None] * len(rows) if labels is None else labels
             items = [self._item(row, y) for row, y in zip(rows.tolist(), given, strict=True)]
-        batch = (self._collate_fn or _collate)(items)
+        if self._collate_fn is None:
+            return _collate(items)
+        # A collate function may pass on the items' own tensors, which a net may then write to.
+        batch = map_tensors(torch.clone, self._collate_fn(items))
         return tuple(batch) if self._lists_fields else batch
 
     def keep(self, convert: Callable[[Tree], Tree]) -> None:
@@ -143,7 +155,7 @@ class ItemReader:
         other: Any = 0 if label_value(own) else 1
         if isinstance(own, str):
             some = np.linspace(0, count_rows(self._X) - 1, _SEARCHED_ITEMS).astype(int).tolist()
-            names = (field(read_item(self._X, row), key) for row in some)
+            names = (field_at(read_item(self._X, row), key) for row in some)
             other = next((name for name in names if name != own), own)
         batches = []
         for labels in (None, [other] * len(rows)):
@@ -155,10 +167,9 @@ class ItemReader:
 
 
 def _collate(items: list[Tree]) -> Tree:
-    """As PyTorch's default, but a list of numbers is one input, and tuples stay tuples."""
+    """As PyTorch's default, but a list that makes an array is one input, and tuples stay tuples."""
     first = items[0]
-    is_numbers = isinstance(first, list) and not any(map(np.ndim, first)) and first
-    if isinstance(first, Mapping | tuple | list) and not is_numbers:
+    if isinstance(first, Mapping | tuple | list) and not is_array(first):
         fields = {key: _collate([item[key] for item in items]) for key in fields_of(first)}
         return with_fields(tuple(first) if isinstance(first, list) else first, fields)
     if first is None or isinstance(first, str):

@@ -10,7 +10,7 @@ from torch import Tensor, nn, optim
 from cvc_torch.inputs import Rows
 from cvc_torch.inputs.trees import map_tensors
 from cvc_torch.learners.net.building import set_training
-from cvc_torch.learners.net.ensemble import Alone, Ensemble, Stacked
+from cvc_torch.learners.net.ensemble import Alone, Ensemble, Stacked, StackedPerceptrons
 from cvc_torch.learners.net.feeder import Feeder
 from cvc_torch.learners.net.hooks import has_gradient_hooks, has_step_hooks
 from cvc_torch.seeding import seeded_globals
@@ -46,6 +46,8 @@ def nets_stack(
     """Whether these nets, stacked, do what each does alone. The trial changes their buffers."""
     if not feeder.stackable or has_gradient_hooks(nets[0]):
         return False
+    if len(set(map(repr, nets))) == 1 and StackedPerceptrons.suits(nets[0], feeder[rows]):
+        return True
     try:
         with warnings.catch_warnings():
             # vmap warns when it loops over an operation that it cannot batch.
