@@ -54,6 +54,11 @@ class Two(One):
         return self.head(torch.cat([a, b.reshape(len(b), -1)], 1))
 
 
+class Masked(One):
+    def forward(self, x, mask=None):
+        return self.head(x if mask is None else x * mask)
+
+
 class Keywords(One):
     def forward(self, **inputs):
         assert set(inputs) == {"a", "b"}
@@ -97,6 +102,7 @@ FORMS = {
     "label and id": (One, TensorDataset(X, Y, GROUP)),
     "one-hot": (One, TensorDataset(X, torch.eye(2)[Y])),
     "dummy labels": (One, TensorDataset(X, -torch.ones(72))),
+    "labels of another task": (Masked, TensorDataset(X, GROUP)),
     "finer labels": (One, TensorDataset(X, Y + 2 * (GROUP % 2))),
     "named labels and paths": (One, Items(lambda i: (X[i], "ab"[Y[i]], f"{i}.png"))),
     "two inputs": (Two, TensorDataset(A, B)),
@@ -235,12 +241,23 @@ BYTES = (40 * X + 128).clamp(0, 255).byte()
     [
         (BYTES, lambda x, _: x if x.is_floating_point() else x / 255, BYTES / 255),
         (BYTES, lambda x, _: (x - 128) / 64, (BYTES.float() - 128) / 64),
+        (BYTES.long(), lambda x, _: x / torch.tensor([99.5]).type_as(x), BYTES / 99.5),
+        (BYTES.long(), lambda x, _: x / x.new_tensor([99.5]), BYTES / 99.5),
         (BYTES // 64, lambda x, _: x, (BYTES // 64).float()),
         (BYTES, lambda x, on: (x + 0 * torch.randn_like(x) if on else x) / 255, BYTES / 255),
         (X > 0, lambda x, _: torch.where(x, 1.0, -1.0), X.sign()),
         (DATA.X + 1e9, lambda x, _: (x - 1e9).float(), X),
     ],
-    ids=["own scaling", "overflow", "cast", "cast for training", "mask", "float64"],
+    ids=[
+        "own scaling",
+        "overflow",
+        "type_as",
+        "new_tensor",
+        "cast",
+        "cast for training",
+        "mask",
+        "float64",
+    ],
 )
 def test_a_dtype_is_left_alone_unless_the_net_needs_a_cast(inputs, prepare, expected):
     found = scores(lambda: Prepared(prepare), inputs)

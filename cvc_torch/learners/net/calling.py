@@ -23,6 +23,9 @@ from cvc_torch.seeding import seeded_globals
 Forward = Callable[[Any, Tree], Any]
 _MOST_CASTS = 81
 _ARITHMETIC = ("add", "radd", "iadd", "sub", "rsub", "isub", "mul", "rmul", "imul", "pow", "neg")
+_NARROW = (torch.bool, torch.uint8, torch.int8, torch.int16)
+# Functions that convert values to another dtype, and which argument holds the values.
+_CONVERSIONS = {"to": 0, "type_as": 0, "tensor": 0, "as_tensor": 0, "new_tensor": 1, "setitem": 2}
 
 
 @dataclass(frozen=True)
@@ -90,9 +93,16 @@ def find_call(
     if len(calls) == 1 and not doubles:
         return calls[0]
     trial = _Trial(net, batch, device, forward)
+    lossy = []
     for call in calls:
-        if trial.output(call) is not None and trial.trains(call):
+        if trial.output(call) is None:
+            continue
+        if trial.lossy:
+            lossy.append(call)
+        elif trial.trains(call):
             return _with_doubles(call, batch, trial) if doubles else call
+    if lossy:
+        return lossy[0]
     usual = torch.long if embeds else dtype
     return replace(calls[0], dtypes={(): usual}) if () in calls[0].dtypes else calls[0]
 
@@ -129,8 +139,11 @@ def _layouts(net: nn.Module, batch: Tree, dtype: torch.dtype, may_skip: bool) ->
     if len(batch) <= room:
         yield Call(dtype, tuple(range(len(batch))), spread=True)
     yield Call(dtype)
-    if may_skip and 0 < room < len(batch):
-        yield Call(dtype, tuple(range(room)), spread=room > 1)
+    # An id or a label of another task may not suit an optional argument that happens to be there.
+    kept = min(room, len(batch) - 1)
+    spare = len(batch) > room or all(t.ndim == 1 for t in tensors_of(batch[-1]))
+    if may_skip and kept and spare:
+        yield Call(dtype, tuple(range(kept)), spread=kept > 1)
 
 
 def _parameters(net: nn.Module) -> list[inspect.Parameter]:
@@ -172,7 +185,13 @@ def _with_doubles(call: Call, batch: Tree, trial: "_Trial") -> Call:
 
 
 class _Trial:
-    """Runs a copy of the net, so that the net and the random state stay as they are."""
+    """Runs a copy of the net, so that the net and the random state stay as they are.
+
+    Attributes:
+        lossy: Whether integers lost information in the last run.
+    """
+
+    lossy = False
 
     def __init__(
         self, net: nn.Module, batch: Tree, device: torch.device, forward: Forward | None
@@ -204,8 +223,10 @@ class _Trial:
                 inputs = call.convert(call.select(self._batch), self._device)
                 inputs = map_tensors(torch.clone, inputs)
                 self._net.train(training)
-                with _NoOverflow():
-                    return tensors_of((self._forward or call)(self._net, inputs))
+                with _IntegerWatch() as watch:
+                    output = (self._forward or call)(self._net, inputs)
+                self.lossy = watch.lossy
+                return tensors_of(output)
         except Exception:
             # The user's forward may raise anything.
             return None
@@ -214,16 +235,29 @@ class _Trial:
                 part.training = mode
 
 
-class _NoOverflow(TorchFunctionMode):
-    """Raises where narrow integers wrap around, as in `x - 128` for uint8: they need a cast."""
+class _IntegerWatch(TorchFunctionMode):
+    """Notices a forward pass that runs on integers but was written for floats.
+
+    Its arithmetic wraps around, as in `x - 128` for uint8, or fractions are cut off, as in
+    `mean.type_as(x)`.
+    """
+
+    lossy = False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, narrow = kwargs or {}, (torch.bool, torch.uint8, torch.int8, torch.int16)
-        watched = getattr(func, "__name__", "").strip("_") in _ARITHMETIC
-        if not (watched and all(t.dtype in narrow for t in tensors_of(args))):
-            return func(*args, **kwargs)
-        exact = func(*map_tensors(Tensor.float, args), **kwargs)
+        kwargs, name = kwargs or {}, getattr(func, "__name__", "").strip("_")
+        exact = None
+        if name in _ARITHMETIC and all(t.dtype in _NARROW for t in tensors_of(args)):
+            exact = func(*map_tensors(Tensor.float, args), **kwargs)
         result = func(*args, **kwargs)
-        if isinstance(result, Tensor) and result.dtype in narrow and (result != exact).any():
-            raise OverflowError(f"{func.__name__} overflows {result.dtype}")
+        target = args[0] if name == "setitem" else result
+        if not isinstance(target, Tensor) or target.is_floating_point() or target.is_complex():
+            return result
+        if exact is not None:
+            self.lossy |= bool((result != exact).any())
+        elif name in _CONVERSIONS and len(args) > _CONVERSIONS[name]:
+            source = torch.as_tensor(args[_CONVERSIONS[name]])
+            # A transform of images may round a whole batch on purpose.
+            if name == "setitem" or source.ndim < 2 or len(source) == 1:
+                self.lossy |= source.is_floating_point() and bool(source.frac().any())
         return result
