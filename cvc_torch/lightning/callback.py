@@ -11,12 +11,16 @@ from cvc_torch.correction.study import Study, check_confidence
 from cvc_torch.effects.base import Effect
 from cvc_torch.families import Family
 from cvc_torch.inputs import Inputs, check_choice, check_flag, check_integer, check_positive
+from cvc_torch.learners.net.augmenting import Augment
+from cvc_torch.learners.net.readers import Collate
+from cvc_torch.lightning.context import Context
 from cvc_torch.lightning.isolation import RandomState
 from cvc_torch.lightning.methods import METHODS, Effort
 from cvc_torch.lightning.packages import Callback
 from cvc_torch.lightning.run import Run
 from cvc_torch.lightning.split import split_study
-from cvc_torch.lightning.support import check_monitors
+from cvc_torch.lightning.support import check_monitors, lazy_weights
+from cvc_torch.lightning.validation_check import ValidationCheck
 from cvc_torch.lightning.wiring import MakeBatch, MakeSampler, Score, Wiring
 
 
@@ -28,7 +32,8 @@ class CorrectedCV(Callback):
 
     Args:
         X: The inputs of the training and validation rows together, as the module takes them: an
-            array or tensor of any shape, a DataFrame or a map-style Dataset of inputs.
+            array or tensor, a tuple or mapping of them, a DataFrame, a list of items, or a
+            map-style Dataset without augmentation. Labels inside it are replaced.
         y: Their labels, shape (n,).
         effects: What links the rows, and whether future data will share it.
         validation: The rows that the training loader leaves out: positions, a boolean mask, or
@@ -45,6 +50,8 @@ class CorrectedCV(Callback):
         sampler: `sampler(rows, seed)` gives one epoch's batches as positions in `rows`, if the
             loader has a sampler of its own.
         scores: `scores(module, x)` gives scores on the link scale, if `module(x)` does not.
+        collate_fn: Makes a batch of a list of X's items, as in the loader.
+        augment: `augment(x)` does to a batch of inputs what the training loader does to its own.
         last_layer: For "last_layer", the final linear layer's name; by default it is found.
         last_layer_share: For "last_layer", the share of each cluster's training rows to read.
         hot_start_epochs: For "hot_start", how long each twin trains for each estimate.
@@ -83,6 +90,8 @@ class CorrectedCV(Callback):
         batch: MakeBatch | None = None,
         sampler: MakeSampler | None = None,
         scores: Score | None = None,
+        collate_fn: Collate | None = None,
+        augment: Augment | None = None,
         last_layer: str | None = None,
         last_layer_share: float = 0.4,
         hot_start_epochs: float = 0.5,
@@ -105,11 +114,12 @@ class CorrectedCV(Callback):
         self._effort = Effort(
             check_positive("hot_start_epochs", hot_start_epochs), last_layer_share
         )
-        self._wiring = Wiring(batch, sampler, scores, last_layer)
+        self._wiring = Wiring(batch, sampler, scores, last_layer, collate_fn, augment)
         self._given, self._prefix = generator, prefix
         self._prog_bar = check_flag("prog_bar", prog_bar)
         self._checked: tuple[Study, Source] | None = None
         self._run: Run | None = None
+        self._fit: tuple[Context, ValidationCheck] | None = None
         self._saved: dict[str, Any] = {}
         self.estimates: dict[str, Estimate] = {}
         self.generator: Generator | None = None
@@ -137,7 +147,7 @@ class CorrectedCV(Callback):
         if stage != "fit":
             return
         with RandomState(self._data[0]).kept(0):
-            study = split_study(*self._data, **self._options)
+            study = split_study(*self._data, self._wiring.collate_fn, **self._options)
             source = check_source(study, self._given, [pl_module])
         self._checked, self._run = (study, source), None
 
@@ -146,10 +156,7 @@ class CorrectedCV(Callback):
         study, source = self._checked
         check_monitors(trainer, [key for name in study.problem.metrics for key in self._keys(name)])
         run = Run(
-            trainer,
-            pl_module,
-            study,
-            self._wiring,
+            *self._prepared(trainer, pl_module),
             kind=self._kind,
             source=source,
             pairs=self._pairs,
@@ -175,9 +182,29 @@ class CorrectedCV(Callback):
         if self._run:
             self._run.start_validation()
 
+    def on_validation_batch_start(
+        self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        # The sanity check is what gives lazy layers their weights.
+        if self._checked and batch_idx == 0 and not lazy_weights(pl_module):
+            self._prepared(trainer, pl_module)[1].start(batch, dataloader_idx)
+
+    def on_validation_batch_end(
+        self,
+        trainer: Any,
+        pl_module: Any,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        if self._fit:
+            self._fit[1].end(dataloader_idx)
+
     def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         # There is no run yet in the sanity check, and none in `Trainer.validate`.
-        if self._run and self._run.method:
+        if self._fit and self._run and self._run.method:
+            self._fit[1].conclude(last=True)
             self._log(self._run, pl_module)
 
     def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
@@ -189,10 +216,20 @@ class CorrectedCV(Callback):
             self._run.end_epoch()
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
-        self._saved, self._run, self._checked = self.state_dict(), None, None
+        if self._fit:
+            self._fit[1].stop()
+        self._saved, self._run, self._checked, self._fit = self.state_dict(), None, None, None
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
         self.on_train_end(trainer, pl_module)
+
+    def _prepared(self, trainer: Any, module: Any) -> tuple[Context, ValidationCheck]:
+        """What the sanity check and the training that follows it have in common."""
+        assert self._checked is not None
+        if self._fit is None:
+            context = Context(trainer, module, self._checked[0], self._wiring)
+            self._fit = context, ValidationCheck(context)
+        return self._fit
 
     def _keys(self, metric: str) -> list[str]:
         return [f"{self._prefix}{part}_{metric}" for part in ("cv", "cvc", "w")]

@@ -3,88 +3,114 @@
 The callback never sees the loader's rows by number, so a wrong split would otherwise pass unseen.
 """
 
-import hashlib
 import warnings
-from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from cvc_torch.correction.study import Study
-from cvc_torch.exceptions import CorrectionWarning
-from cvc_torch.inputs import Rows, to_numpy
-from cvc_torch.learners.net.feeder import Feeder
-from cvc_torch.lightning.loading import Layout, tensors_in
-from cvc_torch.lightning.wiring import BATCH_OPTION, Wiring
+from cvc_torch.exceptions import CorrectionWarning, FitWarning
+from cvc_torch.inputs import Rows
+from cvc_torch.inputs.own_labels import LABEL_NAMES
+from cvc_torch.inputs.trees import Tree
+from cvc_torch.lightning.batches import IGNORES_LABELS, Layout, tensors_in
+from cvc_torch.lightning.context import Context
+from cvc_torch.lightning.row_search import label_fault
+from cvc_torch.lightning.wiring import BATCH_OPTION
+
+_TRIAL_ROWS, _TRIALS = 8, 4
 
 
-def read_layout(
-    batch: Any, study: Study, feeder: Feeder, wiring: Wiring, *, hooked: bool, strict: bool
-) -> Layout:
-    """Check the batch, and say how to imitate it.
+def read_first_batch(batch: Any, context: Context, *, strict: bool) -> tuple[Layout, bool]:
+    """Check the batch. Returns how to imitate it, and whether its inputs are rows of X.
 
     Args:
-        hooked: Whether batch-transfer hooks may have changed it since the loader yielded it.
         strict: Whether it must be imitated, so that a batch of an unknown form is an error.
     """
-    train = study.folds[0].train
-    x = feeder[train[:2]]
-    real, own = tensors_in(batch), tensors_in(wiring.make_batch(x, study.y[train[:2]], train[:2]))
-    plain = wiring.batch is None and not hooked and list(real) == list(own) and len(batch) == 2
-    if wiring.batch is None and not plain:
-        if strict and hooked:
+    study, batches, rows = context.study, context.batches, context.fold.train[:2]
+    if strict and batches.ignores_labels(rows):
+        warnings.warn(f"{IGNORES_LABELS}.", FitWarning, stacklevel=2)
+    if context.hooked:
+        if strict and batches.needs_layout:
             raise ValueError(f"a batch-transfer hook hides the loader's batches; {BATCH_OPTION}")
-        if strict:
-            raise ValueError(f"batches must be (x, y), got {_describe(real)}; {BATCH_OPTION}")
-        return Layout()
-    if hooked:
-        return Layout()
-    _check_shapes(real, own, plain)
+        return Layout(), False
+    layout, labels, real = Layout(), None, tensors_in(batch)
+    if batches.needs_layout:
+        if (place := _label_place(batch, context.feeder[rows])) is None:
+            if strict:
+                raise ValueError(f"batches must be (x, y), got {_describe(real)}; {BATCH_OPTION}")
+            return layout, False
+        labels = batch[1 if place.label_key is None else place.label_key]
+        # Whole numbers in the real labels do not make the twins' so, unless the family does.
+        keeps_dtype = labels.is_floating_point() or not study.problem.family.has_dispersion
+        dtype = str(labels.dtype if keeps_dtype else context.feeder.dtype).removeprefix("torch.")
+        layout = replace(place, label_dtype=dtype, label_column=labels.ndim == 2)
+    own = batches(rows, study.y[rows], layout)
+    if strict or batches.needs_layout:
+        _check_shapes(real, tensors_in(own), context)
 
-    labels, in_order = real["[1]"] if plain else None, False
-    if place := next((path for path, tensor in own.items() if tensor is x), None):
-        found = _locate(real[place], feeder, len(study.y))
-        _check_rows(found, labels, study)
-        in_order = all(row in rows for row, rows in zip(train, found, strict=False))
-    if labels is None:
-        return Layout(in_order=in_order)
-    # Whole numbers in the real labels do not make the twins' so, unless the family does.
-    family = study.problem.family
-    keeps_dtype = labels.is_floating_point() or not family.has_dispersion
-    dtype = labels.dtype if keeps_dtype else feeder.dtype
-    return Layout(str(dtype).removeprefix("torch."), labels.ndim == 2, in_order)
+    found = context.search.locate(batch)
+    _check_rows(batch, found, labels, context)
+    strangers = sum(not len(same) for same in found)
+    # The user's functions may change the inputs as the loader does.
+    if strangers and context.wiring.augment is None and _keeps_rows(context):
+        warnings.warn(
+            f"{strangers} of the first {len(found)} training inputs are not rows of X. CorrectedCV "
+            "scores X as it is given, so it must be scaled as the loader's inputs are. To give the "
+            "twins the loader's augmentation, pass it as augment=.",
+            CorrectionWarning,
+            stacklevel=2,
+        )
+    in_order = all(row in same for row, same in zip(context.fold.train, found, strict=False))
+    return replace(layout, in_order=in_order and bool(found)), bool(found) and not strangers
 
 
-def _check_shapes(real: dict[str, Tensor], own: dict[str, Tensor], plain: bool) -> None:
-    shapes, wanted = ({path: t.shape[1:] for path, t in side.items()} for side in (own, real))
-    if plain and wanted["[1]"] == (1,):
-        del shapes["[1]"]
+def _label_place(batch: Any, inputs: Tree) -> Layout | None:
+    """Where the batch has its labels, if it holds the inputs and those."""
+    keys: list[Any] = [None]
+    if isinstance(inputs, Mapping) and isinstance(batch, Mapping):
+        others = [key for key in batch if key not in inputs and isinstance(batch[key], Tensor)]
+        keys = [key for key in others if key in LABEL_NAMES or len(others) == 1]
+    elif not isinstance(batch, list | tuple):
+        return None
+    elif isinstance(inputs, tuple) and len(batch) == len(inputs) + 1:
+        keys = [len(inputs)]
+    elif len(batch) != 2:
+        return None
+    places = (key for key in keys if isinstance(batch[1 if key is None else key], Tensor))
+    return next((Layout(label_key=key) for key in places), None)
+
+
+def _check_shapes(real: dict[str, Tensor], own: dict[str, Tensor], context: Context) -> None:
+    # Padding and cropping may differ from batch to batch.
+    wiring = context.wiring
+    free = any(
+        function is not None for function in (wiring.batch, wiring.collate_fn, wiring.augment)
+    )
+    shapes, wanted = (
+        {path: t.ndim if free else t.shape[1:] for path, t in side.items()} for side in (own, real)
+    )
     # The real batch may hold more, which the training step need not read.
     if any(wanted.get(path) != shape for path, shape in shapes.items()):
         raise ValueError(
             f"the loader's batches are {_describe(real)}, but X and y give {_describe(own)}; "
-            f"pass X as the module takes it, or {BATCH_OPTION}"
+            f"pass X as the module takes it, with any collate_fn= of the loader, or {BATCH_OPTION}"
         )
 
 
-def _locate(inputs: Tensor, feeder: Feeder, n_rows: int) -> list[Rows]:
-    """For each of `inputs`, the rows of X that equal it."""
-    keys = _digests(inputs.to(feeder.dtype))
-    wanted, places = set(keys), defaultdict(list)
-    every = (key for x in feeder.batches(np.arange(n_rows)) for key in _digests(x.to(feeder.dtype)))
-    for row, key in enumerate(every):
-        if key in wanted:
-            places[key].append(row)
-    return [np.array(places[key], np.intp) for key in keys]
+def _keeps_rows(context: Context) -> bool:
+    """Whether the copies' batches hold rows of X as they are."""
+    if context.wiring.batch is None:
+        return True
+    rows = context.fold.train[:_TRIAL_ROWS]
+    trials = (context.batches(rows, context.study.y[rows], Layout()) for _ in range(_TRIALS))
+    return all((found := context.search.locate(own)) and all(map(len, found)) for own in trials)
 
 
-def _digests(inputs: Tensor) -> list[bytes]:
-    return [hashlib.blake2b(row.tobytes()).digest() for row in to_numpy(inputs.float())]
-
-
-def _check_rows(found: list[Rows], labels: Tensor | None, study: Study) -> None:
-    trains = np.isin(np.arange(len(study.y)), study.folds[0].train)
+def _check_rows(batch: Any, found: list[Rows], labels: Tensor | None, context: Context) -> None:
+    y, trains = context.study.y, np.isin(np.arange(len(context.study.y)), context.fold.train)
     for position, rows in enumerate(found):
         if len(rows) and not trains[rows].any():
             raise ValueError(
@@ -92,21 +118,15 @@ def _check_rows(found: list[Rows], labels: Tensor | None, study: Study) -> None:
                 "validation must be the positions in X of the rows that are held out"
             )
         if len(rows) and labels is not None:
-            expected = labels.new_tensor(study.y[rows]).double()
-            if not expected.isclose(labels[position].double(), rtol=1e-4, atol=1e-6).any():
+            label = labels[position].cpu()
+            if not label.new_tensor(y[rows]).double().isclose(label.double(), 1e-4, 1e-6).any():
                 raise ValueError(
-                    f"y is {study.y[rows[0]]:g} at row {rows[0]}, but the training loader has "
-                    f"{labels[position].item():g}; pass y as the module sees it (classes count as "
-                    f"0 and 1), or {BATCH_OPTION}"
+                    f"y is {y[rows[0]]:g} at row {rows[0]}, but the training loader has "
+                    f"{label.item():g}; pass y as the module sees it (classes count as 0, 1, ...), "
+                    f"or {BATCH_OPTION}"
                 )
-    if strangers := sum(not len(rows) for rows in found):
-        warnings.warn(
-            f"{strangers} of the first {len(found)} training inputs are not rows of X. CorrectedCV "
-            "scores X as it is given, so it must be scaled as the loader's inputs are. To give the "
-            "twins the loader's augmentation, apply it in batch=.",
-            CorrectionWarning,
-            stacklevel=2,
-        )
+    if fault := label_fault(batch, found, y, context.feeder.family, "training"):
+        raise ValueError(fault)
 
 
 def _describe(tensors: dict[str, Tensor]) -> str:

@@ -1,22 +1,35 @@
 """Finding the shape and dtype of labels that a module trains on, where no loader shows them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from cvc_torch.families import Family
-from cvc_torch.lightning.loading import Layout, tensors_in
+from cvc_torch.lightning.batches import BatchMaker, Layout, tensors_in
 from cvc_torch.lightning.packages import Callback
 
 
-def label_layouts(family: Family) -> list[Layout]:
-    """The forms to try in turn: floats (b,), floats (b, 1), and integers for classes or counts."""
+def label_layouts(batches: BatchMaker, name: str = "labels") -> list[Layout]:
+    """The forms to try in turn, for labels beside the inputs or under `name` among them.
+
+    Labels are floats (b,), floats (b, 1), or integers for classes or counts.
+    """
+    if not batches.needs_layout:
+        return [Layout()]
+    family, inputs = batches.feeder.family, batches.feeder[batches.feeder.trial_rows]
     whole = [] if family.has_dispersion else [Layout("int64")]
-    return [Layout(), Layout(label_column=True), *whole]
+    forms = [Layout(), Layout(label_column=True)]
+    forms = whole + forms if family.score_shape else forms + whole
+    keys: list[int | str | None] = [None]
+    if isinstance(inputs, Mapping):
+        keys.insert(0, name)
+    elif type(inputs) is tuple:
+        keys.insert(0, len(inputs))
+    return [replace(form, label_key=key) for key in keys for form in forms]
 
 
 class FirstStep(Callback, ExitStack):  # type: ignore[misc]

@@ -1,6 +1,5 @@
 """A LightningModule as a learner, trained by a real Trainer for each fit."""
 
-import tempfile
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -9,44 +8,46 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+import torch
 from torch import nn
 from torch._dynamo import OptimizedModule
 
-from cvc_torch.inputs import Floats, Rows, check_integer, count_rows
-from cvc_torch.learners.net.feeder import Feeder, check_dataset
+from cvc_torch.inputs import Floats, check_integer, count_rows
+from cvc_torch.learners.net.augmenting import Augment, check_augment
+from cvc_torch.learners.net.building import NetFactory
+from cvc_torch.learners.net.feeder import check_dataset
+from cvc_torch.learners.net.monitoring import ALREADY_TRAINED, LossMonitor
+from cvc_torch.learners.net.readers import Collate
 from cvc_torch.learners.parallel import map_fits
 from cvc_torch.learners.protocol import Fit, Problem, Scores
+from cvc_torch.lightning.batches import IGNORES_LABELS, BatchMaker
 from cvc_torch.lightning.copying import copy_module
-from cvc_torch.lightning.fit_data import FitLoader, data_module, shuffled
 from cvc_torch.lightning.fit_trainer import (
     check_callbacks,
     check_options,
-    keeps_best,
-    lacks_monitor,
-    make_trainer,
-    restore_best,
     silenced,
 )
-from cvc_torch.lightning.inner_split import held_out
-from cvc_torch.lightning.label_form import FirstStep, label_layouts
-from cvc_torch.lightning.loading import Layout
+from cvc_torch.lightning.label_form import label_layouts
+from cvc_torch.lightning.module_fit import ModuleFit
 from cvc_torch.lightning.packages import overridden, package_of
-from cvc_torch.lightning.scoring import Scorer
+from cvc_torch.lightning.scoring import ModuleFeeder, Scorer
+from cvc_torch.lightning.step_check import check_steps
 from cvc_torch.lightning.support import check_unshared
 from cvc_torch.lightning.wiring import (
-    BATCH_OPTION,
     MakeBatch,
     MakeSampler,
     Score,
     Wiring,
     is_mixed,
 )
-from cvc_torch.seeding import derive_seed, seeded_globals
+from cvc_torch.seeding import seeded_globals
 
 # Fits in threads of one process would share its random state.
 _ONE_AT_A_TIME = threading.RLock()
-_VALIDATION_SHARE = 0.1
+_SAME_MODULE = (
+    "make_module returns the same module every time, so all fits start from its weights. If those "
+    "were trained on these rows, every estimate is too good, blocked CV included; build a new one."
+)
 
 
 @dataclass(frozen=True)
@@ -62,9 +63,9 @@ class LightningLearner:
             `ModelCheckpoint` needs that loop, and otherwise 0.
         trainer: More arguments for the Trainer, such as `precision`, `gradient_clip_val`,
             `accelerator` (by default "cpu") or `callbacks`. They are copied for each fit.
-        batch, sampler, scores, last_layer: As in `CorrectedCV`. By default, batches are `(x, y)`,
-            with `y` in the first form that the training step takes: floats of shape (b,) or
-            (b, 1), or integers. A sampler takes the place of `batch_size`.
+        batch, sampler, scores, collate_fn, augment, last_layer: As in `CorrectedCV`. By default,
+            batches are as X's items if those have labels, and otherwise `(x, y)`, in the first
+            form that the training step takes. A sampler takes the place of `batch_size`.
         hot_start_epochs: For `method="hot_start"`, the epochs that each twin trains.
 
     Example:
@@ -85,6 +86,8 @@ class LightningLearner:
     last_layer: str | None = None
     hot_start_epochs: int = 5
     validation: float | None = None
+    collate_fn: Collate | None = None
+    augment: Augment | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.make_module, nn.Module) or not callable(self.make_module):
@@ -112,9 +115,9 @@ class LightningLearner:
         """Whether the user's functions see positions in X, which must then not be renumbered."""
         return self.batch is not None or self.sampler is not None
 
-    def check(self, problem: Problem) -> None:
+    def check(self, problem: Problem) -> list[str]:
         """Reject bad inputs, or a module that does not suit them, before any training."""
-        check_dataset(problem.X)
+        warnings = check_dataset(problem.X, self.collate_fn)
         scorer = self._untrained(problem)
         self._wiring().check(scorer.module)
         check_callbacks("configure_callbacks", scorer.module.configure_callbacks())
@@ -123,13 +126,20 @@ class LightningLearner:
                 f"validation={self.validation} needs a validation_step, and "
                 f"{type(scorer.module).__name__} has none"
             )
-        scorer.check(problem.family)
+        scorer.check()
         whole = self.sampler is not None or self.batch_size >= count_rows(problem.X)
         if is_mixed(scorer.module) and not whole:
             raise ValueError(
                 "a marginal likelihood needs batches of whole clusters or near pairs; pass, say, "
                 "sampler=lambda rows, seed: ClusterBatchSampler(groups[rows], seed=seed)"
             )
+        if self.augment is not None:
+            check_augment(self.augment, scorer.feeder)
+        batches = BatchMaker(problem, scorer.feeder, self._wiring())
+        if batches.ignores_labels(np.unique(scorer.feeder.trial_rows)):
+            raise ValueError(IGNORES_LABELS)
+        check_steps(scorer, batches, label_layouts(batches))
+        return warnings + [_SAME_MODULE] * self._factory(problem).same_net
 
     def check_last_layer(self, problem: Problem) -> int:
         """Find the final linear layer without training, and return its number of inputs."""
@@ -141,90 +151,37 @@ class LightningLearner:
 
     def fit_predict(self, problem: Problem, fits: Sequence[Fit]) -> list[Scores]:
         """Train the fits one by one, on `n_jobs` workers, and score their test rows."""
-        return map_fits(self._scores, problem, fits)
+        factory = self._factory(problem)
+        loaded = factory.fixed_weights and not factory.same_net
+        return map_fits(partial(self._scores, loaded), problem, fits)
 
     def train_one(self, problem: Problem, fit: Fit) -> "_TrainedModule":
         """Train one fit, and return an object with the `module` and the test rows' `scores`."""
-        if self.validation is not None:
-            return self._train_on_any_labels(problem, fit, self.validation)
-        with _ONE_AT_A_TIME:
-            module = self._build(fit.seed)
-        can_validate = bool(overridden(module, "validation_step"))
-        if not (can_validate and keeps_best(module, self.trainer)):
-            try:
-                return self._train_on_any_labels(problem, fit, 0)
-            except Exception as error:
-                # What a monitor needs shows only once the module has logged an epoch.
-                if not (can_validate and lacks_monitor(error)):
-                    raise
-        return self._train_on_any_labels(problem, fit, _VALIDATION_SHARE)
+        with _ONE_AT_A_TIME, silenced():
+            training = ModuleFit(self, self._wiring(), problem, fit, partial(self._build, fit.seed))
+            return _TrainedModule(self, problem, *training.run())
 
-    def _train_on_any_labels(self, problem: Problem, fit: Fit, share: float) -> "_TrainedModule":
-        errors = []
-        for layout in label_layouts(problem.family) if self.batch is None else [Layout()]:
-            with FirstStep() as first_step:
-                try:
-                    return self._train(problem, fit, share, layout, first_step)
-                except (RuntimeError, ValueError, IndexError, UserWarning) as error:
-                    if not first_step.unfinished:
-                        raise
-                    errors.append(error)
-        errors[0].add_note(
-            f"LightningLearner was taking its first step. If the batch is at fault, {BATCH_OPTION}."
-        )
-        raise errors[0]
-
-    def _train(
-        self, problem: Problem, fit: Fit, share: float, layout: Layout, first_step: FirstStep
-    ) -> "_TrainedModule":
-        with _ONE_AT_A_TIME, silenced(), tempfile.TemporaryDirectory() as folder:
-            module = self._build(fit.seed)
-            trainer = make_trainer(
-                module, self.trainer, folder, epochs=self.epochs, validates=bool(share)
-            )
-            trainer.callbacks.append(first_step)
-            device = trainer.strategy.root_device
-            with seeded_globals(derive_seed(fit.seed, "training"), device):
-                # Lightning moves each batch and sets its precision, as it would a loader's.
-                feeder = Feeder(problem.X, module, self.batch_size)
-                held = held_out(fit.train, problem.effects, share, fit.seed)
-                loader = partial(self._loader, feeder, fit, held, layout)
-                trainer.fit(module, datamodule=data_module(module, loader, validates=bool(share)))
-                restore_best(trainer, module)
-                module.to(device).trainer = None
-                if (next(module.parameters()).dtype, device) != (feeder.dtype, feeder.device):
-                    feeder = Feeder(problem.X, module, self.batch_size)
-                precision = trainer.precision_plugin.forward_context
-                scorer = Scorer(module, feeder, self._wiring(), precision)
-                return _TrainedModule(self, problem, scorer, Scores(scorer.scores(fit.test)))
-
-    def _loader(
-        self, feeder: Feeder, fit: Fit, held: NDArray[np.bool_], layout: Layout, training: bool
-    ) -> FitLoader:
-        wiring, own = self._wiring(), np.flatnonzero(held != training)
-
-        def cut(epoch: int) -> list[Rows]:
-            # Validation batches stay the same, so that epochs can be compared.
-            epoch *= training
-            if wiring.sampler is not None:
-                return wiring.sampled(fit.train[own], derive_seed(fit.seed, "batch order", epoch))
-            return shuffled(len(own), self.batch_size, fit.seed, epoch)
-
-        def batch(positions: Rows) -> Any:
-            rows, labels = fit.train[positions], fit.labels[positions]
-            return layout.conform(wiring.make_batch(feeder[rows], labels, rows), labels)
-
-        return FitLoader(own, self.batch_size, cut, batch)
-
-    def _scores(self, problem: Problem, fit: Fit) -> Scores:
-        return self.train_one(problem, fit).scores
+    def _scores(self, loaded: bool, problem: Problem, fit: Fit) -> Scores:
+        scores = self.train_one(problem, fit).scores
+        if loaded:
+            with _ONE_AT_A_TIME, seeded_globals(fit.seed):
+                start = self._untrained(problem)
+                monitor = LossMonitor(start.feeder, problem.family, None)
+                if monitor.predicts(start.module.eval(), fit):
+                    return replace(scores, trouble=ALREADY_TRAINED)
+        return scores
 
     def _wiring(self) -> Wiring:
-        return Wiring(self.batch, self.sampler, self.scores, self.last_layer)
+        return Wiring(
+            self.batch, self.sampler, self.scores, self.last_layer, self.collate_fn, self.augment
+        )
 
-    def _build(self, seed: int) -> Any:
-        with seeded_globals(seed):
-            module = self.make_module()
+    def _factory(self, problem: Problem) -> NetFactory:
+        with _ONE_AT_A_TIME:
+            return NetFactory(self._made, torch.device("cpu"), problem.seed)
+
+    def _made(self) -> Any:
+        module = self.make_module()
         # Every fit would compile anew, which costs more than it saves.
         if isinstance(module, OptimizedModule):
             module = module._orig_mod
@@ -233,12 +190,16 @@ class LightningLearner:
                 f"make_module must build a LightningModule, got {type(module).__name__}; "
                 "for a plain net, use NetLearner"
             )
+        return module
+
+    def _build(self, seed: int) -> Any:
         # It may hold parts that the caller owns, such as a pretrained backbone.
-        return copy_module(module)
+        with seeded_globals(seed):
+            return copy_module(self._made())
 
     def _untrained(self, problem: Problem) -> Scorer:
         module = self._build(problem.seed)
-        return Scorer(module, Feeder(problem.X, module, self.batch_size), self._wiring())
+        return Scorer(module, ModuleFeeder(problem, module, self._wiring(), self.batch_size))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,12 +1,9 @@
 """Batches for the copies, cut and shaped as the real training loader's are."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 from torch.utils.data import (
     BatchSampler,
     DataLoader,
@@ -17,32 +14,9 @@ from torch.utils.data import (
 )
 
 from cvc_torch.inputs import Floats, Rows
-from cvc_torch.learners.net.feeder import Feeder
+from cvc_torch.lightning.batches import BatchMaker, Layout
 from cvc_torch.lightning.wiring import Wiring
 from cvc_torch.seeding import derive_seed, stream
-
-
-@dataclass(frozen=True)
-class Layout:
-    """What the first real batch shows, in plain values that a checkpoint can hold.
-
-    Attributes:
-        label_dtype: The name of the labels' dtype, or None to leave them as floats.
-        label_column: Whether labels have shape (b, 1).
-        in_order: Whether an unshuffled loader has the training rows in the order of X.
-    """
-
-    label_dtype: str | None = None
-    label_column: bool = False
-    in_order: bool = False
-
-    def conform(self, batch: Any, labels: Floats) -> Any:
-        """Give the `labels` of a batch [x, y] this dtype and shape."""
-        if self.label_dtype is not None:
-            batch[1] = torch.from_numpy(labels).to(getattr(torch, self.label_dtype))
-        if self.label_column:
-            batch[1] = batch[1][:, None]
-        return batch
 
 
 @dataclass(frozen=True)
@@ -86,8 +60,8 @@ class Sampling:
 class Loader:
     """Stands in for the training loader, on any rows and labels."""
 
-    def __init__(self, trainer: Any, feeder: Feeder, wiring: Wiring, layout: Layout) -> None:
-        self._trainer, self._feeder, self._wiring = trainer, feeder, wiring
+    def __init__(self, trainer: Any, batches: BatchMaker, wiring: Wiring, layout: Layout) -> None:
+        self._trainer, self._batches, self._wiring = trainer, batches, wiring
         self.layout = layout
 
     def epoch(self, rows: Rows, seed: int, epoch: int) -> list[Rows]:
@@ -106,8 +80,7 @@ class Loader:
 
     def batch(self, rows: Rows, labels: Floats) -> Any:
         """The batch of `rows`, given the labels of all rows."""
-        batch = self._wiring.make_batch(self._feeder[rows], labels[rows], rows)
-        return self.layout.conform(batch, labels[rows])
+        return self._batches(rows, labels[rows], self.layout)
 
 
 def require_sampling(trainer: Any) -> Sampling:
@@ -122,17 +95,3 @@ def require_sampling(trainer: Any) -> Sampling:
         f"{' in several processes' * (trainer.world_size > 1)}; pass sampler=lambda rows, seed: "
         "..., which builds the batch sampler for any rows"
     )
-
-
-def tensors_in(batch: Any) -> dict[str, Tensor]:
-    """The tensors of a nested batch, by paths such as "[0]" or "['image']"."""
-    if isinstance(batch, Tensor):
-        return {"": batch}
-    if not isinstance(batch, Mapping | list | tuple):
-        return {}
-    parts = batch.items() if isinstance(batch, Mapping) else enumerate(batch)
-    return {
-        f"[{key!r}]{path}": tensor
-        for key, part in parts
-        for path, tensor in tensors_in(part).items()
-    }

@@ -12,6 +12,7 @@ _users_logger = rank_zero.log
 
 import pytorch_lightning  # noqa: E402, I001
 import lightning.pytorch  # noqa: E402
+from lightning.pytorch.utilities.signature_utils import is_param_in_hook_signature  # noqa: E402
 
 if _users_logger.name != rank_zero.__name__:
     rank_zero.log = _users_logger
@@ -50,3 +51,9 @@ def _is_lightnings(definition: Any) -> bool:
 
 def _home(definition: Any) -> str:
     return (getattr(definition, "__module__", None) or "").partition(".")[0]
+
+
+def step_arguments(step: Any, batch: Any, index: int) -> tuple[Any, ...]:
+    """What Lightning passes to a `training_step` or `validation_step` with this signature."""
+    takes_index = is_param_in_hook_signature(step, "batch_idx", min_args=2)
+    return (batch, index) if takes_index else (batch,)

@@ -6,12 +6,12 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
-from lightning.pytorch.utilities.signature_utils import is_param_in_hook_signature
+from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor
 
 from cvc_torch.lightning.copying import copy_module
 from cvc_torch.lightning.isolation import check_own_optimizers
-from cvc_torch.lightning.packages import overridden
+from cvc_torch.lightning.packages import is_librarys, overridden, step_arguments
 from cvc_torch.lightning.stand_in import StandInTrainer
 from cvc_torch.seeding import derive_seed, seeded_globals
 
@@ -29,9 +29,6 @@ class Replica:
 
     def __init__(self, template: Any, trainer: Any, seed: int) -> None:
         self.module, self._real, self._seed = copy_module(template), trainer, seed
-        self._takes_index = is_param_in_hook_signature(
-            self.module.training_step, "batch_idx", min_args=2
-        )
         with self._isolated("start"):
             self.trainer = StandInTrainer(trainer, self.module, trainer.precision_plugin)
             check_own_optimizers(self.module, self.trainer.optimizers, trainer)
@@ -72,7 +69,7 @@ class Replica:
         module = self.module
         if module.on_train_batch_start(batch, index) == -1:
             return
-        arguments = (batch, index) if self._takes_index else (batch,)
+        arguments = step_arguments(module.training_step, batch, index)
         if module.automatic_optimization:
             output = self._optimise(arguments, index, last)
         else:
@@ -102,6 +99,9 @@ class Replica:
             data = self._real.datamodule
             return getattr(data if data and overridden(data, name) else self.module, name)
 
+        if not is_librarys(hook("on_before_batch_transfer")):
+            # The user's hook expects a batch as a loader yields it.
+            batch = move_data_to_device(batch, torch.device("cpu"))
         batch = self.trainer.precision_plugin.convert_input(batch)
         batch = hook("on_before_batch_transfer")(batch, 0)
         batch = hook("transfer_batch_to_device")(batch, self.trainer.strategy.root_device, 0)

@@ -2,8 +2,7 @@
 
 import re
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -14,17 +13,16 @@ from cvc_torch.correction.diagnostics import Finding, about_the_design
 from cvc_torch.correction.estimates import Estimate
 from cvc_torch.correction.generator import Generator, fingerprint
 from cvc_torch.correction.pipeline import Source, is_prescribed
-from cvc_torch.correction.study import Study
 from cvc_torch.correction.tracking import BlockedEpochs, Tracker
 from cvc_torch.exceptions import CorrectionWarning, FitWarning
 from cvc_torch.lightning import generating, support
+from cvc_torch.lightning.batches import Layout
 from cvc_torch.lightning.context import Context
-from cvc_torch.lightning.first_batch import read_layout
-from cvc_torch.lightning.isolation import RandomState, guarded
-from cvc_torch.lightning.loading import Layout, Sampling, require_sampling
+from cvc_torch.lightning.first_batch import read_first_batch
+from cvc_torch.lightning.loading import Sampling, require_sampling
 from cvc_torch.lightning.methods import Effort, Method
-from cvc_torch.lightning.packages import overridden
-from cvc_torch.lightning.wiring import TRANSFER_HOOKS, Wiring
+from cvc_torch.lightning.validation_check import ValidationCheck
+from cvc_torch.lightning.wiring import Wiring
 
 # The first layout had no version, and no blocked scores.
 STATE_VERSION = 2
@@ -41,16 +39,16 @@ class Run:
 
     def __init__(
         self,
-        trainer: Any,
-        module: Any,
-        study: Study,
-        wiring: Wiring,
+        context: Context,
+        validation_check: ValidationCheck,
         *,
         kind: type[Method],
         source: Source,
         pairs: int | None,
         effort: Effort,
     ) -> None:
+        trainer, study = context.trainer, context.study
+        self._context, self._validation_check = context, validation_check
         self._trainer, self._study, self._kind, self._effort = trainer, study, kind, effort
         self._pairs = pairs or kind.default_pairs(len(study.y))
         self._source = source
@@ -60,18 +58,12 @@ class Run:
         self.method: Method | None = None
 
         self._copies = study.leaky and (kind.trains_copies or source is None)
-        support.check_scorable(trainer, module)
-        wiring.check(module, trainer.datamodule)
-        self._check_loader(wiring)
+        self._isolated = context.isolated
+        self._check_loader(context.wiring)
         if self._copies:
-            support.check_copyable(trainer, module)
-        self._module, problem = module, study.problem
-        self._random = RandomState(*module.modules(), trainer.datamodule, problem.X, wiring)
-        # The copy is made first, so that it has none of the hooks that guard the model.
-        with self._random.kept(problem.seed, trainer.strategy.root_device):
-            self._context = Context(trainer, module, study, wiring, copies=self._copies)
+            support.check_copyable(trainer, context.module)
+            context.keep_template()
         with self._isolated():
-            self._context.model.check(study.problem.family)
             kind.check(self._context)
         self._report(about_the_design(study))
 
@@ -182,14 +174,13 @@ class Run:
             )
 
     def _read(self, batch: Any) -> None:
-        context = self._context
-        owners = [
-            owner for owner in (context.module, self._trainer.datamodule) if owner is not None
-        ]
-        hooked = any(overridden(owner, *TRANSFER_HOOKS) for owner in owners)
-        context.loader.layout = read_layout(
-            batch, self._study, context.feeder, context.wiring, hooked=hooked, strict=self._copies
+        context, check = self._context, self._validation_check
+        context.loader.layout, check.trains_on_x = read_first_batch(
+            batch, context, strict=self._copies
         )
+        check.conclude(last=False)
+        if self._copies and not self._trainer.enable_validation:
+            context.try_steps()
 
     def _start(self, generator: Generator | None, blocked: BlockedEpochs | None) -> Method:
         tracker = Tracker(
@@ -227,9 +218,3 @@ class Run:
             "labels or effects": fingerprint(study.y, problem.family, problem.effects),
             "validation rows": f"{zlib.crc32(study.folds[0].test.astype('<i8').tobytes()):08x}",
         }
-
-    @contextmanager
-    def _isolated(self) -> Iterator[None]:
-        seed, device = self._study.problem.seed, self._trainer.strategy.root_device
-        with self._random.kept(seed, device), guarded(self._module, self._trainer.optimizers):
-            yield

@@ -12,13 +12,15 @@ from cvc_torch.effects.folds import new_effects
 from cvc_torch.exceptions import CorrectionWarning
 from cvc_torch.inputs import Inputs, Rows, check_inputs, count_rows, to_numpy
 from cvc_torch.learners.net.feeder import check_dataset
+from cvc_torch.learners.net.readers import Collate
 from cvc_torch.metrics.base import RANK
-from cvc_torch.seeding import seeded_globals
 
 
-def split_study(X: Inputs, y: Any, validation: Any, **options: Any) -> Study:
+def split_study(
+    X: Inputs, y: Any, validation: Any, collate_fn: Collate | None = None, **options: Any
+) -> Study:
     """Check the data; every row that is not in `validation` is a training row."""
-    X = check_inputs(X)
+    X = check_inputs(X, y)
     test = _positions(validation, count_rows(X))
     train = np.setdiff1d(np.arange(count_rows(X)), test)
     study = Study.checked(X, y, cv=[(train, test)], progress=False, **options)
@@ -37,9 +39,8 @@ def split_study(X: Inputs, y: Any, validation: Any, **options: Any) -> Study:
         )
         message = f"{reason}, so there is nothing to correct: cvc_* will equal cv_*."
         warnings.warn(message, CorrectionWarning, stacklevel=2)
-    # A Dataset may draw random numbers.
-    with seeded_globals(study.problem.seed):
-        check_dataset(X)
+    for message in check_dataset(X, collate_fn):
+        warnings.warn(message, CorrectionWarning, stacklevel=2)
     return with_few_blocked_folds(study)
 
 

@@ -33,13 +33,16 @@ def check_scorable(trainer: Any, module: Any) -> None:
         raise ValueError(
             f"CorrectedCV works on one device or under DDP, got strategy {type(strategy).__name__}"
         )
-    if lazy := [
-        name for name, value in module.state_dict(keep_vars=True).items() if is_lazy(value)
-    ]:
+    if lazy := lazy_weights(module):
         raise ValueError(
             f"CorrectedCV needs the initial weights, but {lazy[0]} is lazy; call the module on one "
             "batch before the fit"
         )
+
+
+def lazy_weights(module: Any) -> list[str]:
+    """The names of the weights that wait for a first batch."""
+    return [name for name, value in module.state_dict(keep_vars=True).items() if is_lazy(value)]
 
 
 def check_copyable(trainer: Any, module: Any) -> None:

@@ -5,34 +5,40 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
-from cvc_torch.inputs import Floats, Rows, to_numpy
+from cvc_torch.inputs import Rows, to_numpy
+from cvc_torch.learners.net.augmenting import Augment
+from cvc_torch.learners.net.readers import Collate
 from cvc_torch.lightning.packages import overridden
 from cvc_torch.nn import PairwiseSpatialNLL, RandomInterceptNLL
 
-MakeBatch = Callable[[Tensor, Tensor, Rows], Any]
+MakeBatch = Callable[[Any, Tensor, Rows], Any]
 MakeSampler = Callable[[Rows, int], Iterable[Any]]
-Score = Callable[[Any, Tensor], Tensor]
+Score = Callable[[Any, Any], Any]
 BATCH_OPTION = "pass batch=lambda x, y, rows: ..., which builds what the loader yields"
+SCORES_OPTION = "pass scores=lambda module, x: ..."
 TRANSFER_HOOKS = ("on_before_batch_transfer", "on_after_batch_transfer")
 
 
 @dataclass(frozen=True)
 class Wiring:
-    """The user's `batch`, `sampler`, `scores` and `last_layer`; None stands for the default."""
+    """The user's arguments of these names; None stands for the default."""
 
     batch: MakeBatch | None = None
     sampler: MakeSampler | None = None
     scores: Score | None = None
     last_layer: str | None = None
+    collate_fn: Collate | None = None
+    augment: Augment | None = None
 
     def __post_init__(self) -> None:
         for name, arguments in (
             ("batch", "x, y, rows"),
             ("sampler", "rows, seed"),
             ("scores", "module, x"),
+            ("collate_fn", "items"),
+            ("augment", "x"),
         ):
             if (value := getattr(self, name)) is not None and not callable(value):
                 raise TypeError(f"{name} must be a function of ({arguments}), got {value!r}")
@@ -49,11 +55,6 @@ class Wiring:
                     "without it; pass scores=lambda module, x: ..., which prepares x as for "
                     "validation and calls the module"
                 )
-
-    def make_batch(self, x: Tensor, labels: Floats, rows: Rows) -> Any:
-        """What a loader would yield for these rows, if they had these labels."""
-        y = x.new_tensor(labels, dtype=torch.promote_types(x.dtype, torch.float32))
-        return [x, y] if self.batch is None else self.batch(x, y, rows.copy())
 
     def sampled(self, rows: Rows, seed: int) -> list[Rows]:
         """One epoch of the user's sampler, as positions in `rows`."""

@@ -79,7 +79,8 @@ def test_every_fit_has_fresh_weights_optimiser_and_scheduler():
 def test_a_module_that_the_caller_holds_is_not_trained():
     module, before = Classifier(), Classifier()
     before.load_state_dict(module.state_dict())
-    validated(LightningLearner(lambda: module, epochs=1), method="hot_start")
+    with pytest.warns(cvc.CorrectionWarning, match="make_module returns the same module"):
+        validated(LightningLearner(lambda: module, epochs=1), method="hot_start")
     assert same_weights(module, before)
 
 

@@ -196,5 +196,8 @@ def test_a_twin_cannot_drive_the_real_trainer():
 
 def test_twins_that_never_see_their_labels_are_pointed_out():
     callback = DATA.callback(batch=lambda x, y, rows: (x, DATA.y[rows]))
-    with pytest.warns(cvc.FitWarning, match="4 of 4 twin fits gave the same scores whatever"):
+    with pytest.warns(cvc.FitWarning) as caught:
         fit(DATA, [callback], max_epochs=1)
+    first, second = (str(w.message) for w in caught if w.category is cvc.FitWarning)
+    assert first.startswith("batch= gives the same batch whatever its argument y is")
+    assert "gave the same scores whatever" in second
