@@ -14,9 +14,9 @@ from cvc_torch.inputs.containers import read_item
 from cvc_torch.inputs.own_labels import field, label_keys, label_value
 from cvc_torch.inputs.trees import Tree
 from cvc_torch.learners.protocol import Problem
+from cvc_torch.lightning.options import ModuleOptions
 from cvc_torch.lightning.references import reachable
 from cvc_torch.lightning.scoring import ModuleFeeder
-from cvc_torch.lightning.wiring import Wiring
 from cvc_torch.seeding import seeded_globals
 
 IGNORES_LABELS = (
@@ -57,15 +57,15 @@ class BatchMaker:
         needs_layout: Whether neither of the first two says where the labels go.
     """
 
-    def __init__(self, problem: Problem, feeder: ModuleFeeder, wiring: Wiring) -> None:
-        self.feeder, self._wiring = feeder, wiring
-        self.needs_layout = wiring.batch is None and not feeder.has_labels
+    def __init__(self, problem: Problem, feeder: ModuleFeeder, options: ModuleOptions) -> None:
+        self.feeder, self._module_options = feeder, options
+        self.needs_layout = options.batch is None and not feeder.has_labels
         self._classes = _classes_in_items(problem.X, problem.classes) if feeder.has_labels else ()
 
     def __call__(self, rows: Rows, labels: Floats, layout: Layout, *, training: bool = True) -> Any:
         """What a loader would yield for these rows, if they had these labels."""
-        feeder, make = self.feeder, self._wiring.batch
-        augment = self._wiring.augment if training else None
+        feeder, make = self.feeder, self._module_options.batch
+        augment = self._module_options.augment if training else None
         if make is None and feeder.has_labels:
             own = [self._classes[int(y)] for y in labels] if self._classes else labels.tolist()
             batch = feeder.labelled(rows, own, augment)
@@ -85,7 +85,7 @@ class BatchMaker:
 
     def ignores_labels(self, rows: Rows) -> bool:
         """Whether the user's `batch` gives the same for `rows` under two sets of labels."""
-        if self._wiring.batch is None:
+        if self._module_options.batch is None:
             return False
         contents, labels = [], self.trial_labels(len(rows) + 1)
         for own in (labels[:-1], labels[1:]):

@@ -15,13 +15,12 @@ from cvc_torch.learners.net.augmenting import Augment
 from cvc_torch.learners.net.readers import Collate
 from cvc_torch.lightning.context import Context
 from cvc_torch.lightning.isolation import RandomState
-from cvc_torch.lightning.methods import METHODS, Effort
+from cvc_torch.lightning.methods import METHODS, MethodOptions
+from cvc_torch.lightning.options import MakeBatch, MakeSampler, ModuleOptions, Score
 from cvc_torch.lightning.packages import Callback
 from cvc_torch.lightning.run import Run
 from cvc_torch.lightning.split import split_study
 from cvc_torch.lightning.support import check_monitors, lazy_weights
-from cvc_torch.lightning.validation_check import ValidationCheck
-from cvc_torch.lightning.wiring import MakeBatch, MakeSampler, Score, Wiring
 
 
 class CorrectedCV(Callback):
@@ -38,7 +37,7 @@ class CorrectedCV(Callback):
         effects: What links the rows, and whether future data will share it.
         validation: The rows that the training loader leaves out: positions, a boolean mask, or
             their `Subset` from `random_split`.
-        family: "bernoulli", "gaussian", "poisson", or a `Family`.
+        family: "bernoulli", "categorical", "gaussian", "poisson", or a `Family`.
         metrics: As in `cross_validate`.
         method: "refit" trains twins beside the model. "last_layer" and "hot_start" cost less, and
             recover only part of the bias.
@@ -111,15 +110,16 @@ class CorrectedCV(Callback):
         self._options["confidence"] = check_confidence(confidence)
         self._kind = METHODS[check_choice("method", method, METHODS)]
         self._pairs = None if pairs is None else check_integer("pairs", pairs, minimum=1)
-        self._effort = Effort(
+        self._method_options = MethodOptions(
             check_positive("hot_start_epochs", hot_start_epochs), last_layer_share
         )
-        self._wiring = Wiring(batch, sampler, scores, last_layer, collate_fn, augment)
+        self._module_options = ModuleOptions(
+            batch, sampler, scores, last_layer, collate_fn, augment
+        )
         self._given, self._prefix = generator, prefix
         self._prog_bar = check_flag("prog_bar", prog_bar)
         self._checked: tuple[Study, Source] | None = None
         self._run: Run | None = None
-        self._fit: tuple[Context, ValidationCheck] | None = None
         self._saved: dict[str, Any] = {}
         self.estimates: dict[str, Estimate] = {}
         self.generator: Generator | None = None
@@ -138,7 +138,7 @@ class CorrectedCV(Callback):
         return self._generate_state_key(prefix=self._prefix)
 
     def state_dict(self) -> dict[str, Any]:
-        return self._saved if self._run is None else self._run.state_dict()
+        return self._run.state_dict() if self._run and self._run.method else self._saved
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._saved = state_dict
@@ -147,24 +147,19 @@ class CorrectedCV(Callback):
         if stage != "fit":
             return
         with RandomState(self._data[0]).kept(0):
-            study = split_study(*self._data, self._wiring.collate_fn, **self._options)
+            study = split_study(*self._data, self._module_options.collate_fn, **self._options)
             source = check_source(study, self._given, [pl_module])
         self._checked, self._run = (study, source), None
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         assert self._checked is not None
-        study, source = self._checked
-        check_monitors(trainer, [key for name in study.problem.metrics for key in self._keys(name)])
-        run = Run(
-            *self._prepared(trainer, pl_module),
-            kind=self._kind,
-            source=source,
-            pairs=self._pairs,
-            effort=self._effort,
-        )
+        metrics = self._checked[0].problem.metrics
+        check_monitors(trainer, [key for name in metrics for key in self._keys(name)])
+        run = self._current_run(trainer, pl_module)
+        run.start_training()
         if trainer.global_step:
             run.resume(self._saved if self._saved.get("step") == trainer.global_step else None)
-        self._run, self._saved, self.estimates, self.generator = run, {}, {}, run.generator
+        self._saved, self.estimates, self.generator = {}, {}, run.generator
         self._findings = run.findings
 
     def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
@@ -187,7 +182,7 @@ class CorrectedCV(Callback):
     ) -> None:
         # The sanity check is what gives lazy layers their weights.
         if self._checked and batch_idx == 0 and not lazy_weights(pl_module):
-            self._prepared(trainer, pl_module)[1].start(batch, dataloader_idx)
+            self._current_run(trainer, pl_module).validation_check.start(batch, dataloader_idx)
 
     def on_validation_batch_end(
         self,
@@ -198,13 +193,12 @@ class CorrectedCV(Callback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        if self._fit:
-            self._fit[1].end(dataloader_idx)
+        if self._run:
+            self._run.validation_check.end(dataloader_idx)
 
     def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
-        # There is no run yet in the sanity check, and none in `Trainer.validate`.
-        if self._fit and self._run and self._run.method:
-            self._fit[1].conclude(last=True)
+        # The run is not ready in the sanity check, and there is none in `Trainer.validate`.
+        if self._run and self._run.method:
             self._log(self._run, pl_module)
 
     def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
@@ -216,20 +210,25 @@ class CorrectedCV(Callback):
             self._run.end_epoch()
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
-        if self._fit:
-            self._fit[1].stop()
-        self._saved, self._run, self._checked, self._fit = self.state_dict(), None, None, None
+        if self._run:
+            self._run.validation_check.stop()
+        self._saved, self._run, self._checked = self.state_dict(), None, None
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
         self.on_train_end(trainer, pl_module)
 
-    def _prepared(self, trainer: Any, module: Any) -> tuple[Context, ValidationCheck]:
-        """What the sanity check and the training that follows it have in common."""
+    def _current_run(self, trainer: Any, module: Any) -> Run:
         assert self._checked is not None
-        if self._fit is None:
-            context = Context(trainer, module, self._checked[0], self._wiring)
-            self._fit = context, ValidationCheck(context)
-        return self._fit
+        if self._run is None:
+            study, source = self._checked
+            self._run = Run(
+                Context(trainer, module, study, self._module_options),
+                kind=self._kind,
+                source=source,
+                pairs=self._pairs,
+                method_options=self._method_options,
+            )
+        return self._run
 
     def _keys(self, metric: str) -> list[str]:
         return [f"{self._prefix}{part}_{metric}" for part in ("cv", "cvc", "w")]

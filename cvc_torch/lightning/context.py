@@ -1,24 +1,30 @@
 """What one `Trainer.fit` gives the callback to work with."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 from typing import Any
 
+import numpy as np
+
 from cvc_torch.correction.study import Study
+from cvc_torch.effects.folds import Fold
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.learners.net.augmenting import check_augment
+from cvc_torch.learners.protocol import Scores
 from cvc_torch.lightning.batches import BatchMaker, Layout
 from cvc_torch.lightning.copying import copy_module
 from cvc_torch.lightning.isolation import RandomState, guarded
-from cvc_torch.lightning.loading import Loader, Sampling
+from cvc_torch.lightning.module_copy import ModuleCopy, rates
+from cvc_torch.lightning.options import TRANSFER_HOOKS, ModuleOptions
 from cvc_torch.lightning.packages import overridden
-from cvc_torch.lightning.replica import Replica, rates
 from cvc_torch.lightning.row_search import RowSearch
+from cvc_torch.lightning.sampling import Sampling, require_sampling
 from cvc_torch.lightning.scoring import ModuleFeeder, Scorer
 from cvc_torch.lightning.step_check import check_steps
 from cvc_torch.lightning.support import check_scorable
-from cvc_torch.lightning.wiring import TRANSFER_HOOKS, Wiring
+from cvc_torch.seeding import derive_seed, stream
 
 _SCORING_ROWS = 32
 
@@ -27,29 +33,30 @@ class Context:
     """The Trainer, the module and the data, and the means to train and score copies.
 
     Attributes:
+        layout: How the real batches hold their labels, once one has been seen.
         hooked: Whether batch-transfer hooks may change a batch before the callback sees it.
     """
 
-    def __init__(self, trainer: Any, module: Any, study: Study, wiring: Wiring) -> None:
+    def __init__(self, trainer: Any, module: Any, study: Study, options: ModuleOptions) -> None:
         check_scorable(trainer, module)
-        wiring.check(module, trainer.datamodule)
-        self.trainer, self.module, self.study, self.wiring = trainer, module, study, wiring
+        options.check(module, trainer.datamodule)
+        self.trainer, self.module, self.study, self.options = trainer, module, study, options
         self.fold, problem = study.folds[0], study.problem
         owners = [owner for owner in (module, trainer.datamodule) if owner is not None]
         self.hooked = any(overridden(owner, *TRANSFER_HOOKS) for owner in owners)
-        self._random = RandomState(*module.modules(), trainer.datamodule, problem.X, wiring)
+        self._random = RandomState(*module.modules(), trainer.datamodule, problem.X, options)
         sampling = Sampling.of(trainer.train_dataloader, trainer.world_size)
         with self._seeded():
             size = sampling.batch_size if sampling else _SCORING_ROWS
             precision = trainer.precision_plugin.forward_context
-            self.feeder = ModuleFeeder(problem, module, wiring, size, precision)
+            self.feeder = ModuleFeeder(problem, module, options, size, precision)
             self.model = self.scorer(module)
             self.model.check()
-            if wiring.augment is not None:
-                check_augment(wiring.augment, self.feeder)
-            self.batches = BatchMaker(problem, self.feeder, wiring)
+            if options.augment is not None:
+                check_augment(options.augment, self.feeder)
+            self.batches = BatchMaker(problem, self.feeder, options)
             self.search = RowSearch(self.feeder)
-        self.loader = Loader(trainer, self.batches, wiring, Layout())
+        self.layout = Layout()
         self._template: Any = None
         self._first_rates: list[dict[str, Any]] | None = None
 
@@ -72,35 +79,49 @@ class Context:
     def try_steps(self) -> None:
         """Raise if the steps of a copy contradict its scores."""
         if not self.hooked:
-            check_steps(
-                self.scorer(copy_module(self._template)), self.batches, [self.loader.layout]
-            )
+            check_steps(self.scorer(copy_module(self._template)), self.batches, [self.layout])
 
-    def replica(self, seed: int) -> Replica:
+    def new_copy(self, seed: int) -> ModuleCopy:
         """A copy with fresh optimisers and the model's present weights."""
-        replica = Replica(self._template, self.trainer, seed)
-        replica.module.load_state_dict(self.module.state_dict())
+        trained = ModuleCopy(self._template, self.trainer, seed)
+        trained.module.load_state_dict(self.module.state_dict())
         if self._first_rates is not None:
             # A scheduler may have acted twice on an optimiser that the module keeps.
-            replica.set_rates(self._first_rates)
-        return replica
+            trained.set_rates(self._first_rates)
+        return trained
+
+    def epoch(self, rows: Rows, seed: int, epoch: int) -> list[Rows]:
+        """This process's batches of `rows`, no more of them than the real model gets."""
+        trainer = self.trainer
+        if self.options.sampler is not None:
+            batches = self.options.sampled(rows, derive_seed(seed, "batch order", epoch))
+        else:
+            # Read each time, as a loader that is reloaded may change its batch size.
+            sampling = require_sampling(trainer)
+            order = np.arange(len(rows))
+            if sampling.shuffle or not self.layout.in_order:
+                order = stream(seed, "batch order", epoch * sampling.shuffle).permutation(order)
+            batches = sampling.cut(order, trainer.global_rank, trainer.world_size)
+        return [rows[batch] for batch in batches[: min(len(batches), trainer.num_training_batches)]]
+
+    def loading(self, rows: Rows, labels: Floats) -> Callable[[], Any]:
+        """A function that builds the batch of `rows`, given the labels of all rows."""
+        return partial(self.batches, rows, labels[rows], self.layout)
 
     def train_alone(
-        self, rows: Rows, labels: Floats, test: Rows, seed: int, epochs: float
-    ) -> Iterator[Floats]:
-        """Train a copy on its own schedule, and yield the scores of `test` after each epoch."""
-        replica, most_steps = self.replica(seed), self.trainer.max_steps
-        scorer = self.scorer(replica.module)
+        self, fold: Fold, labels: Floats, seed: int, epochs: float, *, embed: bool = False
+    ) -> Iterator[Scores]:
+        """Train a copy on its own schedule, and score the fold's test rows after each epoch."""
+        trained, most_steps = self.new_copy(seed), self.trainer.max_steps
         for epoch in range(math.ceil(epochs)):
-            batches: Sequence[Rows] = self.loader.epoch(rows, seed, epoch)
+            batches = self.epoch(fold.train, seed, epoch)
             batches = batches[: math.ceil(min(epochs - epoch, 1) * len(batches))]
-            replica.start_epoch(epoch)
-            for index, batch in enumerate(batches):
-                if replica.trainer.global_step != most_steps:
-                    last = index + 1 == len(batches)
-                    replica.step(self.loader.batch(batch, labels), index, last=last)
-            replica.end_epoch()
-            yield scorer.scores(test)
+            trained.start_epoch(epoch)
+            for index, rows in enumerate(batches):
+                if trained.trainer.global_step != most_steps:
+                    trained.step(self.loading(rows, labels), index, last=index + 1 == len(batches))
+            trained.end_epoch()
+            yield self.scorer(trained.module).scored(fold.test, embed=embed)
 
     def agreed(self, value: Any) -> Any:
         """The first process's value: BatchNorm statistics differ between processes."""

@@ -17,8 +17,8 @@ from cvc_torch.inputs.own_labels import LABEL_NAMES
 from cvc_torch.inputs.trees import Tree
 from cvc_torch.lightning.batches import IGNORES_LABELS, Layout, tensors_in
 from cvc_torch.lightning.context import Context
+from cvc_torch.lightning.options import BATCH_OPTION
 from cvc_torch.lightning.row_search import label_fault
-from cvc_torch.lightning.wiring import BATCH_OPTION
 
 _TRIAL_ROWS, _TRIALS = 8, 4
 
@@ -55,7 +55,7 @@ def read_first_batch(batch: Any, context: Context, *, strict: bool) -> tuple[Lay
     _check_rows(batch, found, labels, context)
     strangers = sum(not len(same) for same in found)
     # The user's functions may change the inputs as the loader does.
-    if strangers and context.wiring.augment is None and _keeps_rows(context):
+    if strangers and context.options.augment is None and _keeps_rows(context):
         warnings.warn(
             f"{strangers} of the first {len(found)} training inputs are not rows of X. CorrectedCV "
             "scores X as it is given, so it must be scaled as the loader's inputs are. To give the "
@@ -85,9 +85,9 @@ def _label_place(batch: Any, inputs: Tree) -> Layout | None:
 
 def _check_shapes(real: dict[str, Tensor], own: dict[str, Tensor], context: Context) -> None:
     # Padding and cropping may differ from batch to batch.
-    wiring = context.wiring
+    options = context.options
     free = any(
-        function is not None for function in (wiring.batch, wiring.collate_fn, wiring.augment)
+        function is not None for function in (options.batch, options.collate_fn, options.augment)
     )
     shapes, wanted = (
         {path: t.ndim if free else t.shape[1:] for path, t in side.items()} for side in (own, real)
@@ -102,7 +102,7 @@ def _check_shapes(real: dict[str, Tensor], own: dict[str, Tensor], context: Cont
 
 def _keeps_rows(context: Context) -> bool:
     """Whether the copies' batches hold rows of X as they are."""
-    if context.wiring.batch is None:
+    if context.options.batch is None:
         return True
     rows = context.fold.train[:_TRIAL_ROWS]
     trials = (context.batches(rows, context.study.y[rows], Layout()) for _ in range(_TRIALS))

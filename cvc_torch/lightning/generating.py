@@ -5,7 +5,7 @@ from typing import Any
 from cvc_torch.correction.generator import Generator
 from cvc_torch.correction.held_out import HeldOut
 from cvc_torch.correction.methods.base import Candidate
-from cvc_torch.correction.pipeline import Source, choose_generator
+from cvc_torch.correction.pipeline import Source, choose_generator, embeds
 from cvc_torch.correction.tracking import BlockedEpochs, read_epochs
 from cvc_torch.learners.protocol import Scores
 from cvc_torch.learners.running import progress_bar
@@ -33,17 +33,18 @@ def _blocked_fits(context: Context) -> tuple[HeldOut, BlockedEpochs]:
     """Train copies on the blocked folds, side by side, until they stop improving."""
     study, trainer, seed = context.study, context.trainer, context.study.problem.seed
     epochs = trainer.max_epochs if (trainer.max_epochs or 0) > 0 else _MOST_EPOCHS
+    embed = embeds(study)
     fits = [
         context.train_alone(
-            fold.train, study.y, fold.test, derive_seed(seed, "blocked fit", index), epochs
+            fold, study.y, derive_seed(seed, "blocked fit", index), epochs, embed=embed
         )
         for index, fold in enumerate(study.blocked)
     ]
     shown = trainer.is_global_zero and trainer.progress_bar_callback is not None
     with progress_bar("Generator", len(fits), None if shown else False) as advance:
 
-        def after_epoch(*scores: Any) -> Any:
+        def after_epoch(*scores: Scores) -> Any:
             advance(len(fits) / epochs)
-            return context.agreed([Scores(values) for values in scores])
+            return context.agreed(scores)
 
         return read_epochs(study, map(after_epoch, *fits))

@@ -29,17 +29,17 @@ from cvc_torch.lightning.fit_trainer import (
 )
 from cvc_torch.lightning.label_form import label_layouts
 from cvc_torch.lightning.module_fit import ModuleFit
+from cvc_torch.lightning.options import (
+    MakeBatch,
+    MakeSampler,
+    ModuleOptions,
+    Score,
+    is_mixed,
+)
 from cvc_torch.lightning.packages import overridden, package_of
 from cvc_torch.lightning.scoring import ModuleFeeder, Scorer
 from cvc_torch.lightning.step_check import check_steps
 from cvc_torch.lightning.support import check_unshared
-from cvc_torch.lightning.wiring import (
-    MakeBatch,
-    MakeSampler,
-    Score,
-    Wiring,
-    is_mixed,
-)
 from cvc_torch.seeding import seeded_globals
 
 # Fits in threads of one process would share its random state.
@@ -102,7 +102,7 @@ class LightningLearner:
             raise ValueError(f"validation must be a share from 0 to below 1, got {share!r:.80}")
         if share and "limit_val_batches" in self.trainer:
             raise ValueError(f"trainer must not set limit_val_batches with validation={share}")
-        self._wiring()
+        self._module_options()
         check_options(self.trainer)
 
     @property
@@ -119,7 +119,7 @@ class LightningLearner:
         """Reject bad inputs, or a module that does not suit them, before any training."""
         warnings = check_dataset(problem.X, self.collate_fn)
         scorer = self._untrained(problem)
-        self._wiring().check(scorer.module)
+        self._module_options().check(scorer.module)
         check_callbacks("configure_callbacks", scorer.module.configure_callbacks())
         if self.validation and not overridden(scorer.module, "validation_step"):
             raise ValueError(
@@ -135,7 +135,7 @@ class LightningLearner:
             )
         if self.augment is not None:
             check_augment(self.augment, scorer.feeder)
-        batches = BatchMaker(problem, scorer.feeder, self._wiring())
+        batches = BatchMaker(problem, scorer.feeder, self._module_options())
         if batches.ignores_labels(np.unique(scorer.feeder.trial_rows)):
             raise ValueError(IGNORES_LABELS)
         check_steps(scorer, batches, label_layouts(batches))
@@ -158,7 +158,9 @@ class LightningLearner:
     def train_one(self, problem: Problem, fit: Fit) -> "_TrainedModule":
         """Train one fit, and return an object with the `module` and the test rows' `scores`."""
         with _ONE_AT_A_TIME, silenced():
-            training = ModuleFit(self, self._wiring(), problem, fit, partial(self._build, fit.seed))
+            training = ModuleFit(
+                self, self._module_options(), problem, fit, partial(self._build, fit.seed)
+            )
             return _TrainedModule(self, problem, *training.run())
 
     def _scores(self, loaded: bool, problem: Problem, fit: Fit) -> Scores:
@@ -171,8 +173,8 @@ class LightningLearner:
                     return replace(scores, trouble=ALREADY_TRAINED)
         return scores
 
-    def _wiring(self) -> Wiring:
-        return Wiring(
+    def _module_options(self) -> ModuleOptions:
+        return ModuleOptions(
             self.batch, self.sampler, self.scores, self.last_layer, self.collate_fn, self.augment
         )
 
@@ -199,7 +201,9 @@ class LightningLearner:
 
     def _untrained(self, problem: Problem) -> Scorer:
         module = self._build(problem.seed)
-        return Scorer(module, ModuleFeeder(problem, module, self._wiring(), self.batch_size))
+        return Scorer(
+            module, ModuleFeeder(problem, module, self._module_options(), self.batch_size)
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,12 +11,12 @@ from cvc_torch.correction.methods.last_layer import check_last_layer
 from cvc_torch.correction.tracking import EpochScores, Tracker, cheap_pairs
 from cvc_torch.inputs import Rows
 from cvc_torch.lightning.context import Context
+from cvc_torch.lightning.options import is_mixed
 from cvc_torch.lightning.support import check_alike, check_unshared
-from cvc_torch.lightning.wiring import is_mixed
 
 
 @dataclass(frozen=True)
-class Effort:
+class MethodOptions:
     """The options that set what the cheap methods cost."""
 
     hot_start_epochs: float
@@ -33,8 +33,8 @@ class Method:
     # True if its twins carry the whole history of training, and so cannot join it late.
     keeps_twins: ClassVar[bool] = False
 
-    def __init__(self, context: Context, tracker: Tracker, effort: Effort) -> None:
-        self.context, self.tracker, self.effort = context, tracker, effort
+    def __init__(self, context: Context, tracker: Tracker, method_options: MethodOptions) -> None:
+        self.context, self.tracker, self.method_options = context, tracker, method_options
 
     @classmethod
     def check(cls, context: Context) -> None:
@@ -75,11 +75,10 @@ class Refit(Method):
     name = "refit"
     trains_copies = keeps_twins = True
 
-    def __init__(self, context: Context, tracker: Tracker, effort: Effort) -> None:
-        super().__init__(context, tracker, effort)
+    def __init__(self, context: Context, tracker: Tracker, method_options: MethodOptions) -> None:
+        super().__init__(context, tracker, method_options)
         self._labels = [labels for pair in tracker.pairs for labels in pair.draw.labels]
-        self.twins = [context.replica(pair.seed) for pair in tracker.pairs for _ in range(2)]
-        self._scorers = [context.scorer(twin.module) for twin in self.twins]
+        self.twins = [context.new_copy(pair.seed) for pair in tracker.pairs for _ in range(2)]
         self._batches: list[list[Rows]] = []
 
     def start_epoch(self) -> None:
@@ -101,7 +100,7 @@ class Refit(Method):
         for number, (twin, labels) in enumerate(zip(self.twins, self._labels, strict=True)):
             twin.follow()
             rows = self._batches[number // 2][index]
-            twin.step(context.loader.batch(rows, labels), index, last=last)
+            twin.step(context.loading(rows, labels), index, last=last)
 
     def end_epoch(self) -> None:
         for twin in self.twins:
@@ -110,7 +109,7 @@ class Refit(Method):
 
     def scores(self) -> EpochScores:
         test = self.context.fold.test
-        twins = [scorer.scores(test) for scorer in self._scorers]
+        twins = [self.context.scorer(twin.module).scores(test) for twin in self.twins]
         return EpochScores(self.context.model.scores(test), twins)
 
     def state_dict(self) -> dict[str, Any]:
@@ -122,7 +121,7 @@ class Refit(Method):
 
     def _epoch(self, seed: int) -> list[Rows]:
         trainer = self.context.trainer
-        batches = self.context.loader.epoch(self.context.fold.train, seed, trainer.current_epoch)
+        batches = self.context.epoch(self.context.fold.train, seed, trainer.current_epoch)
         if len(batches) != trainer.num_training_batches:
             raise ValueError(
                 f"sampler gives the twins {len(batches)} batches an epoch, but the model has "
@@ -138,9 +137,13 @@ class HotStart(Method):
     trains_copies = partial = True
 
     def scores(self) -> EpochScores:
-        context, fold, epochs = self.context, self.context.fold, self.effort.hot_start_epochs
+        context, fold, epochs = (
+            self.context,
+            self.context.fold,
+            self.method_options.hot_start_epochs,
+        )
         twins = [
-            deque(context.train_alone(fold.train, labels, fold.test, pair.seed, epochs), 1).pop()
+            deque(context.train_alone(fold, labels, pair.seed, epochs), 1).pop().values
             for pair in self.tracker.pairs
             for labels in pair.draw.labels
         ]
@@ -153,10 +156,10 @@ class LastLayer(Method):
     name = "last_layer"
     partial = True
 
-    def __init__(self, context: Context, tracker: Tracker, effort: Effort) -> None:
-        super().__init__(context, tracker, effort)
+    def __init__(self, context: Context, tracker: Tracker, method_options: MethodOptions) -> None:
+        super().__init__(context, tracker, method_options)
         self._layer, self._mixed = context.model.last_layer(), is_mixed(context.module)
-        share = 1.0 if self._mixed else effort.last_layer_share
+        share = 1.0 if self._mixed else method_options.last_layer_share
         self._train = tracker.thinned(share, self._layer.in_features)
 
     @classmethod

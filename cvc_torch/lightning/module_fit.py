@@ -16,9 +16,9 @@ from cvc_torch.lightning.fit_data import FitLoader, data_module, shuffled
 from cvc_torch.lightning.fit_trainer import keeps_best, lacks_monitor, make_trainer, restore_best
 from cvc_torch.lightning.inner_split import held_out
 from cvc_torch.lightning.label_form import FirstStep, label_layouts
+from cvc_torch.lightning.options import BATCH_OPTION, ModuleOptions
 from cvc_torch.lightning.packages import overridden
 from cvc_torch.lightning.scoring import ModuleFeeder, Scorer
-from cvc_torch.lightning.wiring import BATCH_OPTION, Wiring
 from cvc_torch.seeding import derive_seed, seeded_globals
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ class ModuleFit:
     """Trains a fit. Each attempt starts from a new module, which `build` gives."""
 
     learner: "LightningLearner"
-    wiring: Wiring
+    options: ModuleOptions
     problem: Problem
     fit: Fit
     build: Callable[[], Any]
@@ -40,8 +40,8 @@ class ModuleFit:
     def run(self) -> tuple[Scorer, Scores]:
         """The trained module, and the scores of the test rows."""
         module, share = self.build(), self.learner.validation
-        feeder = ModuleFeeder(self.problem, module, self.wiring, self.learner.batch_size)
-        batches = BatchMaker(self.problem, feeder, self.wiring)
+        feeder = ModuleFeeder(self.problem, module, self.options, self.learner.batch_size)
+        batches = BatchMaker(self.problem, feeder, self.options)
         can_validate = share is None and bool(overridden(module, "validation_step"))
         if not (can_validate and keeps_best(module, self.learner.trainer)):
             try:
@@ -89,7 +89,7 @@ class ModuleFit:
                 module.to(device).trainer = None
                 feeder, precision = batches.feeder, trainer.precision_plugin.forward_context
                 if (next(module.parameters()).dtype, device) != (feeder.dtype, feeder.device):
-                    feeder = ModuleFeeder(self.problem, module, self.wiring, learner.batch_size)
+                    feeder = ModuleFeeder(self.problem, module, self.options, learner.batch_size)
                 feeder.precision = precision
                 scorer = Scorer(module, feeder)
                 return scorer, scorer.scored(fit.test, embed=fit.embed)
@@ -102,9 +102,9 @@ class ModuleFit:
         def cut(epoch: int) -> list[Rows]:
             # Validation batches stay the same, so that epochs can be compared.
             epoch *= training
-            if self.wiring.sampler is None:
+            if self.options.sampler is None:
                 return shuffled(len(own), size, fit.seed, epoch)
-            return self.wiring.sampled(fit.train[own], derive_seed(fit.seed, "batch order", epoch))
+            return self.options.sampled(fit.train[own], derive_seed(fit.seed, "batch order", epoch))
 
         def batch(positions: Rows) -> Any:
             return batches(fit.train[positions], fit.labels[positions], layout, training=training)

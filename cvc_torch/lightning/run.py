@@ -19,17 +19,17 @@ from cvc_torch.lightning import generating, support
 from cvc_torch.lightning.batches import Layout
 from cvc_torch.lightning.context import Context
 from cvc_torch.lightning.first_batch import read_first_batch
-from cvc_torch.lightning.loading import Sampling, require_sampling
-from cvc_torch.lightning.methods import Effort, Method
+from cvc_torch.lightning.methods import Method, MethodOptions
+from cvc_torch.lightning.options import ModuleOptions
+from cvc_torch.lightning.sampling import Sampling, require_sampling
 from cvc_torch.lightning.validation_check import ValidationCheck
-from cvc_torch.lightning.wiring import Wiring
 
 # The first layout had no version, and no blocked scores.
 STATE_VERSION = 2
 
 
 class Run:
-    """Made when training starts, and ready once it has seen a batch or loaded a state.
+    """Made for the sanity check or for training, and ready once it has seen a batch or a state.
 
     Attributes:
         generator: The one in use, once it is known; None if nothing leaks.
@@ -40,32 +40,32 @@ class Run:
     def __init__(
         self,
         context: Context,
-        validation_check: ValidationCheck,
         *,
         kind: type[Method],
         source: Source,
         pairs: int | None,
-        effort: Effort,
+        method_options: MethodOptions,
     ) -> None:
-        trainer, study = context.trainer, context.study
-        self._context, self._validation_check = context, validation_check
-        self._trainer, self._study, self._kind, self._effort = trainer, study, kind, effort
-        self._pairs = pairs or kind.default_pairs(len(study.y))
-        self._source = source
-        self.findings: dict[str, Finding] = {}
+        self._context, self._trainer, self._study = context, context.trainer, context.study
+        self._kind, self._source, self._method_options = kind, source, method_options
+        self._pairs = pairs or kind.default_pairs(len(self._study.y))
+        self._copies = self._study.leaky and (kind.trains_copies or source is None)
         self._sums: Tensor | None = None
+        self.validation_check = ValidationCheck(context)
+        self.findings: dict[str, Finding] = {}
         self.generator: Generator | None = None
         self.method: Method | None = None
 
-        self._copies = study.leaky and (kind.trains_copies or source is None)
-        self._isolated = context.isolated
-        self._check_loader(context.wiring)
+    def start_training(self) -> None:
+        """Check the set-up, and keep the module as the copies must start."""
+        context = self._context
+        self._check_loader(context.options)
         if self._copies:
-            support.check_copyable(trainer, context.module)
+            support.check_copyable(self._trainer, context.module)
             context.keep_template()
-        with self._isolated():
-            kind.check(self._context)
-        self._report(about_the_design(study))
+        with context.isolated():
+            self._kind.check(context)
+        self._report(about_the_design(self._study))
 
     def resume(self, state: Mapping[str, Any] | None) -> None:
         """Go on from a saved state; without one, join late if the method can."""
@@ -88,8 +88,10 @@ class Run:
                     f"CorrectedCV cannot go on from a state that was saved with other {name}: "
                     f"{state['settings'][name]!r}, not {value!r}"
                 )
-        self._context.loader.layout = Layout(**state["layout"])
-        with self._isolated():
+        self._context.layout = Layout(**state["layout"])
+        # The fit that saved the state has passed this check.
+        self.validation_check.conclude(last=True)
+        with self._context.isolated():
             generator, blocked = state["generator"], state.get("blocked")
             method = self._start(
                 generator and Generator._from_plain(generator),
@@ -104,9 +106,9 @@ class Run:
     def step(self, batch: Any, index: int) -> None:
         """Keep pace with the model, which is about to train on `batch`."""
         if self.method is not None:
-            with self._isolated():
+            with self._context.isolated():
                 return self.method.step(index)
-        with self._isolated():
+        with self._context.isolated():
             self._read(batch)
             generator, cautions, blocked = generating.fit_generator(self._context, self._source)
             self._report(Finding(text, FitWarning) for text in cautions)
@@ -117,27 +119,28 @@ class Run:
     def start_epoch(self) -> None:
         """Run the twins' hooks for the start of an epoch."""
         if self.method is not None:
-            with self._isolated():
+            with self._context.isolated():
                 self.method.start_epoch()
 
     def end_epoch(self) -> None:
         """Run the twins' hooks for the end of an epoch."""
         if self.method is not None:
-            with self._isolated():
+            with self._context.isolated():
                 self.method.end_epoch()
 
     def start_validation(self) -> None:
         """Note the weights that the model has trained."""
-        if self._copies and self._kind.keeps_twins:
+        if self.method is not None and self._copies and self._kind.keeps_twins:
             self._sums = support.weight_sums(self._context.module)
 
     def estimate(self) -> dict[str, Estimate]:
         """The metrics at the model's present weights, the same in every process."""
         assert self.method is not None
+        self.validation_check.conclude(last=True)
         if self._sums is not None:
             support.check_not_swapped(self._context.module, self._sums)
             self._sums = None
-        with self._isolated():
+        with self._context.isolated():
             scores = self._context.agreed(self.method.scores())
         # The blocked fits were scored at the ends of epochs only.
         trainer = self._trainer
@@ -156,15 +159,15 @@ class Run:
             "version": STATE_VERSION,
             "step": self._trainer.global_step,
             "settings": self._settings(),
-            "layout": asdict(self._context.loader.layout),
+            "layout": asdict(self._context.layout),
             "generator": self.generator and self.generator._to_plain(torch.tensor),
             "blocked": blocked and {"scores": torch.tensor(blocked.scores), "best": blocked.best},
             "method": self.method.state_dict(),
         }
 
-    def _check_loader(self, wiring: Wiring) -> None:
+    def _check_loader(self, options: ModuleOptions) -> None:
         trainer, expected = self._trainer, len(self._study.folds[0].train)
-        if self._copies and wiring.sampler is None:
+        if self._copies and options.sampler is None:
             require_sampling(trainer)
         sampling = Sampling.of(trainer.train_dataloader, trainer.world_size)
         if sampling is not None and sampling.n_rows != expected:
@@ -174,10 +177,8 @@ class Run:
             )
 
     def _read(self, batch: Any) -> None:
-        context, check = self._context, self._validation_check
-        context.loader.layout, check.trains_on_x = read_first_batch(
-            batch, context, strict=self._copies
-        )
+        context, check = self._context, self.validation_check
+        context.layout, check.trains_on_x = read_first_batch(batch, context, strict=self._copies)
         check.conclude(last=False)
         if self._copies and not self._trainer.enable_validation:
             context.try_steps()
@@ -199,7 +200,7 @@ class Run:
             )
             self._report([Finding(text, CorrectionWarning if self._source else None)])
         kind = self._kind if tracker.pairs else Method
-        self.generator, self.method = generator, kind(self._context, tracker, self._effort)
+        self.generator, self.method = generator, kind(self._context, tracker, self._method_options)
         return self.method
 
     def _report(self, findings: Iterable[Finding], prefix: str = "") -> None:

@@ -17,7 +17,7 @@ from cvc_torch.learners.net.link_check import check_output
 from cvc_torch.learners.net.outputs import as_scores, last_inputs, score_and_embed
 from cvc_torch.learners.protocol import Problem, Scores
 from cvc_torch.lightning.isolation import evaluating
-from cvc_torch.lightning.wiring import SCORES_OPTION, Wiring
+from cvc_torch.lightning.options import SCORES_OPTION, ModuleOptions
 
 
 class ModuleFeeder(Feeder):
@@ -27,15 +27,15 @@ class ModuleFeeder(Feeder):
         self,
         problem: Problem,
         module: Any,
-        wiring: Wiring,
+        options: ModuleOptions,
         batch_size: int,
         precision: Callable[[], AbstractContextManager[Any]] = nullcontext,
     ) -> None:
         with evaluating(module):
             super().__init__(
-                problem.X, module, batch_size, collate_fn=wiring.collate_fn, forward=wiring.scores
+                problem.X, module, batch_size, collate_fn=options.collate_fn, forward=options.scores
             )
-        self.family, self.layer_name, self.precision = problem.family, wiring.last_layer, precision
+        self.family, self.layer_name, self.precision = problem.family, options.last_layer, precision
         # Convolutions and pooling on a CPU take about half the time in this layout.
         self._channels_last = self.device.type == "cpu"
 

@@ -18,10 +18,10 @@ from cvc_torch.inputs import Floats, Rows
 from cvc_torch.inputs.trees import map_tensors
 from cvc_torch.lightning.batches import BatchMaker, Layout, all_tensors
 from cvc_torch.lightning.isolation import evaluating
+from cvc_torch.lightning.options import SCORES_OPTION, TRANSFER_HOOKS
 from cvc_torch.lightning.packages import overridden, step_arguments
 from cvc_torch.lightning.scoring import ModuleFeeder, Scorer
 from cvc_torch.lightning.step_record import LossCall, StepRecord, recording
-from cvc_torch.lightning.wiring import SCORES_OPTION, TRANSFER_HOOKS
 from cvc_torch.seeding import seeded_globals
 
 # Rows count as the same if they are this near, as a share of the spread of all rows.

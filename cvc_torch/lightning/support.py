@@ -10,8 +10,8 @@ from torch.nn.parameter import is_lazy
 
 from cvc_torch.effects.base import Effect
 from cvc_torch.exceptions import CorrectionWarning
+from cvc_torch.lightning.options import is_mixed
 from cvc_torch.lightning.packages import Callback, is_a, overridden
-from cvc_torch.lightning.wiring import is_mixed
 
 _WAY_OUT = "use method='last_layer' with a generator, which trains no copies"
 _CHANGE_WEIGHTS = ("BaseFinetuning", "ModelPruning", "StochasticWeightAveraging", "WeightAveraging")

@@ -18,8 +18,9 @@ from cvc_torch.learners.net.feeder import has_random_items
 from cvc_torch.lightning.batches import all_tensors
 from cvc_torch.lightning.context import Context
 from cvc_torch.lightning.isolation import RandomState
-from cvc_torch.lightning.loading import Sampling
+from cvc_torch.lightning.options import SCORES_OPTION
 from cvc_torch.lightning.row_search import label_fault
+from cvc_torch.lightning.sampling import Sampling
 from cvc_torch.lightning.step_check import (
     has_extras,
     inputs_fault,
@@ -29,7 +30,6 @@ from cvc_torch.lightning.step_check import (
     rounding,
 )
 from cvc_torch.lightning.step_record import StepRecord, recording
-from cvc_torch.lightning.wiring import SCORES_OPTION
 
 _MOST_ROWS = 256
 _OTHER_INPUTS = (

@@ -4,7 +4,7 @@ import lightning.pytorch as pl
 import torch
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 
-from tests.lightning.test_replica import Shadow
+from tests.lightning.test_module_copy import Shadow
 from tests.lightning.toys import clustered, fit, same_weights
 
 
@@ -42,7 +42,7 @@ def main():
     seen = {
         "untouched": same_weights(plain, trainer.lightning_module),
         "model": [weight.detach() for weight in plain.net[2:].parameters()],
-        "replica": [weight.detach() for weight in shadow.replica.module.net[2:].parameters()],
+        "copy": [weight.detach() for weight in shadow.copy.module.net[2:].parameters()],
         "values": watching.values,
         "resumed": resumed.values,
         "stopped": stop.stopped_epoch,

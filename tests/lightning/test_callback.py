@@ -14,7 +14,15 @@ from sklearn.metrics import roc_auc_score
 import cvc_torch as cvc
 from cvc_torch.lightning.copying import copy_module
 from cvc_torch.seeding import seeded_globals
-from tests.lightning.toys import QUIET, Classifier, Steps, clustered, fit, same_weights
+from tests.lightning.toys import (
+    QUIET,
+    Classifier,
+    LeastSquares,
+    Steps,
+    clustered,
+    fit,
+    same_weights,
+)
 
 DATA = clustered()
 METHODS = ["refit", "last_layer", "hot_start"]
@@ -216,8 +224,43 @@ def test_twins_that_diverge_give_nan_and_not_a_correction_of_zero():
             if not isinstance(self.trainer, pl.Trainer) and self.current_epoch:
                 self.net[0].weight.data.fill_(torch.nan)
 
-    with pytest.warns(cvc.FitWarning, match="epoch 1, 4 of 4 twin fits gave NaN") as caught:
+    with pytest.warns(cvc.FitWarning, match="epoch 1: 4 of 4 bootstrap fits gave NaN") as caught:
         history = fit(DATA, [DATA.callback()], ExplodingTwins).logger
     assert sum(warning.category is cvc.FitWarning for warning in caught) == 1
     assert np.isfinite(history["cv_auc"]).all()
     assert np.isnan([history["cvc_auc"][1:], history["cvc_log_loss"][1:]]).all()
+
+
+def test_twins_share_their_augmentation_which_is_new_at_every_step():
+    draws = []
+
+    def augment(x):
+        draws.append(torch.rand(()).item())
+        return x + draws[-1]
+
+    fit(DATA, [DATA.callback(augment=augment, pairs=1)], max_epochs=2)
+    first, second = draws[-16::2], draws[-15::2]
+    assert first == second and len(set(first)) == 8
+
+
+def test_estimates_have_intervals_that_follow_the_confidence():
+    def interval(confidence):
+        callback = DATA.callback(confidence=confidence)
+        fit(DATA, [callback], max_epochs=1)
+        loss = callback.estimates["log_loss"]
+        assert loss.interval[0] < loss.estimate < loss.interval[1]
+        return loss.interval
+
+    narrow, wide = interval(0.5), interval(0.95)
+    assert wide[0] < narrow[0] < narrow[1] < wide[1]
+
+
+def test_blocked_fits_contradict_a_variance_that_is_far_too_small():
+    data = clustered("gaussian", clusters=60, features=50)
+    callback = data.callback(
+        family="gaussian", effects=cvc.Clusters(data.groups, variance=0.01), generator=None
+    )
+    loader = data.loader(batch_size=len(data.y))
+    with pytest.warns(cvc.DisagreementWarning):
+        fit(data, [callback], lambda: LeastSquares(50), loader=loader, validate=False, max_epochs=1)
+    assert callback.warnings

@@ -40,9 +40,9 @@ def test_training_is_bit_identical(seen):
     assert [process["untouched"] for process in seen] == [True, True]
 
 
-def test_a_replica_averages_its_gradients_as_the_model_does(seen):
+def test_a_copy_averages_its_gradients_as_the_model_does(seen):
     for process in seen:
-        torch.testing.assert_close(process["replica"], process["model"])
+        torch.testing.assert_close(process["copy"], process["model"])
 
 
 def test_both_processes_log_the_same_and_stop_together(seen):

@@ -10,7 +10,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import cvc_torch as cvc
-from cvc_torch.correction.tracking import Tracker, best_epoch
+from cvc_torch.correction.tracking import Tracker, read_epochs
 from cvc_torch.lightning import CorrectedCV
 from cvc_torch.lightning.split import split_study
 from cvc_torch.nn import ClusterBatchSampler, RandomInterceptNLL
@@ -106,11 +106,15 @@ def test_blocked_fits_stop_soon_after_their_best_epoch():
     assert len(study.blocked) == 5
     epochs = itertools.count(1)
     margins = (3.0 - abs(epoch - 3) for epoch in epochs)
-    scores = ([m * (2 * study.y[fold.test] - 1) for fold in study.blocked] for m in margins)
-    assert np.abs(best_epoch(study, scores).scores).tolist() == [3.0] * 160
+    scores = (
+        [cvc.Scores(m * (2 * study.y[fold.test] - 1)) for fold in study.blocked] for m in margins
+    )
+    assert np.abs(read_epochs(study, scores)[0].scores).tolist() == [3.0] * 160
     assert next(epochs) == 9
     with pytest.raises(cvc.FitError, match="generator's fits diverged"):
-        best_epoch(study, [[np.full(len(fold.test), np.nan) for fold in study.blocked]])
+        read_epochs(
+            study, [[cvc.Scores(np.full(len(fold.test), np.nan)) for fold in study.blocked]]
+        )
 
 
 def test_thinning_keeps_enough_of_every_cluster():

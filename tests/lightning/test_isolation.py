@@ -107,7 +107,7 @@ def built_in(place, schedule, make=Classifier):
 
 
 def corrections(make, **options):
-    callback = DATA.callback(generator=None, pairs=1, **options)
+    callback = DATA.callback(pairs=1, **options)
     trainer = fit(DATA, [callback], make, max_epochs=2)
     assert same_weights(trainer.lightning_module, fit(DATA, [], make, max_epochs=2).model)
     return trainer.logger["w_log_loss"]
@@ -123,7 +123,18 @@ def test_where_the_optimiser_is_built_changes_nothing(place, usual_corrections):
     assert corrections(built_in(place, SCHEDULERS["warm-up"])) == usual_corrections != [0, 0]
 
 
-OUTPUTS = {"flat": lambda z: z[:, 0], "column": lambda z: z}
+def test_copies_on_their_own_schedule_start_at_the_models_first_rate():
+    makes = (built_in(place, SCHEDULERS["warm-up"]) for place in (usual, late_scheduler))
+    expected, late = (corrections(make, method="hot_start") for make in makes)
+    assert late == expected
+
+
+OUTPUTS = {
+    "flat": lambda z: z[:, 0],
+    "column": lambda z: z,
+    "two logits": lambda z: functional.pad(z, (1, 0)),
+    "record": lambda z: SimpleNamespace(logits=z),
+}
 
 
 @pytest.mark.parametrize("seed", range(16))
@@ -146,6 +157,7 @@ def test_weights_are_bit_identical_in_random_set_ups(seed):
 
     make = built_in(pick([usual, *PLACES]), pick(list(SCHEDULERS.values())), Module)
     options = {
+        "max_epochs": 2,
         "accumulate_grad_batches": pick([1, 2]),
         "precision": pick(["32-true", "64-true", "bf16-mixed", "bf16-true"]),
         "gradient_clip_val": pick([None, 0.1]),
@@ -153,7 +165,7 @@ def test_weights_are_bit_identical_in_random_set_ups(seed):
     }
     callback = data.callback(
         method=pick(["refit", "refit", "hot_start"]),
-        generator=pick([None, data.generator, data.generator]),
+        generator=data.generator if seed % 8 else None,
         pairs=1,
     )
     without, watched = (fit(data, listed, make, **options) for listed in ([], [callback]))

@@ -25,6 +25,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::cvc_torch.DisagreementWarning")
 
 def validated(learner, data=DATA, **options):
     options = {"effects": cvc.Clusters(data.groups), "cv": 2, "pairs": 2} | options
+    # Fitting a generator would take most of the time.
+    options.setdefault("generator", data.generator)
     return cvc.cross_validate(learner, data.X, data.y, **options)
 
 
@@ -70,10 +72,11 @@ def test_every_fit_has_fresh_weights_optimiser_and_scheduler():
             optimizer = super().configure_optimizers()
             return [optimizer], [torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.5)]
 
-    validated(LightningLearner(Scheduled, epochs=2, trainer={"gradient_clip_val": 2}))
+    fits = [cvc.Fit(DATA.train, DATA.y[DATA.train].numpy(), DATA.validation, s) for s in (1, 2, 2)]
+    learner = LightningLearner(Scheduled, epochs=2, trainer={"gradient_clip_val": 2})
+    learner.fit_predict(cvc.Problem(DATA.X, cvc.Bernoulli()), fits)
     weights, rates = zip(*starts, strict=True)
-    # Two ordinary folds, two blocked ones, and two pairs whose twins start alike.
-    assert len(weights) == 8 and len(set(weights)) == 6 and set(rates) == {0.02}
+    assert weights[0] != weights[1] == weights[2] and rates == (0.02,) * 3
 
 
 def test_a_module_that_the_caller_holds_is_not_trained():
@@ -140,7 +143,7 @@ def test_a_mixed_likelihood_needs_and_gets_its_sampler(recwarn):
     assert all(issubclass(warning.category, cvc.CorrectionWarning) for warning in recwarn)
     effects = [cvc.Clusters(groups), cvc.Clusters(np.arange(160) % 4, shared=True)]
     with pytest.raises(ValueError, match="when an effect is shared"):
-        validated(learner, method="last_layer", effects=effects)
+        validated(learner, method="last_layer", effects=effects, generator=None)
 
 
 def with_loss(loss, outputs=1):

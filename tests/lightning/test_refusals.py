@@ -200,4 +200,4 @@ def test_twins_that_never_see_their_labels_are_pointed_out():
         fit(DATA, [callback], max_epochs=1)
     first, second = (str(w.message) for w in caught if w.category is cvc.FitWarning)
     assert first.startswith("batch= gives the same batch whatever its argument y is")
-    assert "gave the same scores whatever" in second
+    assert "the same scores whatever" in second

@@ -1,10 +1,11 @@
-"""A fit goes on from a checkpoint that holds the first layout of the callback's state.
+"""A fit goes on from a checkpoint that holds any layout of the callback's state.
 
-Release 0.1 wrote the checkpoints after two epochs of `train`, and the values that it logged in the
-next two.
+The code of each version wrote its checkpoints after two epochs of `train`, and the values that it
+logged in the next two.
 """
 
 import json
+import math
 from pathlib import Path
 
 import pytest
@@ -35,3 +36,13 @@ def test_a_fit_goes_on_as_it_did_in_the_release(method, tmp_path, monkeypatch):
     assert logged.epochs("cvc_log_loss") == [2, 3]
     for key, values in expected.items():
         assert logged[key] == pytest.approx(values, abs=2e-3), key
+
+
+@pytest.mark.filterwarnings("ignore::cvc_torch.CorrectionWarning")
+def test_version_2_goes_on_with_its_blocked_fits(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    expected = json.loads((HERE / "callback_v2_logged.json").read_text("utf-8"))
+    trainer = train("refit", max_epochs=4, resume=HERE / "callback_v2_refit.ckpt")
+    for key, values in expected.items():
+        assert trainer.logger[key] == pytest.approx(values, abs=2e-3), key
+    assert math.isfinite(trainer.callbacks[0].estimates["log_loss"].blocked)

@@ -11,7 +11,7 @@ from torchmetrics import Metric
 from cvc_torch.lightning.packages import Callback, package_of
 
 
-class StandInTrainer:
+class CopyTrainer:
     """Has the real Trainer's settings, and its own clock, optimisers and precision plugin.
 
     So Lightning's own code takes a copy's optimiser steps, and nothing that the copy logs, prints

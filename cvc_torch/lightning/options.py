@@ -1,4 +1,4 @@
-"""How a module takes its batches and gives its scores: the options that both entry points have."""
+"""The options by which the callback and the learner build a module's batches and scores."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ TRANSFER_HOOKS = ("on_before_batch_transfer", "on_after_batch_transfer")
 
 
 @dataclass(frozen=True)
-class Wiring:
+class ModuleOptions:
     """The user's arguments of these names; None stands for the default."""
 
     batch: MakeBatch | None = None

@@ -1,4 +1,4 @@
-"""A replica that is given the model's own batches must end with the model's own weights."""
+"""A copy that is given the model's own batches must end with the model's own weights."""
 
 import lightning.pytorch as pl
 import pytest
@@ -8,7 +8,7 @@ from torch import optim
 from torch.optim import lr_scheduler
 
 from cvc_torch.lightning.copying import copy_module
-from cvc_torch.lightning.replica import Replica
+from cvc_torch.lightning.module_copy import ModuleCopy
 from tests.lightning.toys import Classifier, LeastSquares, clustered, fit, same_weights
 
 DATA = clustered()
@@ -20,19 +20,19 @@ class Shadow(pl.Callback):
 
     def on_train_start(self, trainer, pl_module):
         self.start = copy_module(pl_module)
-        self.replica = Replica(self.start, trainer, seed=0)
+        self.copy = ModuleCopy(self.start, trainer, seed=0)
 
     def on_train_epoch_start(self, trainer, pl_module):
-        self.replica.start_epoch(trainer.current_epoch)
+        self.copy.start_epoch(trainer.current_epoch)
 
     def on_train_batch_start(self, trainer, pl_module, batch, batch_idx):
         if self.follow:
-            self.replica.follow()
+            self.copy.follow()
         with torch.random.fork_rng([]):
-            self.replica.train_on(batch, batch_idx, last=trainer.is_last_batch)
+            self.copy.train_on(batch, batch_idx, last=trainer.is_last_batch)
 
     def on_train_epoch_end(self, trainer, pl_module):
-        self.replica.end_epoch()
+        self.copy.end_epoch()
 
 
 class OneCycle(Classifier):
@@ -120,19 +120,19 @@ def test_trains_exactly_as_the_trainer_does(make, options, follow):
     shadow = Shadow(follow)
     module = fit(DATA, [shadow], make, **options).lightning_module
     assert not same_weights(module, shadow.start)
-    assert same_weights(module, shadow.replica.module)
+    assert same_weights(module, shadow.copy.module)
 
 
 @pytest.mark.parametrize("follow", [False, True])
-def test_a_plateau_scheduler_reaches_only_a_replica_that_follows(follow):
+def test_a_plateau_scheduler_reaches_only_a_copy_that_follows(follow):
     shadow = Shadow(follow)
     module = fit(DATA, [shadow], Plateau).lightning_module
-    assert same_weights(module, shadow.replica.module) == follow
+    assert same_weights(module, shadow.copy.module) == follow
 
 
 def test_follows_a_schedule_of_accumulation():
     shadow, schedule = Shadow(True), pl.callbacks.GradientAccumulationScheduler({1: 2, 2: 4})
-    assert same_weights(fit(DATA, [shadow, schedule]).lightning_module, shadow.replica.module)
+    assert same_weights(fit(DATA, [shadow, schedule]).lightning_module, shadow.copy.module)
 
 
 def test_logs_prints_and_saves_nothing(capsys, tmp_path):
@@ -158,4 +158,4 @@ def test_logs_prints_and_saves_nothing(capsys, tmp_path):
     assert history["direct"] == [1, 1]
     assert capsys.readouterr().out.count("epoch over") == 2
     assert len(list(tmp_path.glob("*.ckpt"))) == 1
-    assert shadow.replica.module.auc.preds == []
+    assert shadow.copy.module.auc.preds == []

@@ -1,4 +1,4 @@
-"""Batches for the copies, cut and shaped as the real training loader's are."""
+"""How a real loader cuts its rows into batches, so that those of the copies are cut alike."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,10 +13,7 @@ from torch.utils.data import (
     SubsetRandomSampler,
 )
 
-from cvc_torch.inputs import Floats, Rows
-from cvc_torch.lightning.batches import BatchMaker, Layout
-from cvc_torch.lightning.wiring import Wiring
-from cvc_torch.seeding import derive_seed, stream
+from cvc_torch.inputs import Rows
 
 
 @dataclass(frozen=True)
@@ -55,32 +52,6 @@ class Sampling:
         batches = np.split(own, range(self.batch_size, len(own), self.batch_size))
         whole = [batch for batch in batches if len(batch) == self.batch_size]
         return whole if self.drop_last and whole else batches
-
-
-class Loader:
-    """Stands in for the training loader, on any rows and labels."""
-
-    def __init__(self, trainer: Any, batches: BatchMaker, wiring: Wiring, layout: Layout) -> None:
-        self._trainer, self._batches, self._wiring = trainer, batches, wiring
-        self.layout = layout
-
-    def epoch(self, rows: Rows, seed: int, epoch: int) -> list[Rows]:
-        """This process's batches of `rows`, no more of them than the real model gets."""
-        trainer = self._trainer
-        if self._wiring.sampler is not None:
-            batches = self._wiring.sampled(rows, derive_seed(seed, "batch order", epoch))
-        else:
-            # Read each time, as a loader that is reloaded may change its batch size.
-            sampling = require_sampling(trainer)
-            order = np.arange(len(rows))
-            if sampling.shuffle or not self.layout.in_order:
-                order = stream(seed, "batch order", epoch * sampling.shuffle).permutation(order)
-            batches = sampling.cut(order, trainer.global_rank, trainer.world_size)
-        return [rows[batch] for batch in batches[: min(len(batches), trainer.num_training_batches)]]
-
-    def batch(self, rows: Rows, labels: Floats) -> Any:
-        """The batch of `rows`, given the labels of all rows."""
-        return self._batches(rows, labels[rows], self.layout)
 
 
 def require_sampling(trainer: Any) -> Sampling:

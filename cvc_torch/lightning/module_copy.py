@@ -1,7 +1,7 @@
 """A copy of the module that is trained one batch at a time, as a Trainer would train it."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -9,14 +9,14 @@ import torch
 from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor
 
+from cvc_torch.lightning.copy_trainer import CopyTrainer
 from cvc_torch.lightning.copying import copy_module
 from cvc_torch.lightning.isolation import check_own_optimizers
 from cvc_torch.lightning.packages import is_librarys, overridden, step_arguments
-from cvc_torch.lightning.stand_in import StandInTrainer
 from cvc_torch.seeding import derive_seed, seeded_globals
 
 
-class Replica:
+class ModuleCopy:
     """Runs the module's own training hooks, step, optimisers and schedulers on a copy of it.
 
     Its dropout and other draws depend on the seed, the process, the epoch and the batch alone.
@@ -30,7 +30,7 @@ class Replica:
     def __init__(self, template: Any, trainer: Any, seed: int) -> None:
         self.module, self._real, self._seed = copy_module(template), trainer, seed
         with self._isolated("start"):
-            self.trainer = StandInTrainer(trainer, self.module, trainer.precision_plugin)
+            self.trainer = CopyTrainer(trainer, self.module, trainer.precision_plugin)
             check_own_optimizers(self.module, self.trainer.optimizers, trainer)
             self.module.on_train_start()
 
@@ -58,11 +58,11 @@ class Replica:
         for group, value in zip(groups, values, strict=True):
             group.update(copy.deepcopy(value))
 
-    def step(self, batch: Any, index: int, *, last: bool) -> None:
-        """Train on batch number `index` of the epoch, as a loader would yield it."""
+    def step(self, load: Callable[[], Any], index: int, *, last: bool) -> None:
+        """Train on batch number `index` of the epoch, which `load` builds and may augment."""
         self.trainer.is_last_batch = last
         with self._isolated(f"batch of epoch {self.trainer.current_epoch}", index):
-            self.train_on(self._transferred(batch), index, last=last)
+            self.train_on(self._transferred(load()), index, last=last)
 
     def train_on(self, batch: Any, index: int, *, last: bool) -> None:
         """Train on a batch that is ready for `training_step`, with the global random state."""
