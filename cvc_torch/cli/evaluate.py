@@ -12,6 +12,7 @@ from cvc_torch.cli import output
 from cvc_torch.cli.messages import counted, say
 from cvc_torch.cli.sample import Sample, select
 from cvc_torch.tables import add_reading_options, read_table, reading_options
+from cvc_torch.tables.errors import quote
 
 _KERNELS = ("gaussian", "exponential", "matern32", "matern52")
 
@@ -43,6 +44,7 @@ def run(args: argparse.Namespace) -> None:
     table = read_table(args.table, **reading_options(args))
     sample = select(table, args)
     _check_size(sample, args.folds)
+    _check_model(sample, args.model)
 
     # Only now, so that a mistake above is reported without the wait for torch.
     from cvc_torch.cli.models import build_effects, build_learner
@@ -58,7 +60,7 @@ def run(args: argparse.Namespace) -> None:
         result = cross_validate(
             learner,
             sample.X,
-            sample.y,
+            sample.labels,
             effects=effects,
             family=sample.target.family,
             cv=args.folds,
@@ -75,8 +77,10 @@ def _add_columns(group: argparse._ArgumentGroup) -> None:
     group.add_argument(
         "--family",
         type=str.lower,
-        choices=("bernoulli", "gaussian", "poisson"),
-        help="two classes, measurements or counts (default: inferred)",
+        choices=("bernoulli", "categorical", "gaussian", "poisson"),
+        metavar="NAME",
+        help="bernoulli for two classes, categorical for more (say so if they are written as "
+        "numbers), gaussian for measurements or poisson for counts (default: inferred)",
     )
     group.add_argument("--positive", metavar="LABEL", help="the class that counts as 1")
     either = group.add_mutually_exclusive_group()
@@ -122,7 +126,8 @@ def _add_model(group: argparse._ArgumentGroup) -> None:
         type=str.lower,
         choices=("mlp", "glmm", "boost"),
         default="mlp",
-        help="a small net, a linear mixed model or boosted trees (default: mlp)",
+        help="a small net, a linear mixed model or boosted trees; only the net takes the "
+        "categorical family (default: mlp)",
     )
     for flag, least, default, meaning in (
         ("--folds", 2, 10, "random folds (default: 10)"),
@@ -160,6 +165,16 @@ def _check_effects(args: argparse.Namespace) -> None:
             raise ValueError(f"--{option.replace('_', '-')} needs --coords LON LAT")
     if not (args.groups or args.shared or args.coords):
         raise ValueError("say what links the rows: give --groups, --shared or --coords")
+
+
+def _check_model(sample: Sample, model: str) -> None:
+    if sample.target.classes and model != "mlp":
+        raise ValueError(
+            f"--model {model} gives one score per row, but {quote(sample.target.name)} is "
+            f"categorical, with {len(sample.target.classes)} classes; use --model mlp"
+            + ", or --family bernoulli"
+            * (len(sample.target.classes) == 2)
+        )
 
 
 def _check_size(sample: Sample, folds: int) -> None:

@@ -39,8 +39,9 @@ def build_learner(model: str, sample: Sample, effects: Sequence[Effect]) -> Prep
     family = sample.target.family
     # Counts cannot be scaled. Their order of magnitude tells a fold nothing about its test rows.
     start = round(math.log(sample.y.mean())) if family == "poisson" else 0
+    outputs = len(np.unique(sample.y)) if family == "categorical" else 1
     net = NetLearner(
-        partial(_perceptron, start),
+        partial(_perceptron, start, outputs),
         epochs=20,
         batch_size=int(np.clip(len(sample.y) // _BATCHES, *_BATCH_LIMITS)),
         # Effect columns are not features, so only a mixed net can gain from a shared one.
@@ -80,9 +81,9 @@ def build_effects(sample: Sample, args: Namespace) -> tuple[list[Effect], list[s
     return effects, notes
 
 
-def _perceptron(start: int) -> nn.Module:
+def _perceptron(start: int, outputs: int) -> nn.Module:
     """A net whose scores begin near `start`."""
-    hidden, last = nn.LazyLinear(64), nn.Linear(64, 1)
+    hidden, last = nn.LazyLinear(64), nn.Linear(64, outputs)
     last.bias.data += start
     return nn.Sequential(hidden, nn.ReLU(), last)
 

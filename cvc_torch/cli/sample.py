@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cvc_torch.cli.classes import describe_classes
 from cvc_torch.cli.features import Unusable, read_feature
 from cvc_torch.cli.messages import counted
 from cvc_torch.cli.target import Target, read_target
@@ -52,6 +53,11 @@ class Sample:
 
         return pd.DataFrame(self.features)
 
+    @property
+    def labels(self) -> NDArray[Any]:
+        """`y`, with the names of the classes if the family is categorical."""
+        return np.array(self.target.classes)[self.y.astype(int)] if self.target.classes else self.y
+
 
 def select(table: Table, args: Namespace) -> Sample:
     """Give each column the role that the command's options say."""
@@ -70,6 +76,9 @@ def select(table: Table, args: Namespace) -> Sample:
     if np.ptp(y) == 0:
         only = table.text(name)[int(rows.argmax())]
         raise TableError(f"the target {quote(name)} is {quote(only)} in every usable row")
+    if target.classes:
+        codes = np.where(rows, target.values, np.nan)
+        row_notes.append(describe_classes(table, name, codes, target.classes))
 
     groups = {each: labels[each][rows] for each in group_names}
     effects = dict.fromkeys([*labels, *coords], "links the rows")

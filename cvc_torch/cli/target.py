@@ -6,23 +6,30 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from cvc_torch.cli.classes import Classes, read_classes
 from cvc_torch.tables import Table, TableError
 from cvc_torch.tables.cells import is_missing
 from cvc_torch.tables.errors import quote, quote_some
 
 # Whole numbers larger than this are more often ages, prices or marks than counts.
 _LARGEST_TYPICAL_COUNT = 20
+# Whole numbers with no more distinct values than this may be codes of classes.
+_MOST_CODES = 30
 
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """A column's values, shape (n,) with NaN where one is missing, and how they were read."""
+    """A column's values, shape (n,) with NaN where one is missing, and how they were read.
+
+    For the categorical family the values are positions in `classes`.
+    """
 
     name: str
     values: NDArray[np.float64]
     family: str
     positive: str | int | None
     note: str
+    classes: Classes = ()
 
 
 def read_target(table: Table, name: str, family: str | None, positive: str | None) -> Target:
@@ -32,6 +39,14 @@ def read_target(table: Table, name: str, family: str | None, positive: str | Non
         raise ValueError(f"--positive is for two classes, but --family is {family}")
     if kind == "empty":
         raise TableError(f"the target {quote(name)} has no values")
+    inferred_classes = family is None and positive is None and _has_many_words(table, name)
+    if family == "categorical" or inferred_classes:
+        codes, classes, notes = read_classes(table, name)
+        if len(classes) < 2:
+            raise _one_value(table, name)
+        reason = ", inferred because it has three or more words" * inferred_classes
+        note = " ".join([f"Target {quote(name)}: family categorical{reason}.", *notes])
+        return Target(name, codes, "categorical", None, note, classes)
     if (kind == "numbers" and positive is None) or family not in (None, "bernoulli"):
         values = table.numbers(name)
     elif kind == "labels" or positive is not None:
@@ -45,14 +60,19 @@ def read_target(table: Table, name: str, family: str | None, positive: str | Non
     chosen = family or inferred
     note = f"Target {quote(name)}: family {chosen}"
     note += "." if family else f", inferred because it {reason}; --family overrides this."
+    if family is None and positive is None:
+        note += _other_reading(table, name, values[~np.isnan(values)])
     if chosen == "poisson":
         _check_counts(table, name, values)
     if chosen != "bernoulli":
         return Target(name, values, chosen, None, note)
     if len(np.unique(values[~np.isnan(values)])) > 2:
-        raise TableError(f"--family bernoulli needs two classes, but {_holds(table, name)}")
-    classes = np.where(np.isnan(values), np.nan, values == np.nanmax(values))
-    return Target(name, classes, chosen, _spelling(table, name, classes == 1), note)
+        raise TableError(
+            f"--family bernoulli needs two classes, but {_holds(table, name)}; "
+            "for more, use categorical"
+        )
+    codes = np.where(np.isnan(values), np.nan, values == np.nanmax(values))
+    return Target(name, codes, chosen, _spelling(table, name, codes == 1), note)
 
 
 def _infer(values: NDArray[np.float64]) -> tuple[str, str]:
@@ -66,6 +86,28 @@ def _infer(values: NDArray[np.float64]) -> tuple[str, str]:
     return "gaussian", "has whole numbers too large or too alike for counts"
 
 
+def _has_many_words(table: Table, name: str) -> bool:
+    """Whether the column is text that does not come down to two classes."""
+    if table.kind(name) != "text":
+        return False
+    words = [cell for cell in dict.fromkeys(table.text(name)) if not is_missing(cell)]
+    try:
+        table.labels(name, positive=max(words, key=str.casefold))
+    except TableError:
+        return len(set(map(str.casefold, words))) > 2
+    return False
+
+
+def _other_reading(table: Table, name: str, values: NDArray[np.float64]) -> str:
+    """A pointer to the categorical family, where the values could be its classes."""
+    distinct = np.unique(values)
+    if 2 < len(distinct) <= _MOST_CODES and not (distinct % 1).any():
+        return " If its numbers stand for classes, give --family categorical."
+    if len(distinct) == 2 and "none" in map(str.casefold, set(table.text(name))):
+        return " If 'none' is a third class, give --family categorical."
+    return ""
+
+
 def _two_words(table: Table, name: str) -> NDArray[np.float64]:
     """The later word in the alphabet counts as 1, as in the library."""
     words = [cell for cell in dict.fromkeys(table.text(name)) if not is_missing(cell)]
@@ -75,7 +117,8 @@ def _two_words(table: Table, name: str) -> NDArray[np.float64]:
         return table.labels(name, positive=max(words, key=str.casefold))
     except TableError:
         raise TableError(
-            f"the target must hold numbers or two classes, but {_holds(table, name)}"
+            f"the target must hold numbers or two classes, but {_holds(table, name)}; "
+            "for more classes, give --family categorical"
         ) from None
 
 

@@ -124,3 +124,40 @@ def test_the_family_follows_the_target(tmp_path, cells, options, family, positiv
     assert sample.y.tolist() == y * 30
     assert f"family {family}" in sample.notes[0]
     assert ("inferred" in sample.notes[0]) == ("--family" not in options)
+
+
+@pytest.mark.parametrize(
+    ("cells", "options", "labels"),
+    [
+        ("walk sit run Walk WALK walk", "", "walk sit run walk walk walk"),
+        ("hid hId hEd hed a A", "", "hid hId hEd hed a A"),
+        ("none mild bad worse NA ?", "", "none mild bad worse"),
+        ("01 02 03 01 02 03", "", "01 02 03 01 02 03"),
+        ("none mild bad none mild bad", "--family categorical", "none mild bad none mild bad"),
+        ("10 2 2.0 -1 NA 10", "--family categorical", "10 2 2 -1 10"),
+    ],
+)
+def test_a_target_of_several_classes(tmp_path, cells, options, labels):
+    path = save(visits().assign(ill=cells.split() * 20), tmp_path)
+    sample = sample_of(path, *ILL, *options.split())
+    assert sample.target.family == "categorical"
+    assert sample.labels.astype(str).tolist() == labels.split() * 20
+    assert ("inferred" in sample.notes[0]) == (not options)
+    first = labels.split()[0]
+    assert f"'{first}' ({20 * labels.split().count(first)} rows)" in " ".join(sample.notes)
+
+
+@pytest.mark.parametrize("cells", ["1 2 3", "none mild bad"])
+def test_what_may_be_classes_keeps_its_family_and_gets_a_pointer(tmp_path, cells):
+    sample = sample_of(save(visits().assign(ill=cells.split() * 40), tmp_path), *ILL)
+    assert sample.target.family != "categorical"
+    assert sample.notes[0].endswith("give --family categorical.")
+
+
+def test_a_slip_or_a_measurement_is_no_class(tmp_path):
+    frame = visits()
+    frame.loc[7, "ill"] = "yse"
+    with pytest.raises(ValueError, match="line 9: 'yse' is the only usable row"):
+        sample_of(save(frame, tmp_path), *ILL)
+    with pytest.raises(ValueError, match=r"line 2: .* is not a whole number"):
+        sample_of(save(frame, tmp_path), "--target", "level", *ILL[2:], "--family", "categorical")
