@@ -23,6 +23,7 @@ _MAX_SIGMA = 2 * math.sqrt(HUGE_VARIANCE)
 _LAST_GAIN, _LAST_STEP = 1e-5, 3e-3
 _ESCAPE = 0.1
 _STARTING_ROWS, _STARTING_CLUSTERS = 10_000, 200
+_CACHED_ENTRIES = 2**14
 
 
 def fit_adaptive(
@@ -92,18 +93,17 @@ class _Likelihood:
         points, weights = map(torch.tensor, normal_rule(nodes))
         z, log_weights = (t.numpy() for t in adapted_rule(modes, spreads, points, weights.log()))
 
-        # One node at a time, so that the arrays stay in cache.
         log_joint = np.empty_like(z)
         node_scores = np.empty((nodes, len(z), len(parameters)))
         curvatures = np.empty((nodes, len(scores)))
-        for node in range(nodes):
-            shifted = scores + torch.from_numpy(sigma * z[:, node])[clusters]
-            slopes, curvatures[node] = (
-                t.numpy() for t in self._family.derivatives(self._y, shifted)
-            )
-            log_joint[:, node] = self._sums(self._family.log_prob(self._y, shifted).numpy())
-            node_scores[node, :, :-1] = self._weighted(slopes) @ design
-            node_scores[node, :, -1] = self._sums(slopes) * z[:, node]
+        for some in self._chunks(nodes):
+            own = z.T[some]
+            shifted = scores + torch.from_numpy(self._by_row(sigma * own))
+            y = self._y.expand_as(shifted)
+            slopes, curvatures[some] = (t.numpy() for t in self._family.derivatives(y, shifted))
+            log_joint[:, some] = self._sums(self._family.log_prob(y, shifted).numpy()).T
+            node_scores[some, :, :-1] = (self._weighted(slopes) @ design).reshape(*own.shape, -1)
+            node_scores[some, :, -1] = self._sums(slopes) * own
         joint = torch.from_numpy(log_joint + log_weights)
         value = float(joint.logsumexp(1).sum())
         if not math.isfinite(value):
@@ -121,22 +121,34 @@ class _Likelihood:
 
     def _complete_information(self, posterior: Floats, z: Floats, curvatures: Floats) -> Floats:
         """The information if z were observed, averaged over its posterior."""
-        design, sizes = self._design, np.diff(self._starts)
+        design = self._design
         total, with_z, z_with_z = np.zeros(len(design)), np.zeros(len(design)), 0.0
-        for weights, points, curvature in zip(posterior, z, curvatures, strict=True):
-            weighted = np.repeat(weights, sizes) * np.minimum(curvature, 1e300)
-            total += weighted
-            z_with_z += self._sums(weighted) @ points**2
-            with_z += weighted * np.repeat(points, sizes)
+        for some in self._chunks(len(z)):
+            weighted = self._by_row(posterior[some]) * np.minimum(curvatures[some], 1e300)
+            total += weighted.sum(axis=0)
+            z_with_z += np.sum(self._sums(weighted) * z[some] ** 2)
+            with_z += np.einsum("qn,qn->n", weighted, self._by_row(z[some]))
         mixed = with_z @ design
         return np.block([[design.T * total @ design, mixed[:, None]], [mixed, z_with_z]])
 
+    def _chunks(self, nodes: int) -> list[slice]:
+        """As many nodes at a time as keep the arrays in cache."""
+        size = max(1, _CACHED_ENTRIES // len(self._design))
+        return [slice(start, start + size) for start in range(0, nodes, size)]
+
+    def _by_row(self, values: Floats) -> Floats:
+        return np.repeat(values, np.diff(self._starts), axis=-1)
+
     def _sums(self, values: Floats) -> Floats:
-        return np.add.reduceat(values, self._starts[:-1])
+        return np.add.reduceat(values, self._starts[:-1], axis=-1)
 
     def _weighted(self, values: Floats) -> sparse.csr_array:
-        shape = (len(self._starts) - 1, len(values))
-        return sparse.csr_array((values, self._positions, self._starts), shape=shape)
+        """For values (nodes, n), a row for each node and cluster that holds that cluster's."""
+        nodes, n_rows = values.shape
+        ends = self._starts[1:] + n_rows * np.arange(nodes, dtype=np.int32)[:, None]
+        starts = np.append(np.int32(0), ends)
+        columns = np.tile(self._positions, nodes)
+        return sparse.csr_array((values.ravel(), columns, starts), shape=(ends.size, n_rows))
 
 
 def _climb(
