@@ -4,11 +4,9 @@ import cvc_torch as cvc
 from cvc_torch.learners.running import as_learner, check_learner, run_fits
 
 
-def make_problem(X, y, family, *, effects=(), metrics=()):
+def make_problem(X, y, family, *, effects=()):
     labels = family.encode(y)
-    problem = cvc.Problem(
-        X, family.for_labels(labels), tuple(effects), metrics=tuple(metrics), classes=labels.classes
-    )
+    problem = cvc.Problem(X, family.for_labels(labels), tuple(effects), classes=labels.classes)
     return problem, labels.values
 
 

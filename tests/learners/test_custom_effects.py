@@ -5,6 +5,7 @@ import pytest
 import torch
 from scipy import optimize, sparse, stats
 from scipy.spatial.distance import cdist
+from sklearn.linear_model import LinearRegression
 
 import cvc_torch as cvc
 from cvc_torch.effects.base import indicator
@@ -77,6 +78,21 @@ def test_the_units_of_the_covariate_only_rescale_the_variance(unit, family, y):
     plain, scaled = (glmm(Slope(DOSE * factor), y, family).variances_[0] for factor in (1, unit))
     assert plain > 1
     assert scaled * unit**2 == pytest.approx(plain, rel=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::cvc_torch.CorrectionWarning")
+@pytest.mark.parametrize("learner", [cvc.GLMM(), LinearRegression()])
+def test_the_correction_of_a_random_coefficient_ignores_its_units(learner):
+    X = DOSE[:, None] * np.column_stack([np.ones(150), PLACES[5 * GROUP] - 5])
+    plain, scaled = (
+        cvc.cross_validate(learner, X, Y, effects=Slope(unit * DOSE), family="gaussian", cv=2)
+        for unit in (1, 10)
+    )
+    assert 2 < plain.variances[0] < 8
+    assert plain["squared_error"].correction > 0
+    assert scaled["squared_error"].correction == pytest.approx(
+        plain["squared_error"].correction, rel=0.02
+    )
 
 
 class Uncut(Slope):

@@ -8,14 +8,21 @@ from sklearn.dummy import DummyClassifier
 from sklearn.feature_selection import SelectFromModel, SelectKBest, f_regression
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression, Ridge, RidgeClassifier
-from sklearn.model_selection import GridSearchCV
+from sklearn.metrics import brier_score_loss
+from sklearn.model_selection import (
+    FixedThresholdClassifier,
+    GridSearchCV,
+    PredefinedSplit,
+    cross_validate,
+)
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
 import cvc_torch as cvc
-from cvc_torch.learners.running import as_learner, check_learner
+from cvc_torch.correction.study import Study
+from cvc_torch.learners.running import as_learner, check_learner, run_fits
 from tests.helpers import clustered
 from tests.learners.one_fit import fit_once, make_problem
 
@@ -116,11 +123,45 @@ def test_two_classes_agree_with_bernoulli(model):
     )
 
 
-@pytest.mark.parametrize("metric", ["log_loss", "zero_one"])
-def test_probabilities_of_zero_are_finite_and_reported_where_they_matter(metric):
-    found = score(KNeighborsClassifier(1), CODES, cvc.Categorical(), metrics=[metric])
-    assert found.values.min() == pytest.approx(np.log(1e-15))
-    assert ("probabilities of 0" in (found.trouble or "")) == (metric == "log_loss")
+@pytest.mark.filterwarnings("ignore::cvc_torch.CorrectionWarning")
+def test_cross_validation_equals_scikit_learns():
+    y, model = NAMES[CODES], LogisticRegression(class_weight={"lie": 4})
+    metrics, cv = ["accuracy", "neg_log_loss"], PredefinedSplit(np.arange(240) % 2)
+    effects = cvc.Clusters(DATA.group)
+    result = cvc.cross_validate(
+        model, X, y, effects=effects, family="categorical", cv=cv, pairs=2, metrics=metrics
+    )
+    expected = cross_validate(model, X, y, cv=cv, scoring=metrics)
+    for name in metrics:
+        assert result[name].cv == pytest.approx(expected[f"test_{name}"].mean())
+
+
+def cautions(model, y, metrics):
+    family = "bernoulli" if y is WORDS else "categorical"
+    effects = cvc.Clusters(DATA.group)
+    study = Study.checked(X, y, effects=effects, family=family, cv=2, metrics=metrics, seed=0)
+    learner, fit = as_learner(model), cvc.Fit(TRAIN, study.y[TRAIN], TEST, 0)
+    trouble = run_fits(learner, study.problem, [fit])[0].trouble
+    return " ".join([*check_learner(learner, study.problem), trouble or ""])
+
+
+LOW_BAR = FixedThresholdClassifier(LogisticRegression(), threshold=0.2)
+OWN_BRIER = cvc.Metric("own", brier_score_loss)
+
+
+@pytest.mark.parametrize(
+    ("model", "y", "words", "warned", "silent"),
+    [
+        (RidgeClassifier(), WORDS, "brier takes its margins", "brier", ["hinge", "f1", "auc"]),
+        (RidgeClassifier(), WORDS, "own takes its margins", OWN_BRIER, ["average_precision"]),
+        (RidgeClassifier(), CODES, "auc takes its margins", "auc", ["accuracy", "f1_macro"]),
+        (LOW_BAR, WORDS, "rule of their own", "f1", ["auc", "log_loss"]),
+        (LOW_BAR, WORDS, "rule of their own", "jaccard", ["average_precision"]),
+    ],
+)
+def test_a_misreading_is_reported_only_for_metrics_that_it_touches(model, y, words, warned, silent):
+    assert words in cautions(model, y, warned)
+    assert cautions(model, y, silent) == ""
 
 
 @pytest.mark.parametrize(

@@ -27,24 +27,20 @@ from cvc_torch.learners.scikit_learn.inner_splits import lists_rows
 from cvc_torch.learners.scikit_learn.labels import Coding, class_labels
 from cvc_torch.learners.scikit_learn.rows import check_cells, check_square, estimator_rows
 from cvc_torch.learners.scikit_learn.scores import (
-    LEAST_PROBABILITY,
     binary_scores,
     class_outputs,
     log_probabilities,
     predicts_otherwise,
 )
 from cvc_torch.learners.scikit_learn.training import train_predictor
+from cvc_torch.metrics.base import CLASS, MEAN, RANK
+from cvc_torch.metrics.named import by_name
 
 ONE_CLASS = "had one label only among their training rows and predicted a constant"
 _OWN_RULE = (
     "predict classes by a rule of their own, whereas the metrics take the most probable class "
     "(of two, they cut at a probability of 0.5)"
 )
-_ZERO_PROBABILITY = (
-    f"predicted probabilities of 0 or 1, where the log loss takes {LEAST_PROBABILITY:g} for 0 "
-    "(calibrate the classifier, or use another metric)"
-)
-_SCALE_FREE_METRICS = ("zero_one", "auc", "hinge")
 _CHECKED_ROWS = 200
 
 
@@ -109,13 +105,18 @@ class ScikitLearner:
     def _misread_scores(self, problem: Problem) -> list[str]:
         if not classifies(self.estimator) or will_have(self.estimator, "predict_proba"):
             return []
-        misread = [metric for metric in problem.metrics if metric not in _SCALE_FREE_METRICS]
-        if not misread:
+        # Among several classes, the rows are ranked by probabilities, which mix all the margins.
+        wrong = {MEAN, RANK} if problem.family.score_shape > (2,) else {MEAN}
+        # The hinge loss is meant for margins.
+        named = {name: by_name(name, problem.family) for name in problem.metrics if name != "hinge"}
+        misread = [name for name, known in named.items() if known and known.reads in wrong]
+        others = [name for name, known in named.items() if known is None]
+        if not misread and not (others and wrong & problem.reads):
             return []
         return [
-            f"{type(self.estimator).__name__} has no predict_proba, so {' and '.join(misread)} "
-            f"takes its margins for logits, which they are not. Calibrate it, or keep to "
-            f"{_SCALE_FREE_METRICS}."
+            f"{type(self.estimator).__name__} has no predict_proba, so "
+            f"{' and '.join(misread) or ' or '.join(others)} takes its margins for logits, which "
+            "they are not. Wrap it in CalibratedClassifierCV, or keep to metrics such as accuracy."
         ]
 
     def _trained_modules(self) -> list[str]:
@@ -162,14 +163,10 @@ def _class_scores(
     else:
         scores = log_probabilities(outputs, are_probabilities, counts)
     trouble = _absent_classes(problem, counts) or trouble
-    if trouble is None and "zero_one" in problem.metrics and hasattr(model, "predict"):
+    if trouble is None and CLASS in problem.reads and hasattr(model, "predict"):
         some = slice(_CHECKED_ROWS)
         if predicts_otherwise(model, rows(fit.test[some]), scores[some], coding):
             trouble = _OWN_RULE
-    # Among many classes a tiny probability is usual, so only an exact 0 is reported.
-    has_zeros = are_probabilities and not problem.family.binary and not outputs.all()
-    if has_zeros and any("log_loss" in name for name in problem.metrics):
-        trouble = trouble or _ZERO_PROBABILITY
     return Scores(scores, trouble)
 
 

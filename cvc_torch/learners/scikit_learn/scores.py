@@ -11,7 +11,7 @@ from cvc_torch.learners.scikit_learn.estimators import final_step, is_skorch_net
 from cvc_torch.learners.scikit_learn.labels import Coding
 
 # A probability of 0 counts as this, as it does for two classes.
-LEAST_PROBABILITY = 1e-15
+_LEAST_PROBABILITY = 1e-15
 _ROUNDING = 1e-6
 
 
@@ -39,7 +39,7 @@ def binary_scores(outputs: Floats, are_probabilities: bool, family: Family) -> F
 
 def log_probabilities(outputs: Floats, are_probabilities: bool, counts: Rows) -> Floats:
     """Shape (t, C). A class with no training row has the share that half a row would have."""
-    logits = np.log(outputs.clip(min=LEAST_PROBABILITY)) if are_probabilities else outputs
+    logits = np.log(outputs.clip(min=_LEAST_PROBABILITY)) if are_probabilities else outputs
     total = counts.clip(min=0.5).sum()
     scores = np.full((len(logits), len(counts)), np.log(0.5 / total))
     scores[:, counts > 0] = special.log_softmax(logits, axis=1) + np.log(counts.sum() / total)
