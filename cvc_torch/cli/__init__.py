@@ -16,8 +16,8 @@ from cvc_torch.exceptions import CorrectionWarning, FitError
 __all__ = ["main"]
 
 _COMMANDS = {
-    "demo": (demo, "Show the corrected estimate beside the truth, on simulated patients."),
-    "evaluate": (evaluate, "Find how optimistic CV is on a table of grouped or located rows."),
+    "demo": (demo, "Show the estimate and its interval beside the truth, on simulated patients."),
+    "evaluate": (evaluate, "Estimate a model's error on new groups or places, with an interval."),
 }
 
 
@@ -64,7 +64,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="cvc-torch",
-        description="Bias-corrected cross-validation for clustered and spatial data.",
+        description="The error to expect on future data, with a confidence interval, from "
+        "bias-corrected cross-validation of clustered or spatial rows.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")

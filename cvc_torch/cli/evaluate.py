@@ -7,12 +7,17 @@ from collections.abc import Callable
 from contextlib import redirect_stdout
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from cvc_torch.cli import output
 from cvc_torch.cli.messages import counted, say
 from cvc_torch.cli.sample import Sample, select
+from cvc_torch.cli.target import Target
 from cvc_torch.tables import add_reading_options, read_table, reading_options
 from cvc_torch.tables.errors import quote
+
+if TYPE_CHECKING:
+    from cvc_torch.results.result import Result
 
 _KERNELS = ("gaussian", "exponential", "matern32", "matern52")
 
@@ -33,6 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _add_columns(parser.add_argument_group("what to predict, and from what"))
     _add_effects(parser.add_argument_group("what links the rows (give at least one)"))
     _add_model(parser.add_argument_group("the model"))
+    _add_estimate(parser.add_argument_group("what to estimate"))
     output.add_arguments(parser.add_argument_group("output"))
     add_reading_options(parser)
 
@@ -47,9 +53,10 @@ def run(args: argparse.Namespace) -> None:
     _check_model(sample, args.model)
 
     # Only now, so that a mistake above is reported without the wait for torch.
-    from cvc_torch.cli.models import build_effects, build_learner
+    from cvc_torch.cli.models import build_effects, build_learner, choose_metrics
     from cvc_torch.validation import cross_validate
 
+    metrics = choose_metrics(args.metrics, sample)
     effects, region_notes = build_effects(sample, args)
     learner = build_learner(args.model, sample, effects)
     notes = [*sample.notes, *region_notes]
@@ -65,11 +72,21 @@ def run(args: argparse.Namespace) -> None:
             family=sample.target.family,
             cv=args.folds,
             pairs=args.pairs,
+            metrics=metrics,
+            confidence=args.confidence,
             seed=args.seed,
             n_jobs=args.jobs,
         )
     title = f"{sample.target.name}, predicted by the {args.model} model"
-    output.deliver(replace(result, positive=sample.target.positive), title, notes, args)
+    output.deliver(_with_names(result, sample.target), title, notes, args)
+
+
+def _with_names(result: "Result", target: Target) -> "Result":
+    """The result with the file's own names for two classes, which were passed as 0 and 1."""
+    if target.positive is None:
+        return result
+    confusion = result.confusion and replace(result.confusion, classes=target.classes)
+    return replace(result, positive=target.positive, classes=target.classes, confusion=confusion)
 
 
 def _add_columns(group: argparse._ArgumentGroup) -> None:
@@ -131,11 +148,30 @@ def _add_model(group: argparse._ArgumentGroup) -> None:
     )
     for flag, least, default, meaning in (
         ("--folds", 2, 10, "random folds (default: 10)"),
-        ("--pairs", 1, None, "bootstrap pairs; more lower the MC error (default: one per fold)"),
+        ("--pairs", 1, None, "bootstrap pairs; more steady the correction (default: one per fold)"),
         ("--seed", 0, 0, "fixes the folds, the fits and the draws (default: 0)"),
         ("--jobs", 1, None, "processes for glmm and boost; the result is the same (default: 1)"),
     ):
         group.add_argument(flag, type=_whole(least), default=default, metavar="N", help=meaning)
+
+
+def _add_estimate(group: argparse._ArgumentGroup) -> None:
+    group.add_argument(
+        "--metrics",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="NAME",
+        help="such as accuracy, balanced_accuracy, f1, f1_macro, auc, log_loss, rmse, mae or r2, "
+        "or any of scikit-learn's scorer names (default: the family's own)",
+    )
+    group.add_argument(
+        "--confidence",
+        type=_level,
+        default=0.95,
+        metavar="LEVEL",
+        help="the level of the intervals (default: 0.95)",
+    )
 
 
 def _whole(least: int) -> Callable[[str], int]:
@@ -150,13 +186,22 @@ def _whole(least: int) -> Callable[[str], int]:
 
 
 def _width(text: str) -> float:
-    try:
-        width = float(text)
-    except ValueError:
-        width = math.nan
-    if not 0 < width < math.inf:
+    if not 0 < _number(text) < math.inf:
         raise argparse.ArgumentTypeError(f"must be a number above 0, got {text!r}")
-    return width
+    return float(text)
+
+
+def _level(text: str) -> float:
+    if not 0 < _number(text) < 1:
+        raise argparse.ArgumentTypeError(f"must lie between 0 and 1, such as 0.95; got {text!r}")
+    return float(text)
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
 
 
 def _check_effects(args: argparse.Namespace) -> None:
@@ -168,7 +213,7 @@ def _check_effects(args: argparse.Namespace) -> None:
 
 
 def _check_model(sample: Sample, model: str) -> None:
-    if sample.target.classes and model != "mlp":
+    if sample.target.is_categorical and model != "mlp":
         raise ValueError(
             f"--model {model} gives one score per row, but {quote(sample.target.name)} is "
             f"categorical, with {len(sample.target.classes)} classes; use --model mlp"

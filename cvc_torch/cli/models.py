@@ -1,4 +1,4 @@
-"""The learners and effects that `cvc-torch evaluate` hands to `cross_validate`."""
+"""The learners, effects and metrics that `cvc-torch evaluate` hands to `cross_validate`."""
 
 import math
 from argparse import Namespace
@@ -19,11 +19,13 @@ from cvc_torch.effects.base import Effect, check_estimable
 from cvc_torch.effects.clusters import Clusters
 from cvc_torch.effects.geometry import as_coordinates, grid_blocks, on_sphere
 from cvc_torch.effects.spatial import Spatial
+from cvc_torch.families import as_family
 from cvc_torch.inputs import Floats
 from cvc_torch.learners.glmm.estimator import GLMM
 from cvc_torch.learners.gpboost import GPBoostLearner
 from cvc_torch.learners.net.learner import NetLearner
 from cvc_torch.learners.preprocessed import Preprocessed
+from cvc_torch.metrics.resolving import as_measures
 
 _LARGEST_BLOCK_SHARE = 0.05
 # Batches grow with the table, so that a net takes about as many steps on a small one.
@@ -39,7 +41,7 @@ def build_learner(model: str, sample: Sample, effects: Sequence[Effect]) -> Prep
     family = sample.target.family
     # Counts cannot be scaled. Their order of magnitude tells a fold nothing about its test rows.
     start = round(math.log(sample.y.mean())) if family == "poisson" else 0
-    outputs = len(np.unique(sample.y)) if family == "categorical" else 1
+    outputs = len(np.unique(sample.y)) if sample.target.is_categorical else 1
     net = NetLearner(
         partial(_perceptron, start, outputs),
         epochs=20,
@@ -79,6 +81,21 @@ def build_effects(sample: Sample, args: Namespace) -> tuple[list[Effect], list[s
         effects.append(field)
     check_estimable(effects)
     return effects, notes
+
+
+def choose_metrics(typed: Sequence[str], sample: Sample) -> list[str] | None:
+    """The names after --metrics, in any letter case and perhaps with commas, once checked."""
+    if not typed:
+        return None
+    names = list(dict.fromkeys(" ".join(typed).lower().replace(",", " ").split()))
+    family = as_family(sample.target.family)
+    labels = family.encode(sample.labels)
+    try:
+        as_measures(names, family.for_labels(labels), labels)
+    except ValueError as error:
+        message = str(error).removeprefix("metrics").split(", or your own")[0]
+        raise ValueError(f"--metrics{message}") from None
+    return names
 
 
 def _perceptron(start: int, outputs: int) -> nn.Module:

@@ -56,7 +56,9 @@ class Sample:
     @property
     def labels(self) -> NDArray[Any]:
         """`y`, with the names of the classes if the family is categorical."""
-        return np.array(self.target.classes)[self.y.astype(int)] if self.target.classes else self.y
+        if not self.target.is_categorical:
+            return self.y
+        return np.array(self.target.classes)[self.y.astype(int)]
 
 
 def select(table: Table, args: Namespace) -> Sample:
@@ -76,7 +78,7 @@ def select(table: Table, args: Namespace) -> Sample:
     if np.ptp(y) == 0:
         only = table.text(name)[int(rows.argmax())]
         raise TableError(f"the target {quote(name)} is {quote(only)} in every usable row")
-    if target.classes:
+    if target.is_categorical:
         codes = np.where(rows, target.values, np.nan)
         row_notes.append(describe_classes(table, name, codes, target.classes))
 

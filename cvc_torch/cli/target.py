@@ -21,7 +21,7 @@ _MOST_CODES = 30
 class Target:
     """A column's values, shape (n,) with NaN where one is missing, and how they were read.
 
-    For the categorical family the values are positions in `classes`.
+    The values of a target with classes are positions in `classes`.
     """
 
     name: str
@@ -30,6 +30,11 @@ class Target:
     positive: str | int | None
     note: str
     classes: Classes = ()
+
+    @property
+    def is_categorical(self) -> bool:
+        """Whether a model needs an output for each class."""
+        return self.family == "categorical"
 
 
 def read_target(table: Table, name: str, family: str | None, positive: str | None) -> Target:
@@ -72,7 +77,8 @@ def read_target(table: Table, name: str, family: str | None, positive: str | Non
             "for more, use categorical"
         )
     codes = np.where(np.isnan(values), np.nan, values == np.nanmax(values))
-    return Target(name, codes, chosen, _spelling(table, name, codes == 1), note)
+    pair = tuple(_spelling(table, name, codes == code) for code in (0, 1))
+    return Target(name, codes, chosen, pair[1], note, pair)
 
 
 def _infer(values: NDArray[np.float64]) -> tuple[str, str]:
@@ -150,4 +156,4 @@ def _spelling(table: Table, name: str, rows: NDArray[np.bool_]) -> str | int:
     """The commonest way in which these rows write their class, in lower case."""
     cells = Counter(cell.lower() for cell, own in zip(table.text(name), rows, strict=True) if own)
     label = cells.most_common(1)[0][0]
-    return 1 if label in ("1", "1.0", "1,0") else label
+    return int(label[0]) if label in ("0", "0.0", "0,0", "1", "1.0", "1,0") else label

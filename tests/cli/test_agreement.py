@@ -16,6 +16,7 @@ from tests.cli.tables import evaluate, save
 
 def assert_same(printed, result):
     estimates = pd.DataFrame(json.loads(printed)["estimates"]).T
+    estimates["low"], estimates["high"] = zip(*estimates["interval"], strict=True)
     expected = result.to_frame()
     assert list(estimates.index) == list(expected.index)
     np.testing.assert_allclose(estimates[expected.columns].astype(float), expected, rtol=1e-9)
@@ -71,6 +72,30 @@ class TestModels:
             plots, tmp_path, capsys, options, learner, "crop", effects=effects, family="gaussian"
         )
         assert 0.3 < content["estimates"]["squared_error"]["cv"] / plots.crop.var() < 1.1
+
+    @pytest.mark.parametrize("codes", [False, True], ids=["words", "codes"])
+    def test_classes_with_metrics_and_a_level(self, plots, tmp_path, capsys, codes):
+        classes = [10, 2, 7] if codes else ["poor", "fair", "good"]
+        plots["grade"] = pd.qcut(plots.crop, 3, labels=classes).tolist()
+        net = cvc.NetLearner(
+            lambda: nn.Sequential(nn.LazyLinear(64), nn.ReLU(), nn.Linear(64, 3)),
+            epochs=20,
+            batch_size=8,
+        )
+        flags = "--groups farm --metrics Accuracy,f1_macro log_loss --confidence 0.8"
+        content, _ = check(
+            plots,
+            tmp_path,
+            capsys,
+            flags + " --family categorical" * codes,
+            cvc.Preprocessed(StandardScaler(), net),
+            "grade",
+            effects=cvc.Clusters(plots.farm),
+            family="categorical",
+            metrics=["accuracy", "f1_macro", "log_loss"],
+            confidence=0.8,
+        )
+        assert content["classes"] == sorted(classes)
 
     def test_boosting_counts(self, plots, tmp_path, capsys):
         learner = cvc.Preprocessed(StandardScaler(), cvc.GPBoostLearner(boosted=True))

@@ -54,6 +54,7 @@ def test_all_outputs_hold_the_same_result(table, tmp_path, capfd):
     assert capfd.readouterr().out == (tmp_path / "result.json").read_text()
     result = cvc.Result.load("result.json")
     assert (result.positive, result.effects[0].count) == ("yes", 20)
+    assert result.classes == result.confusion.classes == ("no", "yes")
     assert any("'level' (--drop)" in note for note in result.notes)
 
     assert evaluate(table, *RUN, "--output", "result.CSV", "--plot") == 0
@@ -107,6 +108,9 @@ def test_text_from_the_file_stays_text(tmp_path, capsys):
         (f"{ILL} --positive yes --family poisson", "--positive is for two classes"),
         (f"{ILL} --drop lab --folds 500", "120 usable rows will not fill --folds 500"),
         (f"{ILL} --seed -1", "--seed: must be a whole number from 0"),
+        (f"{ILL} --confidence 95", "--confidence: must lie between 0 and 1"),
+        (f"{ILL} --drop lab --metrics auc acuracy", "--metrics must be among"),
+        ("--target ward --groups patient --drop lab --metrics f1", "use one of ['f1_macro'"),
         (f"{ILL} --model forest", "invalid choice"),
         (f"{ILL} --block-size 2", "--block-size needs --coords"),
         (f"{ILL} --coords lon lat --block-size nan", "must be a number above 0"),
@@ -125,7 +129,7 @@ def test_a_mistake_gives_one_line_before_any_training(table, capsys, monkeypatch
     frame = frame.assign(lon=8 + line, lat=47 + line, metres=1e5 * line)
     frame["if_ill"], frame.loc[3, "lab"] = frame.patient.where(frame.ill == "yes"), "<0.1"
     save(frame, table.parent)
-    monkeypatch.delattr(validation.Study, "validate")
+    monkeypatch.delattr(validation, "run_study")
     assert evaluate(table, *options.split()) in (1, 2)
     out, err = capsys.readouterr()
     assert (out, len(err.splitlines())) == ("", 1)
