@@ -11,7 +11,7 @@ from torch import Tensor
 
 from cvc_torch.inputs import Floats, Inputs, Rows, check_inputs, count_rows
 from cvc_torch.inputs.containers import read_item
-from cvc_torch.inputs.own_labels import field, label_keys, label_value
+from cvc_torch.inputs.own_labels import field_at, label_keys, label_value
 from cvc_torch.inputs.trees import Tree
 from cvc_torch.learners.protocol import Problem
 from cvc_torch.lightning.options import ModuleOptions
@@ -137,7 +137,7 @@ def _classes_in_items(X: Inputs, classes: Sequence[Any]) -> Sequence[Any]:
         for row in range(count_rows(X)):
             item = read_item(X, row)
             for key in label_keys(X, item)[:1]:
-                own = label_value(field(item, key))
+                own = label_value(field_at(item, key))
                 if own not in classes or own not in codes:
                     return classes if own in classes else ()
     return ()
