@@ -27,8 +27,9 @@ from cvc_torch.files import replacing
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.lightning import CorrectedCV
 from cvc_torch.seeding import seeded_globals, stream
-from experiments import real_clusters, runner
+from experiments import runner
 from experiments.nets import mlp
+from experiments.scoreboard import real
 from experiments.tables import markdown, with_error
 from experiments.truth import measure
 
@@ -74,7 +75,8 @@ def simulated(rng: np.random.Generator) -> Sample:
 
 def males(rng: np.random.Generator) -> Sample:
     """Union membership of 250 men over eight years. The other 295 men give the truth."""
-    features, member, man = real_clusters.males()
+    males = real.males()
+    features, member, man = males.X, males.y, males.groups
     y = member.astype(float)
     seen = np.isin(man, rng.choice(np.unique(man), 250, replace=False))
     spread = features[seen].std(axis=0)

@@ -6,11 +6,11 @@ from itertools import pairwise
 from torch import nn
 
 
-def mlp(features: int, hidden: Sequence[int] = (100, 20)) -> nn.Sequential:
-    """Fully connected layers with ReLU, from (b, `features`) to (b, 1)."""
+def mlp(features: int, hidden: Sequence[int] = (100, 20), outputs: int = 1) -> nn.Sequential:
+    """Fully connected layers with ReLU, from (b, `features`) to (b, `outputs`)."""
     widths = [features, *hidden]
     layers = [layer for pair in pairwise(widths) for layer in (nn.Linear(*pair), nn.ReLU())]
-    return nn.Sequential(*layers, nn.Linear(widths[-1], 1))
+    return nn.Sequential(*layers, nn.Linear(widths[-1], outputs))
 
 
 def cnn(

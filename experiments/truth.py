@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import special, stats
-from sklearn.metrics import roc_auc_score
+from sklearn.metrics import f1_score, roc_auc_score
 from torch.utils.data import ConcatDataset, Dataset
 
 import cvc_torch as cvc
@@ -20,10 +20,17 @@ _CAPABILITIES = (
     *("offers", "is_linear", "design"),
     *("mixed", "check_last_layer"),
 )
+_OF_CLASSES = {
+    "log_loss": lambda y, scores: -special.log_softmax(scores, 1)[np.arange(len(y)), y].mean(),
+    "accuracy": lambda y, scores: np.mean(y == scores.argmax(1)),
+    "f1_macro": lambda y, scores: f1_score(y, scores.argmax(1), average="macro"),
+}
 
 
 def measure(metric: str, y: Floats, scores: Floats, family: str = "bernoulli") -> float:
     """A metric of scores on the canonical link's scale, computed without the library."""
+    if family == "categorical":
+        return float(_OF_CLASSES[metric](np.asarray(y, int), scores))
     mean = {"bernoulli": special.expit, "poisson": np.exp, "gaussian": np.asarray}[family]
     formulas = {
         "log_loss": lambda: np.logaddexp(0, scores) - y * scores,
@@ -145,7 +152,9 @@ class Examined(Remembered):
             outputs[position] = replace(outputs[position], values=own)
             self.fold_rows.append(fit.test)
             self.new_scores.append(new)
-        self.ordinary, self.blocked = np.full((2, len(problem.X)), np.nan)
+        self.ordinary, self.blocked = np.full(
+            (2, len(problem.X), *problem.family.score_shape), np.nan
+        )
         for position, (fit, scores) in enumerate(zip(fits, outputs, strict=True)):
             unseen = ~np.isin(fit.test, fit.train)
             kind = self.ordinary if position < self._folds else self.blocked

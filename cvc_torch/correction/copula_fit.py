@@ -21,10 +21,10 @@ from cvc_torch.inputs import Floats, Rows
 
 _CELLS_PER_EFFECT = 20
 _ENTRIES_AT_ONCE = 2**22
-# The kernel's length is tried at these quantiles of the pairs' distances, and then beyond them.
+# The kernel's length is tried at these quantiles of the pairs' distances.
 _LENGTH_QUANTILES = (0.005, 0.02, 0.06, 0.15, 0.35, 0.6, 0.9)
-# The chance of taking a kernel for real where there is none.
-_LEVEL = 0.02
+# A kernel must pass a test over clusters at this level, and have this z statistic over pairs.
+_LEVEL, _LEAST_EVIDENCE = 0.05, 3.5
 _FEWEST_PAIRS, _BIN_PAIRS = 50, 150
 
 
@@ -128,7 +128,7 @@ def fit_look_alikes(
         comparable: Rows of different clusters with one code show a model's error on like inputs.
 
     Returns:
-        The fit, and the t statistic for its kernel.
+        The fit, and the z statistic for its kernel.
     """
     blocks = effects[position].blocks
     near = pairs_within(blocks, points)
@@ -151,8 +151,7 @@ def fit_look_alikes(
     likenesses = np.exp(-((distances / lengths[:, None]) ** 2))
     clusters, weights = blocks[pairs.first][inside], products.coefficients[inside, 0]
     evidence = max(_trend(misses[inside], k[inside], weights, clusters) for k in likenesses)
-    # The lengths tell much the same, so they count as a few tests and not as one each.
-    if not evidence > stats.t.isf(_LEVEL / 4, len(np.unique(clusters)) - 1):
+    if evidence < _LEAST_EVIDENCE:
         return None
     fits = [products.fit(np.column_stack([kernels, k]), unknown) for k in likenesses]
     best = int(np.argmin([miss for _, miss in fits]))
@@ -206,9 +205,17 @@ def _error_of_the_model(
 
 
 def _trend(misses: Floats, likeness: Floats, weights: Floats, clusters: Rows) -> float:
-    """The t statistic, over clusters, for products that rise with likeness within a cluster."""
+    """The z statistic for products that rise with likeness within a cluster, or 0.
+
+    Pairs share rows, so it overstates. It is 0 unless the clusters, which are independent, agree.
+    """
     clusters = np.unique(clusters, return_inverse=True)[1]
     totals = np.bincount(clusters, weights).clip(min=1e-300)
     centred = likeness - (np.bincount(clusters, weights * likeness) / totals)[clusters]
-    sums = np.bincount(clusters, misses * np.where(np.abs(centred) > 1e-9, centred, 0))
-    return float(sums.mean() / stats.sem(sums)) if len(sums) > 2 and sums.std() > 0 else 0.0
+    terms = misses * np.where(np.abs(centred) > 1e-9, centred, 0)
+    # A few clusters hold most of a good model's errors; roots keep them from hiding the rest.
+    sums = np.bincount(clusters, terms)
+    roots = np.sign(sums) * np.sqrt(np.abs(sums))
+    if len(roots) < 2 or roots.mean() <= stats.t.isf(_LEVEL, len(roots) - 1) * stats.sem(roots):
+        return 0.0
+    return float(terms.sum() / np.linalg.norm(terms))

@@ -69,6 +69,18 @@ def _total(shares: Floats) -> Floats:
     return shares.sum(axis=-1, keepdims=True)
 
 
+def _precision(true: Floats, predicted: Floats, hits: Floats) -> Floats:
+    return _ratio(hits, predicted)
+
+
+def _recall(true: Floats, predicted: Floats, hits: Floats) -> Floats:
+    return _ratio(hits, true)
+
+
+def _f1(true: Floats, predicted: Floats, hits: Floats) -> Floats:
+    return _ratio(2 * hits, true + predicted)
+
+
 def _specificity(true: Floats, predicted: Floats, hits: Floats) -> Floats:
     others = _total(true) - true
     return _ratio(others - (predicted - hits), others)
@@ -102,16 +114,16 @@ def _matthews(true: Floats, predicted: Floats, hits: Floats) -> Floats:
 
 
 _RATES: dict[str, Formula] = {
-    "precision": lambda true, predicted, hits: _ratio(hits, predicted),
-    "recall": lambda true, predicted, hits: _ratio(hits, true),
+    "precision": _precision,
+    "recall": _recall,
     "specificity": _specificity,
-    "f1": lambda true, predicted, hits: _ratio(2 * hits, true + predicted),
+    "f1": _f1,
 }
 # These are of the positive class, and so need two classes.
 OF_POSITIVE_CLASS = tuple(_RATES)
 FORMULAS: dict[str, Formula] = {
     "accuracy": _accuracy,
-    "balanced_accuracy": partial(_averaged, _RATES["recall"], "present"),
+    "balanced_accuracy": partial(_averaged, _recall, "present"),
     **{name: partial(_averaged, rate, "binary") for name, rate in _RATES.items()},
     **{
         f"{name}_{average}": partial(_averaged, rate, average)

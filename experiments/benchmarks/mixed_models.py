@@ -11,7 +11,6 @@ import numpy as np
 from sklearn.model_selection import KFold
 
 import cvc_torch as cvc
-from experiments import simulations
 from experiments.benchmarks.measuring import (
     in_new_process,
     literal_bootstrap,
@@ -19,6 +18,7 @@ from experiments.benchmarks.measuring import (
     peak_megabytes,
     seconds,
 )
+from experiments.scoreboard import simulated
 
 FOLDS = 10
 corrected = partial(cvc.cross_validate, cvc.GLMM(), cv=FOLDS, progress=False)
@@ -40,7 +40,7 @@ def gpboost_cv(X, y, group):
 
 
 def clustered(scale):
-    data = simulations.clusters(np.random.default_rng(0), False, count=round(5000 * scale))
+    data = simulated.clusters(np.random.default_rng(0), False, sizes=[20] * round(5000 * scale))
     (effect,) = data.effects
     run = partial(corrected, data.X, data.y, effects=effect)
     result, memory = run(), peak_megabytes()
@@ -68,14 +68,14 @@ def crossed(scale):
 
 
 def spatial(scale):
-    data = simulations.spatial(np.random.default_rng(0), False, count=round(1000 * scale), size=50)
+    data = simulated.spatial(np.random.default_rng(0), False, count=round(1000 * scale), size=50)
     elapsed = seconds(partial(corrected, data.X, data.y, effects=data.effects))
     return f"{len(data.y)} spatial rows: {elapsed:.1f} s and {peak_megabytes():.0f} MB"
 
 
 def agreement(scale):
     """linear against refit on a logistic GLMM of 2,000 rows, with the same draws."""
-    data = simulations.crossed(np.random.default_rng(0), False)
+    data = simulated.two_effects(np.random.default_rng(0), False, nested=False)
     first, second = (effect.blocks for effect in data.effects)
     lines = []
     for shared in (False, True):

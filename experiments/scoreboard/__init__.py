@@ -1,0 +1,1 @@
+"""Every estimator against the truth, on simulated designs and on real tables."""

@@ -1,0 +1,88 @@
+"""Applying the library's present rules to kept fits, and judging them against the truth."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import cvc_torch as cvc
+from cvc_torch.results.reporting import report
+from experiments import runner
+from experiments.scoreboard.fitting import Record
+
+ESTIMATORS = ("cv", "corrected", "blocked", "estimate")
+TOO_FEW = "too few to vouch"
+
+
+def score_record(record: Record) -> dict[str, float]:
+    """One sample's row: "metric/estimator" for each metric, and some facts about the run."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cvc.CorrectionWarning)
+        comparison = report(record.study, record.outcomes)
+        variants = {
+            name: report(record.study, {"": own})[""] for name, own in record.variants.items()
+        }
+    first, *others = record.outcomes
+    result = comparison[first]
+    row = record.references | {
+        "warned": bool(result.warnings),
+        "too_few": any(TOO_FEW in note for note in result.notes),
+        "look_alikes": result.look_alike_share,
+    }
+    for metric, e in result.estimates.items():
+        row |= {f"{metric}/{name}": getattr(e, name) for name in ESTIMATORS}
+        row |= {f"{metric}/low": e.interval[0], f"{metric}/high": e.interval[1]}
+        for name, other in variants.items():
+            row[f"{metric}/{name}"] = other[metric].corrected
+            row[f"{metric}/{name}_estimate"] = other[metric].estimate
+        if others:
+            low, high = comparison.differences[comparison.ranking[1]][metric].interval
+            row[f"{metric}/told_apart"] = low > 0 or high < 0
+    return row
+
+
+def judge(samples: pd.DataFrame, metric: str) -> dict[str, float]:
+    """The estimate's accuracy and its interval's coverage on one design."""
+    own = samples.filter(regex=f"^{metric}/").rename(columns=lambda name: name.split("/")[1])
+    errors = own[[*ESTIMATORS, "plain_blocked"]].sub(own["truth"], axis="index")
+    summary = runner.summarise(samples, metric)
+    ratio, ratio_se = rmse_ratio(errors["estimate"], errors["plain_blocked"])
+    # The truth has an error of its own, which is independent of the estimate's.
+    side = np.where(errors["estimate"] < 0, own["high"], own["low"]) - own["estimate"]
+    covered = errors["estimate"].abs() <= np.hypot(side, 1.96 * own["truth_error"])
+    rmse, noise = summary.rmse["estimate"], np.mean(own["truth_error"] ** 2)
+    if "floor" in own:
+        floor = summary.rmse["floor"]
+    else:
+        # A test set of as many units as the sample has that many times the truth's variance.
+        floor = np.sqrt(np.mean(own["truth_error"] ** 2 * (1 + samples["new_units_per_old"])))
+    widths = np.hypot((own["high"] - own["low"]) / 2, 1.96 * np.sqrt(noise))
+    found = {
+        "samples": len(samples),
+        "truth": own["truth"].mean(),
+        "cv_bias": summary.bias["cv"],
+        "correction": (own["corrected"] - own["cv"]).mean(),
+        **{f"{name}_removed": summary.removed[name] for name in (*ESTIMATORS[1:], "plain_blocked")},
+        "corrected_removed_se": summary.removed_se["corrected"],
+        "rmse": rmse,
+        "ratio": ratio,
+        "ratio_se": ratio_se,
+        "corrected_ratio": summary.rmse["corrected"] / summary.rmse["plain_blocked"],
+        "floor_ratio": floor / summary.rmse["plain_blocked"],
+        "coverage": covered.mean(),
+        "width": widths.mean() / (1.96 * rmse),
+        **{name: samples[name].mean() for name in ("warned", "too_few", "look_alikes")},
+    }
+    if "told_apart" in own:
+        found["told_apart"] = own["told_apart"].mean()
+    if "same_inputs" in own:
+        same = own[["estimate", "corrected"]].sub(own["same_inputs"], axis="index")
+        found["same_inputs_ratio"] = rmse_ratio(same["estimate"], same["corrected"])[0]
+    return found
+
+
+def rmse_ratio(errors: pd.Series, baseline: pd.Series) -> tuple[float, float]:
+    """The ratio of two RMSEs on the same samples, with its standard error by the delta method."""
+    top, bottom = errors**2, baseline**2
+    ratio = np.sqrt(top.mean() / bottom.mean())
+    return ratio, ratio * (top / top.mean() - bottom / bottom.mean()).sem() / 2
