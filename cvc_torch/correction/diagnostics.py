@@ -106,7 +106,7 @@ def about_the_fits(study: Study, outcome: Outcome) -> Iterator[Finding]:
     tested = filter(None, (evidence.ordinary, evidence.blocked))
     clipped = any(depends_on_clipping(study.measures, study.y, held) for held in tested)
     twins = [fit.trouble for replicate in replicates for fit in (replicate.first, replicate.second)]
-    settled = {None} if clipped else {None, SATURATED}
+    settled = set() if clipped else {SATURATED}
     for kind, troubles in {**outcome.troubles, "bootstrap": twins}.items():
         for trouble in dict.fromkeys(own for own in troubles if own and own not in settled):
             yield (finding := _about_trouble(trouble, troubles, kind))

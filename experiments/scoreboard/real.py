@@ -76,7 +76,7 @@ def split(groups, count, most_rows, index):
 
 
 def standardised(values, old, new):
-    """Both sets of rows, scaled by the first, with missing cells at the mean and outliers capped."""
+    """Both sets of rows, scaled by the first; missing cells get the mean, and outliers a cap."""
     values, rest = values[old].astype(np.float32), values[new].astype(np.float32)
     # All the pixels of an image share one scale.
     axis = 0 if values.ndim <= 2 else None

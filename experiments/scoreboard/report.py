@@ -61,10 +61,10 @@ def report(samples: Mapping[str, pd.DataFrame], designs: Mapping[str, Design], f
 def in_full(samples: pd.DataFrame) -> str:
     """Each estimator's bias, RMSE and share of the bias removed on one design."""
     others = ["low", "high", "truth_error", "told_apart"]
-    parts = [
-        f"{metric}\n{runner.summarise(samples, metric).drop(others, errors='ignore').round(4).to_string()}"
-        for metric in metrics_of(samples)
-    ]
+    parts = []
+    for metric in metrics_of(samples):
+        summary = runner.summarise(samples, metric).drop(others, errors="ignore")
+        parts.append(f"{metric}\n{summary.round(4).to_string()}")
     return "\n\n".join(
         [*parts, f"A warning fired in {samples['warned'].mean():.1%} of the samples."]
     )
