@@ -9,6 +9,7 @@ import itertools
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -56,14 +57,15 @@ class Call:
 
     def convert(self, inputs: Tree, device: torch.device) -> Tree:
         """Selected inputs on the device and in their dtypes."""
+        if isinstance(inputs, Tensor):
+            return self._move((), inputs, device)
+        return map_with_paths(partial(self._move, device=device), inputs)
 
-        def move(path: Path, leaf: Any) -> Any:
-            if not isinstance(leaf, Tensor):
-                return leaf.to(device) if hasattr(leaf, "to") else leaf
-            usual = self.dtype if leaf.is_floating_point() else leaf.dtype
-            return leaf.to(device, self.dtypes.get(path, usual))
-
-        return move((), inputs) if isinstance(inputs, Tensor) else map_with_paths(move, inputs)
+    def _move(self, path: Path, leaf: Any, device: torch.device) -> Any:
+        if not isinstance(leaf, Tensor):
+            return leaf.to(device) if hasattr(leaf, "to") else leaf
+        dtype = self.dtypes.get(path, self.dtype if leaf.is_floating_point() else leaf.dtype)
+        return leaf if leaf.dtype is dtype and leaf.device == device else leaf.to(device, dtype)
 
     def __call__(self, net: Callable[..., Any], inputs: Tree) -> Any:
         if not self.spread:

@@ -87,9 +87,9 @@ class Feeder:
         rows = np.asarray(rows)
         batch = self._unlabelled(self._reader.read(rows.reshape(-1)))
         inputs = self._converted(self._call.select(batch))
-        return (
-            inputs if rows.ndim == 1 else map_tensors(lambda t: t.unflatten(0, rows.shape), inputs)
-        )
+        if rows.ndim == 1:
+            return inputs
+        return map_tensors(lambda t: t.reshape(rows.shape + t.shape[1:]), inputs)
 
     def call(self, net: Callable[..., Any], inputs: Tree) -> Any:
         """What the net returns for inputs from this feeder."""
@@ -118,6 +118,8 @@ class Feeder:
 
     def parts(self, rows: Rows) -> list[Rows]:
         """`rows` in order, cut into batches of a size that suits scoring."""
+        if len(rows) <= self._scoring_rows:
+            return [rows]
         if self.stackable:
             return np.array_split(rows, -(-len(rows) // self._scoring_rows))
         return np.split(rows, range(self._scoring_rows, len(rows), self._scoring_rows))

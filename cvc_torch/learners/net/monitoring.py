@@ -7,7 +7,7 @@ from torch import nn
 from cvc_torch.families import Family, on_arrays
 from cvc_torch.inputs import Floats
 from cvc_torch.learners.net.feeder import Feeder
-from cvc_torch.learners.net.outputs import as_outputs, score_rows
+from cvc_torch.learners.net.outputs import outputs_of, score_rows
 from cvc_torch.learners.net.user_loss import UserLoss
 from cvc_torch.learners.protocol import Fit
 
@@ -35,7 +35,7 @@ class LossMonitor:
         with torch.no_grad():
             outputs = torch.cat(
                 [
-                    as_outputs(feeder.call(net, feeder[part]), len(part), self._family)
+                    outputs_of(net, feeder, part, self._family)
                     for part in feeder.parts(fit.train[some])
                 ]
             )

@@ -65,26 +65,32 @@ def as_scores(output: Any, n_rows: int, family: Family | None = None) -> Tensor:
     return to_scores(as_outputs(output, n_rows, family), family)
 
 
+def outputs_of(net: nn.Module, feeder: Feeder, rows: Rows, family: Family | None) -> Tensor:
+    """The outputs for one batch of rows, shape (rows, width)."""
+    return as_outputs(feeder.call(net, feeder[rows]), len(rows), family)
+
+
 def score_rows(net: nn.Module, feeder: Feeder, rows: Rows, family: Family | None = None) -> Floats:
     """The scores of `rows`, in whichever mode the net is in."""
-    return score_and_embed(net, feeder, rows, family, embed=False).values
+    with torch.no_grad():
+        outputs = torch.cat([outputs_of(net, feeder, part, family) for part in feeder.parts(rows)])
+    return to_scores(outputs.cpu().double(), family).numpy()
 
 
 def score_and_embed(
     net: nn.Module, feeder: Feeder, rows: Rows, family: Family | None, *, embed: bool = True
 ) -> Scores:
     """The scores of `rows` and, from the same pass, the inputs of the last nn.Linear that runs."""
+    if not embed:
+        return Scores(score_rows(net, feeder, rows, family))
     scores, features = [], []
-    layers = [layer for layer in net.modules() if isinstance(layer, nn.Linear)] if embed else []
-    with torch.no_grad(), last_inputs(layers) as received:
+    with last_inputs([m for m in net.modules() if isinstance(m, nn.Linear)]) as received:
         for part in feeder.parts(rows):
-            outputs = as_outputs(feeder.call(net, feeder[part]), len(part), family)
-            scores.append(to_scores(outputs.cpu().double(), family))
-            features.append(_by_row(received.pop(), len(part)) if received else None)
-    whole = len({None if f is None else f.shape[1] for f in features} - {None}) == 1
-    found = [f for f in features if f is not None]
-    embedding = np.concatenate(found) if whole and len(found) == len(features) else None
-    return Scores(torch.cat(scores).numpy(), embedding=embedding)
+            scores.append(score_rows(net, feeder, part, family))
+            if received and (own := _by_row(received.pop(), len(part))) is not None:
+                features.append(own)
+    whole = len(features) == len(scores) and len({own.shape[1] for own in features}) == 1
+    return Scores(np.concatenate(scores), embedding=np.concatenate(features) if whole else None)
 
 
 @contextmanager

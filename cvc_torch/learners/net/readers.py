@@ -73,6 +73,8 @@ class ArrayReader:
             self._arrays = as_numeric("X", X)
 
     def read(self, rows: Rows, labels: Sequence[Any] | None = None) -> Tree:
+        if isinstance(self._arrays, Tensor):
+            return _take(self._arrays, rows)
         batch = self._map(lambda array: _take(array, rows))
         if labels is None:
             return batch

@@ -18,7 +18,7 @@ from cvc_torch.learners.net.feeder import Feeder
 from cvc_torch.learners.net.link_check import check_output
 from cvc_torch.learners.net.monitoring import ALREADY_TRAINED, LOSS_ROSE, LossMonitor, doubled
 from cvc_torch.learners.net.optimizing import Schedule, build_optimizer
-from cvc_torch.learners.net.outputs import as_outputs, score_and_embed
+from cvc_torch.learners.net.outputs import outputs_of, score_and_embed
 from cvc_torch.learners.net.settings import Settings
 from cvc_torch.learners.net.stacking import nets_stack, optimizer_stacks, step_bytes
 from cvc_torch.learners.net.training import Objective, RowObjective, train
@@ -198,8 +198,7 @@ class ChunkTrainer:
         return None if loss is None else UserLoss(loss, self.feeder.dtype, self.feeder.device)
 
     def _trial_outputs(self, net: nn.Module) -> Tensor:
-        rows = self.feeder.trial_rows
-        return as_outputs(self.feeder.call(net, self.feeder[rows]), len(rows), self.problem.family)
+        return outputs_of(net, self.feeder, self.feeder.trial_rows, self.problem.family)
 
     def _capacity(self, fit: Fit) -> int:
         """How many nets to train at once; 1 means a loop."""

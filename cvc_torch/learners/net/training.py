@@ -99,9 +99,10 @@ def _windows(fit: Fit, width: int) -> Iterator[tuple[Rows, Floats, Floats]]:
     real = (np.arange(batches * width) < size).reshape(batches, width)
     weights = real / real.sum(axis=1, keepdims=True)
     waiting, taken = np.empty((0, width), np.intp), 0
+    slots = np.arange(real.size).reshape(real.shape) % size
     while True:
         while len(waiting) < _WINDOW:
-            waiting = np.concatenate([waiting, np.resize(rng.permutation(size), real.shape)])
+            waiting = np.concatenate([waiting, rng.permutation(size)[slots]])
         positions, waiting = waiting[:_WINDOW], waiting[_WINDOW:]
         yield (
             fit.train[positions],
