@@ -14,7 +14,7 @@ from cvc_torch.effects.base import Covariance, Effect, side_by_side
 from cvc_torch.families import Family, on_arrays
 from cvc_torch.inputs import Floats
 from cvc_torch.learners.glmm.estimator import list_ranges, list_variances
-from cvc_torch.learners.glmm.fit import MixedFit, fit_mixed, is_active, uses_quadrature
+from cvc_torch.learners.glmm.fit import MixedFit, Sample, fit_samples, is_active, uses_quadrature
 from cvc_torch.seeding import stream
 
 # With an exact likelihood and this many clusters per coefficient, the bias is under 4%.
@@ -65,18 +65,19 @@ def adjusted(
         stretched = level + shift + np.sqrt(factors[0]) * (scores - level)
         return Generator(stretched, (factors * observed)[1:], ranges=list_ranges(fit.covariances))
 
-    def refit(model: Generator) -> MixedFit:
+    def draw(model: Generator) -> Sample:
         scales = np.repeat(np.sqrt(model.variances[: len(effects)]), widths)
         means = on_arrays(family.mean, model.scores + root @ rng.normal(0, scales))
         y = family.quantile(
             rng.random(len(means)).clip(min=2**-53), means, model.dispersion(family)
         )
-        return fit_mixed(features, y, family, effects, start=fit.covariances)
+        return Sample(features, y, effects)
 
     shift, factors = 0.0, np.ones(len(observed))
     for multiple in _ROUNDS:
         model = generator(shift, factors)
-        trials = [refit(model) for _ in range(multiple * refits)]
+        samples = [draw(model) for _ in range(multiple * refits)]
+        trials = fit_samples(samples, family, start=fit.covariances)
         healthy = [_summary(trial, features, family) for trial in trials if not trial.trouble]
         if 2 * len(healthy) <= len(trials):
             break

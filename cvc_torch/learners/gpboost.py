@@ -12,7 +12,7 @@ from cvc_torch.learners.glmm.custom_effects import check_custom_effects
 from cvc_torch.learners.glmm.estimator import check_linear_design, fit_linear
 from cvc_torch.learners.glmm.fit import check_one_score, is_active
 from cvc_torch.learners.glmm.gpboost_calls import calling_gpboost
-from cvc_torch.learners.glmm.laplace import GPBoostModel
+from cvc_torch.learners.glmm.gpboost_model import GPBoostModel
 from cvc_torch.learners.glmm.modes import shared_effects
 from cvc_torch.learners.parallel import map_fits, pairs_for_cheap_fits
 from cvc_torch.learners.protocol import Fit, Problem, Scores
@@ -73,7 +73,7 @@ class GPBoostLearner:
     def fit_predict(self, problem: Problem, fits: Sequence[Fit]) -> list[Scores]:
         """Train each fit through joblib and score its test rows."""
         if not self.boosted:
-            return fit_linear(problem, fits, laplace=True)
+            return fit_linear(problem, fits, by_gpboost=True)
         return map_fits(self._boost, replace(problem, X=self.design(problem)), fits)
 
     @calling_gpboost()

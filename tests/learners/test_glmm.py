@@ -7,7 +7,7 @@ from scipy import integrate, optimize, special, stats
 from sklearn.gaussian_process.kernels import Matern
 
 import cvc_torch as cvc
-from cvc_torch.learners.glmm import adaptive
+from cvc_torch.learners.glmm import newton
 from tests.helpers import clustered, same
 
 # Maximum likelihood in lme4 1.1.31: 25 adaptive nodes, and Laplace for the crossed model.
@@ -238,14 +238,14 @@ def test_boosting_is_stable_on_large_counts():
     assert np.std(scores.values - data.fixed[fit.test] / 2) < 0.5 * np.std(data.fixed / 2)
 
 
-def test_the_climb_does_not_stop_at_a_variance_of_zero_that_is_no_maximum():
-    data = clustered()
-    y, design = 1.0 * data.bernoulli, np.ones((240, 1))
-    likelihood = adaptive._Likelihood(design, y, np.zeros(240), cvc.Bernoulli(), data.group)
-    stationary = np.array([special.logit(y.mean()), 0.0])
-    reached, _, _ = adaptive._climb(likelihood, stationary, 15, True, 1e-5, 100)
-    model = cvc.GLMM().fit(np.empty((240, 0)), y, effects=cvc.Clusters(data.group))
-    assert reached[-1] ** 2 == pytest.approx(model.variances_[0], rel=1e-3)
+def test_newtons_method_does_not_stop_at_a_variance_of_zero_that_is_no_maximum():
+    def likelihood(members, sigma):
+        value = sigma[:, 0] ** 2 - sigma[:, 0] ** 4 / 8
+        return newton.Point(value, 2 * sigma - sigma**3 / 2, (1.5 * sigma**2 - 2)[..., None])
+
+    space = newton.Space(np.array([True]), np.array([True]), np.zeros(1), np.array([20.0]))
+    found = newton.maximise(likelihood, np.array([[0.0], [1e-6], [7.0]]), space, 1e-8)
+    np.testing.assert_allclose(found.parameters, 2, rtol=1e-4)
 
 
 def test_no_small_known_variance_beats_an_estimated_one():

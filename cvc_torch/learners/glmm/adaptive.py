@@ -4,56 +4,82 @@ Laplace's method, which is all that GPBoost offers, understates the variance of 
 """
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import torch
 from scipy import sparse
-from torch import Tensor
 
 from cvc_torch.effects.base import Covariance
 from cvc_torch.families import Family
 from cvc_torch.inputs import Floats, Rows
-from cvc_torch.learners.glmm.solution import HUGE_VARIANCE, Solution
+from cvc_torch.learners.glmm.independent import constant_fit
+from cvc_torch.learners.glmm.newton import MAX_SIGMA, Point, Space, maximise
+from cvc_torch.learners.glmm.solution import Solution
+from cvc_torch.learners.glmm.stack import Stack
 from cvc_torch.nn.quadrature import adapted_rule, normal_rule, posterior_modes
 
-_MAX_STEPS, _MAX_HALVINGS = 100, 12
-_MAX_SIGMA = 2 * math.sqrt(HUGE_VARIANCE)
-# Newton's error squares at each step, so a last step that is this small leaves next to none.
-_LAST_GAIN, _LAST_STEP = 1e-5, 3e-3
-_ESCAPE = 0.1
+_LAST_GAIN = 1e-5
 _STARTING_ROWS, _STARTING_CLUSTERS = 10_000, 200
 _CACHED_ENTRIES = 2**14
 
+# A member's design, labels, offset and clusters.
+_Rows = tuple[Floats, Floats, Floats, Rows]
+
 
 def fit_adaptive(
-    design: Floats,
-    y: Floats,
-    offset: Floats,
+    stack: Stack,
     family: Family,
-    clusters: Rows,
+    constants: Floats,
+    clusters: Sequence[Rows],
     variance: float | None,
-) -> Solution:
+) -> list[Solution]:
     """Maximise over the coefficients and, unless `variance` is given, the intercept's σ."""
-    parameters = np.zeros(design.shape[1] + 1)
-    parameters[0] = family.constant_score(y) - offset.mean()
-    parameters[-1] = 1.0 if variance is None else math.sqrt(variance)
+    sigma = np.full(len(stack), 1.0 if variance is None else math.sqrt(variance))
+    parameters = np.column_stack([constant_fit(stack, constants), sigma])
+    is_sigma = np.arange(parameters.shape[1]) == stack.design.shape[2]
+    upper = np.where(is_sigma, MAX_SIGMA, np.inf)
+    space = Space(~is_sigma | (variance is None), is_sigma, np.full_like(upper, -np.inf), upper)
+    rows = [_by_cluster((*stack.rows_of(i), own)) for i, own in enumerate(clusters)]
+    whole, pending = _Members(rows, family), np.arange(len(stack))
+
     # Three nodes and some of the clusters bring the parameters close, for a fraction of the cost.
-    stride = max(1, min(len(y) // _STARTING_ROWS, (clusters.max() + 1) // _STARTING_CLUSTERS))
-    some = np.flatnonzero(clusters % stride == 0)
-    rough = _Likelihood(design[some], y[some], offset[some], family, clusters[some] // stride)
-    parameters, point, _ = _climb(rough, parameters, 3, variance is None, len(some) * 1e-3, 8)
-    likelihood = rough if stride == 1 else _Likelihood(design, y, offset, family, clusters)
+    some = list(map(_some_clusters, rows))
+    sizes = np.array([len(own[1]) for own in some])
+    rough = whole if sizes.sum() == stack.present.sum() else _Members(some, family)
+    found = maximise(partial(rough.at, 3, pending), parameters, space, sizes * 1e-3, max_steps=8)
+    parameters, values, converged = found.parameters, found.value, found.converged
+    nodes = np.array([_nodes_for(width) for width in rough.widths])
     for _ in range(3):
-        nodes = _nodes_for(point.width)
-        parameters, point, converged = _climb(
-            likelihood, parameters, nodes, variance is None, _LAST_GAIN, _MAX_STEPS
-        )
-        # The rule has some slack, so a width just past its bound needs no second climb.
-        if _nodes_for(0.8 * point.width) <= nodes:
+        for count in np.unique(nodes[pending]).tolist():
+            group = pending[nodes[pending] == count]
+            found = maximise(partial(whole.at, count, group), parameters[group], space, _LAST_GAIN)
+            parameters[group], values[group] = found.parameters, found.value
+            converged[group] = found.converged
+        # The rule has some slack, so a width just past its bound needs no second search.
+        pending = pending[[_nodes_for(0.8 * whole.widths[i]) > nodes[i] for i in pending]]
+        if not len(pending):
             break
-    fitted = Covariance(float(parameters[-1] ** 2) if variance is None else variance)
-    return Solution(parameters[:-1], (fitted,), 1.0, point.value, converged)
+        nodes[pending] = [_nodes_for(width) for width in whole.widths[pending]]
+    return [
+        Solution(own[:-1], (Covariance(variance or float(own[-1] ** 2)),), 1.0, value, done)
+        for own, value, done in zip(parameters, values.tolist(), converged.tolist(), strict=True)
+    ]
+
+
+def _by_cluster(rows: _Rows) -> _Rows:
+    design, y, offset, clusters = rows
+    order = np.argsort(clusters, kind="stable")
+    return design[order], y[order], offset[order], clusters[order]
+
+
+def _some_clusters(rows: _Rows) -> _Rows:
+    design, y, offset, clusters = rows
+    stride = max(1, min(len(y) // _STARTING_ROWS, (clusters[-1] + 1) // _STARTING_CLUSTERS))
+    some = np.flatnonzero(clusters % stride == 0)
+    return design[some], y[some], offset[some], clusters[some] // stride
 
 
 def _nodes_for(width: float) -> int:
@@ -61,40 +87,62 @@ def _nodes_for(width: float) -> int:
     return 7 if width < 0.7 else 15 if width < 1.3 else 31 if width < 2 else 75
 
 
-@dataclass(frozen=True, eq=False)
-class _Point:
-    value: float
-    gradient: Floats
-    information: Floats
-    width: float
+class _Members:
+    """The likelihoods of some members, which remember their last modes and posterior widths."""
+
+    def __init__(self, rows: Sequence[_Rows], family: Family) -> None:
+        self._rows, self._family = rows, family
+        self._modes = [np.zeros(own[3][-1] + 1) for own in rows]
+        self.widths = np.zeros(len(rows))
+
+    def at(self, nodes: int, group: Rows, positions: Rows, parameters: Floats) -> Point:
+        """The log-likelihood, gradient and observed information of the members group[positions]."""
+        members = group[positions]
+        joined = _Clusters([self._rows[i] for i in members], self._family)
+        start = np.concatenate([self._modes[i] for i in members])
+        point, modes, spreads = joined.at(parameters, nodes, start)
+        for i, own, value, sigma in zip(
+            members, joined.clusters_of, point.value, parameters[:, -1], strict=True
+        ):
+            if math.isfinite(value):
+                self._modes[i] = modes[own]
+                self.widths[i] = sigma * np.sort(spreads[own])[9 * len(modes[own]) // 10]
+        return point
 
 
-class _Likelihood:
-    """Given its nodes z, the model is a mixture of GLMs with z as one more covariate."""
+class _Clusters:
+    """The clusters of some members, end to end.
 
-    def __init__(
-        self, design: Floats, y: Floats, offset: Floats, family: Family, clusters: Rows
-    ) -> None:
-        order = np.argsort(clusters, kind="stable")
-        self._design, self._offset, self._family = design[order], offset[order], family
-        self._y, self._clusters = torch.from_numpy(y[order]), torch.from_numpy(clusters[order])
-        self._starts = np.concatenate([[0], np.bincount(clusters).cumsum()]).astype(np.int32)
-        self._positions = np.arange(len(y), dtype=np.int32)
-        self._modes: Tensor | None = None
+    Given its nodes z, the model is a mixture of GLMs with z as one more covariate.
+    """
 
-    def at(self, parameters: Floats, nodes: int) -> _Point:
-        """The log-likelihood with its gradient and observed information."""
-        design, clusters, sigma = self._design, self._clusters, parameters[-1]
-        scores = torch.from_numpy(self._offset + design @ parameters[:-1])
-        sigmas = scores.new_full((len(self._starts) - 1,), sigma)
+    def __init__(self, rows: Sequence[_Rows], family: Family) -> None:
+        designs, labels, offsets, clusters = zip(*rows, strict=True)
+        self._design = designs[0] if len(rows) == 1 else np.concatenate(designs)
+        self._offset, self._y = np.concatenate(offsets), torch.from_numpy(np.concatenate(labels))
+        sizes = [np.bincount(own) for own in clusters]
+        self._family, self._counts = family, [len(own) for own in sizes]
+        self._rows_of = [slice(*ends) for ends in pairwise(np.cumsum([0, *map(len, labels)]))]
+        self.clusters_of = [slice(*ends) for ends in pairwise(np.cumsum([0, *self._counts]))]
+        self._starts = np.concatenate([[0], *sizes]).cumsum().astype(np.int32)
+        self._positions = np.arange(len(self._y), dtype=np.int32)
+
+    def at(self, parameters: Floats, nodes: int, start: Floats) -> tuple[Point, Floats, Floats]:
+        """Each member's point, and each cluster's posterior mode and spread."""
+        design, sigma = self._design, np.repeat(parameters[:, -1], self._counts)
+        fixed = [design[own] @ at[:-1] for own, at in zip(self._rows_of, parameters, strict=True)]
+        scores = torch.from_numpy(self._offset + np.concatenate(fixed))
+        clusters, sigmas, first = map(
+            torch.from_numpy, (self._by_row(np.arange(len(sigma))), sigma, start)
+        )
         modes, spreads = posterior_modes(
-            self._family, scores, self._y, clusters, sigmas, start=self._modes
+            self._family, scores, self._y, clusters, sigmas, start=first
         )
         points, weights = map(torch.tensor, normal_rule(nodes))
         z, log_weights = (t.numpy() for t in adapted_rule(modes, spreads, points, weights.log()))
 
         log_joint = np.empty_like(z)
-        node_scores = np.empty((nodes, len(z), len(parameters)))
+        node_scores = np.empty((nodes, len(z), parameters.shape[1]))
         curvatures = np.empty((nodes, len(scores)))
         for some in self._chunks(nodes):
             own = z.T[some]
@@ -105,38 +153,44 @@ class _Likelihood:
             node_scores[some, :, :-1] = (self._weighted(slopes) @ design).reshape(*own.shape, -1)
             node_scores[some, :, -1] = self._sums(slopes) * own
         joint = torch.from_numpy(log_joint + log_weights)
-        value = float(joint.logsumexp(1).sum())
-        if not math.isfinite(value):
-            return _Point(-math.inf, parameters * math.nan, np.eye(len(parameters)), 0.0)
-        self._modes = modes
+        firsts = [own.start for own in self.clusters_of]
+        values = np.add.reduceat(joint.logsumexp(1).numpy(), firsts)
         posterior = joint.softmax(1).numpy().T
         # A far node of no weight may have overflowed.
-        node_scores[posterior == 0] = 0
+        node_scores[~(posterior > 0)] = 0
         cluster_scores = np.einsum("qg,qgp->gp", posterior, node_scores)
         deviations = (node_scores - cluster_scores) * np.sqrt(posterior)[..., None]
-        deviations = deviations.reshape(-1, len(parameters))
         information = self._complete_information(posterior, z.T, curvatures)
-        width = float(sigma * spreads.quantile(0.9))
-        return _Point(value, cluster_scores.sum(0), information - deviations.T @ deviations, width)
+        for complete, clusters_of in zip(information, self.clusters_of, strict=True):
+            flat = deviations[:, clusters_of].reshape(-1, parameters.shape[1])
+            complete -= flat.T @ flat
+        values[~np.isfinite(values)] = -np.inf
+        point = Point(values, np.add.reduceat(cluster_scores, firsts), information)
+        return point, modes.numpy(), spreads.numpy()
 
     def _complete_information(self, posterior: Floats, z: Floats, curvatures: Floats) -> Floats:
-        """The information if z were observed, averaged over its posterior."""
-        design = self._design
-        total, with_z, z_with_z = np.zeros(len(design)), np.zeros(len(design)), 0.0
+        """Each member's information if z were observed, averaged over its posterior."""
+        n_rows, width = self._design.shape
+        total, with_z, z_with_z = np.zeros(n_rows), np.zeros(n_rows), np.zeros(z.shape[1])
         for some in self._chunks(len(z)):
             weighted = self._by_row(posterior[some]) * np.minimum(curvatures[some], 1e300)
             total += weighted.sum(axis=0)
-            z_with_z += np.sum(self._sums(weighted) * z[some] ** 2)
+            z_with_z += np.sum(self._sums(weighted) * z[some] ** 2, axis=0)
             with_z += np.einsum("qn,qn->n", weighted, self._by_row(z[some]))
-        mixed = with_z @ design
-        return np.block([[design.T * total @ design, mixed[:, None]], [mixed, z_with_z]])
+        information = np.empty((len(self._counts), width + 1, width + 1))
+        for own, rows, clusters in zip(information, self._rows_of, self.clusters_of, strict=True):
+            design = self._design[rows]
+            own[:-1, :-1] = design.T * total[rows] @ design
+            own[-1, :-1] = own[:-1, -1] = with_z[rows] @ design
+            own[-1, -1] = z_with_z[clusters].sum()
+        return information
 
     def _chunks(self, nodes: int) -> list[slice]:
         """As many nodes at a time as keep the arrays in cache."""
         size = max(1, _CACHED_ENTRIES // len(self._design))
         return [slice(start, start + size) for start in range(0, nodes, size)]
 
-    def _by_row(self, values: Floats) -> Floats:
+    def _by_row(self, values: np.ndarray) -> np.ndarray:
         return np.repeat(values, np.diff(self._starts), axis=-1)
 
     def _sums(self, values: Floats) -> Floats:
@@ -149,47 +203,3 @@ class _Likelihood:
         starts = np.append(np.int32(0), ends)
         columns = np.tile(self._positions, nodes)
         return sparse.csr_array((values.ravel(), columns, starts), shape=(ends.size, n_rows))
-
-
-def _climb(
-    likelihood: _Likelihood,
-    parameters: Floats,
-    nodes: int,
-    free_sigma: bool,
-    last_gain: float,
-    max_steps: int,
-) -> tuple[Floats, _Point, bool]:
-    point = likelihood.at(parameters, nodes)
-    for _ in range(max_steps):
-        if not math.isfinite(point.value):
-            break
-        pinned = parameters[-1] >= _MAX_SIGMA and point.gradient[-1] > 0
-        free = slice(None) if free_sigma and not pinned else slice(-1)
-        values, vectors = np.linalg.eigh(point.information[free, free])
-        step = np.zeros_like(parameters)
-        # Absolute eigenvalues keep the step uphill where the likelihood is not concave in σ.
-        step[free] = vectors @ (vectors.T @ point.gradient[free] / np.abs(values).clip(1e-10))
-        gain = float(step @ point.gradient / 2)
-        step *= min(1, max(3, np.abs(parameters).max()) / max(np.abs(step).max(), 1e-300))
-        # At σ = 0 the slope vanishes whatever the data, so only the curvature tells a summit.
-        if free_sigma and parameters[-1] < _ESCAPE and point.information[-1, -1] < 0:
-            step[-1] = _ESCAPE
-        elif gain < last_gain or (gain < 1 and np.abs(step).max() < _LAST_STEP):
-            summit = replace(point, value=point.value + gain)
-            return _bounded(parameters + step, free_sigma), summit, True
-        for _ in range(_MAX_HALVINGS):
-            trial = _bounded(parameters + step, free_sigma)
-            if (reached := likelihood.at(trial, nodes)).value > point.value:
-                break
-            step /= 2
-        else:
-            # What is left to gain is within the quadrature's own error.
-            return parameters, point, gain < 0.05
-        parameters, point = trial, reached
-    return parameters, point, False
-
-
-def _bounded(parameters: Floats, free_sigma: bool) -> Floats:
-    if free_sigma:
-        parameters[-1] = min(abs(parameters[-1]), _MAX_SIGMA)
-    return parameters

@@ -25,6 +25,11 @@ class GroupedTerm:
     covariate: Floats | None
 
     @property
+    def values(self) -> Floats:
+        """What b is multiplied by on each row."""
+        return np.ones(len(self.groups)) if self.covariate is None else self.covariate
+
+    @property
     def mean_square(self) -> float:
         """The mean variance of the term over the rows, when b has variance 1."""
         return 1.0 if self.covariate is None else float(np.mean(self.covariate**2)) or 1.0
@@ -52,6 +57,13 @@ def read_arguments(effect: Effect) -> GroupedTerm | dict[str, Any]:
             f"{_COEFFICIENT[2]}=[True] beside a coefficient"
         )
     return GroupedTerm(pd.factorize(groups[:, 0])[0], None if intercepts else covariates[:, 0])
+
+
+def grouped_term(effect: Effect) -> GroupedTerm:
+    """The term of an effect that has no range."""
+    term = GroupedTerm(effect.blocks, None) if effect.constant_in_blocks else read_arguments(effect)
+    assert isinstance(term, GroupedTerm)
+    return term
 
 
 def variance_scale(effect: Effect) -> float:

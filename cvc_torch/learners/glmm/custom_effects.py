@@ -20,7 +20,7 @@ from cvc_torch.families import Gaussian
 from cvc_torch.inputs import Floats
 from cvc_torch.learners.glmm.arguments import GroupedTerm, read_arguments
 from cvc_torch.learners.glmm.gpboost_calls import calling_gpboost
-from cvc_torch.learners.glmm.laplace import GPBoostModel
+from cvc_torch.learners.glmm.gpboost_model import GPBoostModel
 
 # Not 1, at which a variance and a standard deviation agree.
 _VARIANCE = 2.5

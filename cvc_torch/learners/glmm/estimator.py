@@ -15,15 +15,22 @@ from cvc_torch.families import Family, as_family, on_arrays
 from cvc_torch.inputs import Floats, Inputs, as_matrix, check_choice, check_inputs, check_length
 from cvc_torch.learners.glmm.custom_effects import check_custom_effects
 from cvc_torch.learners.glmm.fit import (
+    Sample,
     check_enough_rows,
     check_model,
     check_one_score,
     fit_mixed,
+    fit_samples,
+    gains_from_stacking,
+    stack_size,
     uses_quadrature,
 )
 from cvc_torch.learners.glmm.modes import predicted_effects, shared_effects
-from cvc_torch.learners.parallel import map_fits, pairs_for_cheap_fits
+from cvc_torch.learners.parallel import map_fits, pairs_for_cheap_fits, single_thread
 from cvc_torch.learners.protocol import Fit, Problem, Scores
+
+# Fits so small that this many make one stack are done sooner here than by sending them to workers.
+_LEAST_STACK = 4
 
 
 class GLMM:
@@ -125,7 +132,7 @@ class GLMM:
 
     def fit_predict(self, problem: Problem, fits: Sequence[Fit]) -> list[Scores]:
         """The learner's side: fit each training set, leaving this estimator as it is."""
-        return fit_linear(problem, fits, laplace=False)
+        return fit_linear(problem, fits, by_gpboost=False)
 
     def _effects_on(self, effects: Sequence[Effect]) -> Floats:
         kinds, fitted = ([type(e).__name__ for e in group] for group in (effects, self._effects))
@@ -171,20 +178,39 @@ def check_linear_design(problem: Problem) -> None:
         check_enough_rows(n_rows, n_features, np.linalg.matrix_rank(features - features[0]) + 1)
 
 
-def fit_linear(problem: Problem, fits: Sequence[Fit], *, laplace: bool) -> list[Scores]:
+def fit_linear(problem: Problem, fits: Sequence[Fit], *, by_gpboost: bool) -> list[Scores]:
     """The scores of a GLMM for each fit."""
-    numeric = replace(problem, X=as_matrix("X", problem.X))
-    return map_fits(partial(_fit_one, laplace=laplace), numeric, fits)
+    features = as_matrix("X", problem.X)
+    numeric, size = replace(problem, X=features), stack_size(*features.shape)
+    if (
+        by_gpboost
+        or size < _LEAST_STACK
+        or not gains_from_stacking(problem.effects, problem.family)
+    ):
+        return map_fits(partial(_fit_one, by_gpboost=by_gpboost), numeric, fits)
+    scores = []
+    with single_thread():
+        for first in range(0, len(fits), size):
+            scores += _fit_together(numeric, fits[first : first + size], by_gpboost=False)
+            problem.advance(len(scores) - first)
+    return scores
 
 
-def _fit_one(problem: Problem, fit: Fit, *, laplace: bool) -> Scores:
-    features = problem.X[fit.train]
-    effects = [effect.take(fit.train) for effect in problem.effects]
-    model = fit_mixed(features, fit.labels, problem.family, effects, laplace=laplace)
-    shared = shared_effects(
-        problem, fit, model.covariances, model.dispersion, model.scores(features)
-    )
-    return Scores(model.scores(problem.X[fit.test]) + shared, model.trouble)
+def _fit_one(problem: Problem, fit: Fit, *, by_gpboost: bool) -> Scores:
+    return _fit_together(problem, [fit], by_gpboost=by_gpboost)[0]
+
+
+def _fit_together(problem: Problem, fits: Sequence[Fit], *, by_gpboost: bool) -> list[Scores]:
+    samples = [
+        Sample(problem.X[fit.train], fit.labels, [e.take(fit.train) for e in problem.effects])
+        for fit in fits
+    ]
+    models, scores = fit_samples(samples, problem.family, by_gpboost=by_gpboost), []
+    for fit, sample, model in zip(fits, samples, models, strict=True):
+        fixed = model.scores(sample.features)
+        shared = shared_effects(problem, fit, model.covariances, model.dispersion, fixed)
+        scores.append(Scores(model.scores(problem.X[fit.test]) + shared, model.trouble))
+    return scores
 
 
 def _as_shared(effect: Effect) -> Effect:

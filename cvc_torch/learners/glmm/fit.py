@@ -1,6 +1,7 @@
 """Fitting a GLMM by maximum likelihood, with whichever engine suits its effects."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -13,9 +14,11 @@ from cvc_torch.learners.glmm.adaptive import fit_adaptive
 from cvc_torch.learners.glmm.arguments import variance_scale
 from cvc_torch.learners.glmm.basis import Basis
 from cvc_torch.learners.glmm.custom_effects import check_custom_effects
+from cvc_torch.learners.glmm.gpboost_model import fit_gpboost
+from cvc_torch.learners.glmm.grouped import fit_grouped, has_few_levels
 from cvc_torch.learners.glmm.independent import fit_independent, separated
-from cvc_torch.learners.glmm.laplace import fit_laplace
 from cvc_torch.learners.glmm.solution import HUGE_VARIANCE, Solution
+from cvc_torch.learners.glmm.stack import Stack
 from cvc_torch.learners.parallel import single_thread
 from cvc_torch.learners.scikit_learn import ONE_CLASS
 
@@ -24,6 +27,18 @@ UNBOUNDED = "found labels (almost) constant within clusters, so a variance has n
 NOT_CONVERGED = "did not converge"
 # An estimate below this share of the dispersion is the optimiser's way of saying 0.
 _ZERO_VARIANCE = 1e-5
+# Fits are stacked until their designs have this many entries, past which nothing more is saved.
+_STACKED_ENTRIES = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The training rows of one fit."""
+
+    features: Floats
+    y: Floats
+    effects: Sequence[Effect]
+    offset: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,36 +65,64 @@ def fit_mixed(
     effects: Sequence[Effect],
     *,
     offset: Floats | None = None,
-    laplace: bool = False,
-    start: Sequence[Covariance] | None = None,
 ) -> MixedFit:
-    """Fit y ~ family(offset + intercept + features · β + effects).
+    """Fit y ~ family(offset + intercept + features · β + effects)."""
+    return fit_samples([Sample(features, y, effects, offset)], family)[0]
 
-    `laplace` asks for Laplace's method even where quadrature is possible, and `start` gives the
-    covariances of a similar fit, which saves the search for a range.
+
+def fit_samples(
+    samples: Sequence[Sample],
+    family: Family,
+    *,
+    by_gpboost: bool = False,
+    start: Sequence[Covariance] | None = None,
+) -> list[MixedFit]:
+    """Fit each sample by itself. They share their kinds of effects, and any known parameters.
+
+    `by_gpboost` leaves every fit with effects to GPBoost, and `start` gives the covariances of a
+    similar fit, which saves the search for a range.
     """
-    offset = np.zeros(len(y)) if offset is None else offset
-    active = [i for i, effect in enumerate(effects) if is_active(effect, family)]
-    chosen = [effects[i] for i in active]
+    fits: dict[int, MixedFit] = {}
     with single_thread():
-        basis = Basis.of(features)
-        design = basis.columns(features)
-        check_enough_rows(len(y), features.shape[1], design.shape[1])
-        solution, trouble = _solve(
-            design, y, offset, family, chosen, laplace, start and [start[i] for i in active]
-        )
-    fitted = dict(zip(active, solution.covariances, strict=False))
-    covariances = tuple(
-        _tidy(fitted.get(i), effect, solution.dispersion) for i, effect in enumerate(effects)
-    )
-    return MixedFit(
-        *basis.original(solution.coefficients),
-        covariances,
-        solution.dispersion,
-        solution.log_likelihood,
-        trouble,
-        basis.redundant,
-    )
+        distinct = {id(sample.features): sample.features for sample in samples}
+        known = {key: Basis.of(features) for key, features in distinct.items()}
+        bases = [known[id(sample.features)] for sample in samples]
+        alike = defaultdict(list)
+        for position, (sample, basis) in enumerate(zip(samples, bases, strict=True)):
+            width = 1 + basis.rotation.shape[1]
+            check_enough_rows(len(sample.y), sample.features.shape[1], width)
+            active = tuple(i for i, e in enumerate(sample.effects) if is_active(e, family))
+            if np.ptp(sample.y) == 0 and not family.has_dispersion:
+                constant = np.append(family.constant_score(sample.y), np.zeros(width - 1))
+                solution = Solution(constant, (), 1.0, math.nan)
+                fits[position] = _described(solution, ONE_CLASS, basis, sample.effects, ())
+            else:
+                engine = _engine([sample.effects[i] for i in active], family, by_gpboost)
+                alike[width, active, engine].append(position)
+        for (width, active, engine), positions in alike.items():
+            size = stack_size(max(len(samples[i].y) for i in positions), width)
+            for first in range(0, len(positions), size):
+                members = positions[first : first + size]
+                stack = _stacked([samples[i] for i in members], [bases[i] for i in members])
+                effects = [[samples[i].effects[k] for k in active] for i in members]
+                solved = _solve(
+                    stack, family, effects, engine, start and [start[k] for k in active]
+                )
+                for i, (solution, trouble) in zip(members, solved, strict=True):
+                    fits[i] = _described(solution, trouble, bases[i], samples[i].effects, active)
+    return [fits[position] for position in range(len(samples))]
+
+
+def stack_size(n_rows: int, width: int) -> int:
+    """How many fits with a design of this shape to make at once."""
+    # The nodes, scores and weights of a row take as much room as about ten columns.
+    return max(1, _STACKED_ENTRIES // (n_rows * (width + 10)))
+
+
+def gains_from_stacking(effects: Sequence[Effect], family: Family) -> bool:
+    """Whether the engine for these effects makes several fits at once."""
+    active = [effect for effect in effects if is_active(effect, family)]
+    return _engine(active, family, by_gpboost=False) in ("independent", "adaptive", "grouped")
 
 
 def check_model(effects: Sequence[Effect], family: Family, *, estimated: bool = True) -> None:
@@ -132,36 +175,97 @@ def uses_quadrature(effects: Sequence[Effect], family: Family) -> bool:
     return len(effects) == 1 and effects[0].constant_in_blocks and not family.has_dispersion
 
 
+def _engine(effects: Sequence[Effect], family: Family, by_gpboost: bool) -> str:
+    if not effects:
+        return "independent"
+    # Our own engines know a dispersion only as the variance of Gaussian noise.
+    if by_gpboost or family.has_dispersion != family.quadratic:
+        return "gpboost"
+    if uses_quadrature(effects, family):
+        return "adaptive"
+    return "grouped" if has_few_levels(effects, family) else "gpboost"
+
+
+def _stacked(samples: Sequence[Sample], bases: Sequence[Basis]) -> Stack:
+    return Stack.of(
+        [basis.columns(sample.features) for sample, basis in zip(samples, bases, strict=True)],
+        [sample.y for sample in samples],
+        [np.zeros(len(own.y)) if own.offset is None else own.offset for own in samples],
+    )
+
+
 def _solve(
-    design: Floats,
-    y: Floats,
-    offset: Floats,
+    stack: Stack,
     family: Family,
-    effects: Sequence[Effect],
-    laplace: bool,
+    effects: Sequence[Sequence[Effect]],
+    engine: str,
     start: Sequence[Covariance] | None,
-) -> tuple[Solution, str | None]:
-    if np.ptp(y) == 0 and not family.has_dispersion:
-        constant = np.append(family.constant_score(y), np.zeros(design.shape[1] - 1))
-        return Solution(constant, (), 1.0, math.nan), ONE_CLASS
-    if uses_quadrature(effects, family) and not laplace:
-        (effect,) = effects
-        solution = fit_adaptive(design, y, offset, family, effect.blocks, effect.variance)
+) -> list[tuple[Solution, str | None]]:
+    labels = [stack.rows_of(i)[1] for i in range(len(stack))]
+    constants = np.array([family.constant_score(y) for y in labels])
+    if engine == "adaptive":
+        clusters = [effect.blocks for (effect,) in effects]
+        solutions = fit_adaptive(stack, family, constants, clusters, effects[0][0].variance)
     else:
-        solution = fit_independent(design, y, offset, family)
-        exact_fit = family.has_dispersion and solution.dispersion <= 1e-20 * y.var()
-        if effects and not exact_fit and not separated(design, y, offset, family, solution):
-            solution = fit_laplace(design, y, offset, family, effects, solution.coefficients, start)
+        solutions = fit_independent(stack, family, constants)
+        # Where the features alone fix the labels, nothing is left for the effects to explain.
+        fixed = separated(stack, family, constants, solutions)
+        if family.has_dispersion:
+            fixed |= [
+                s.dispersion <= 1e-20 * y.var() for s, y in zip(solutions, labels, strict=True)
+            ]
+        members = np.flatnonzero(~fixed & (engine != "independent")).tolist()
+        own, rough = [effects[i] for i in members], [solutions[i] for i in members]
+        if engine == "grouped" and members:
+            mixed = fit_grouped(stack.take(np.array(members)), family, own, rough)
+        else:
+            mixed = [
+                fit_gpboost(*stack.rows_of(i), family, effects[i], solutions[i].coefficients, start)
+                for i in members
+            ]
+        for i, solution in zip(members, mixed, strict=True):
+            solutions[i] = solution
+    apart = separated(stack, family, constants, solutions)
+    return [
+        (solution, _trouble(solution, own, family, is_separated))
+        for solution, own, is_separated in zip(solutions, effects, apart, strict=True)
+    ]
+
+
+def _trouble(
+    solution: Solution, effects: Sequence[Effect], family: Family, is_separated: bool
+) -> str | None:
     estimated = [
         c.variance * variance_scale(e)
         for c, e in zip(solution.covariances, effects, strict=False)
         if e.variance is None
     ]
     if not family.has_dispersion and any(variance > HUGE_VARIANCE for variance in estimated):
-        return solution, UNBOUNDED
-    if separated(design, y, offset, family, solution):
-        return solution, SEPARATED
-    return solution, None if solution.converged else NOT_CONVERGED
+        return UNBOUNDED
+    if is_separated:
+        return SEPARATED
+    return None if solution.converged else NOT_CONVERGED
+
+
+def _described(
+    solution: Solution,
+    trouble: str | None,
+    basis: Basis,
+    effects: Sequence[Effect],
+    active: Sequence[int],
+) -> MixedFit:
+    fitted = dict(zip(active, solution.covariances, strict=False))
+    covariances = tuple(
+        _tidy(fitted.get(i), effect, solution.dispersion) for i, effect in enumerate(effects)
+    )
+    return MixedFit(
+        *basis.original(solution.coefficients),
+        covariances,
+        solution.dispersion,
+        solution.log_likelihood,
+        trouble,
+        basis.redundant,
+    )
 
 
 def _tidy(fitted: Covariance | None, effect: Effect, dispersion: float) -> Covariance:

@@ -2,48 +2,70 @@
 
 import numpy as np
 
-from cvc_torch.families import Family, on_arrays
+from cvc_torch.families import Family
 from cvc_torch.inputs import Floats
 from cvc_torch.learners.glmm.solution import Solution
+from cvc_torch.learners.glmm.stack import Stack
 
-_MAX_STEPS = 60
+_MAX_STEPS, _MAX_HALVINGS = 60, 60
 # A direction with less than this share of the usual information is held by extreme scores alone.
 _LOST_INFORMATION = 1e-4
 
 
-def fit_independent(design: Floats, y: Floats, offset: Floats, family: Family) -> Solution:
+def constant_fit(stack: Stack, constants: Floats) -> Floats:
+    """The coefficients (b, p) that give each member its constant score, on average."""
+    coefficients = np.zeros((len(stack), stack.design.shape[2]))
+    coefficients[:, 0] = constants - stack.mean(stack.offset)
+    return coefficients
+
+
+def fit_independent(stack: Stack, family: Family, constants: Floats) -> list[Solution]:
     """Newton's method with step halving; for Gaussian labels, least squares in one step."""
+    coefficients, dispersion = constant_fit(stack, constants), np.ones(len(stack))
 
-    def height(coefficients: Floats, dispersion: float = 1.0) -> float:
-        return on_arrays(family.log_prob, y, offset + design @ coefficients, [dispersion]).sum()
+    def height(at: Floats) -> Floats:
+        return stack.log_likelihood(family, stack.scores(at), dispersion)
 
-    coefficients = np.zeros(design.shape[1])
-    coefficients[0] = family.constant_score(y) - offset.mean()
-    reached, converged = height(coefficients), False
+    reached, moving = height(coefficients), np.ones(len(stack), bool)
+    ridge = 1e-12 * np.eye(coefficients.shape[1])
     for _ in range(_MAX_STEPS):
-        slopes, weights = on_arrays(family.derivatives, y, offset + design @ coefficients)
-        gradient = design.T @ slopes
-        information = design.T @ (design * weights[:, None])
-        step = np.linalg.solve(information + 1e-12 * np.eye(len(gradient)), gradient)
-        if converged := family.quadratic or step @ gradient < 1e-6:
-            coefficients += step
+        slopes, weights = stack.derivatives(family, stack.scores(coefficients), dispersion)
+        gradient = (slopes[:, None] @ stack.design)[:, 0]
+        step = np.linalg.solve(_information(stack, weights) + ridge, gradient[..., None])[..., 0]
+        step[~moving] = 0
+        moving &= ~(family.quadratic | ((step * gradient).sum(axis=1) < 1e-6))
+        for _ in range(_MAX_HALVINGS * moving.any()):
+            trial = height(coefficients + step)
+            if not (worse := moving & ~(trial >= reached)).any():
+                reached = trial
+                break
+            step[worse] /= 2
+        coefficients += step
+        if not moving.any():
             break
-        while not (trial := height(coefficients + step)) >= reached and np.abs(step).max() > 1e-12:
-            step /= 2
-        coefficients, reached = coefficients + step, trial
-    dispersion = 1.0
     if family.has_dispersion:
-        dispersion = max(float(np.mean((y - offset - design @ coefficients) ** 2)), 1e-300)
-    return Solution(coefficients, (), dispersion, height(coefficients, dispersion), converged)
+        dispersion = stack.mean((stack.y - stack.scores(coefficients)) ** 2).clip(min=1e-300)
+    return [
+        Solution(own, (), float(noise), float(value), not unfinished)
+        for own, noise, value, unfinished in zip(
+            coefficients, dispersion, height(coefficients), moving, strict=True
+        )
+    ]
 
 
-def separated(design: Floats, y: Floats, offset: Floats, family: Family, fit: Solution) -> bool:
-    """Whether some direction of the features has lost all its information to extreme scores."""
+def separated(stack: Stack, family: Family, constants: Floats, fits: list[Solution]) -> np.ndarray:
+    """For each member, whether a direction of the features has lost all its information."""
     if family.quadratic:
-        return False
-    weights = on_arrays(family.derivatives, y, offset + design @ fit.coefficients)[1]
-    usual = on_arrays(family.derivatives, y, np.full(len(y), family.constant_score(y)))[1]
-    floor = _LOST_INFORMATION * min(usual.mean(), 1)
-    if weights.min() > floor:
-        return False
-    return bool(np.linalg.eigvalsh(design.T @ (design * weights[:, None]) / len(y))[0] < floor)
+        return np.zeros(len(stack), bool)
+    scores, ones = stack.scores(np.array([fit.coefficients for fit in fits])), np.ones(len(stack))
+    weights = stack.derivatives(family, scores, ones)[1]
+    usual = stack.derivatives(family, np.broadcast_to(constants[:, None], scores.shape), ones)[1]
+    floor = _LOST_INFORMATION * stack.mean(usual).clip(max=1)
+    if (weights >= floor[:, None] * stack.present).all():
+        return np.zeros(len(stack), bool)
+    least = np.linalg.eigvalsh(_information(stack, weights))[:, 0]
+    return least < floor * stack.present.sum(axis=1)
+
+
+def _information(stack: Stack, weights: Floats) -> Floats:
+    return stack.design.swapaxes(1, 2) @ (stack.design * weights[..., None])

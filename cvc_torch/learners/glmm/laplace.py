@@ -1,184 +1,197 @@
-"""Crossed, nested and spatial effects, fitted by GPBoost: Laplace's method, exact if Gaussian."""
+"""Laplace's approximation to the likelihood, for effects f ~ N(0, K); exact if Gaussian.
+
+At the mode f = K α, with W the rows' weights and P = (K + W⁻¹)⁻¹,
+
+    ℓ = Σ log p(y | Xβ + f) − αᵀf / 2 − log |I + W K| / 2,
+    ∂ℓ/∂β = Xᵀ (α + t),    ∂ℓ/∂θ = (α / 2 + t)ᵀ K′α − tr(P K′) / 2,
+
+where t = (I + W K)⁻¹ c, and c = −Var(f | y) · W′ / 2 is the slope of the last term of ℓ in the
+scores. The information is taken at fixed W, as the mean of the observed and the expected one.
+"""
 
 from collections.abc import Sequence
-from dataclasses import astuple
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from cvc_torch.effects.base import Covariance, Effect
 from cvc_torch.families import Family
 from cvc_torch.inputs import Floats
-from cvc_torch.learners.glmm.arguments import (
-    GroupedTerm,
-    grouped_arguments,
-    read_arguments,
-    variance_scale,
-)
-from cvc_torch.learners.glmm.gpboost_calls import calling_gpboost
-from cvc_torch.learners.glmm.solution import HUGE_VARIANCE, Solution
+from cvc_torch.learners.glmm.newton import MAX_SIGMA, Maximum, Point, Space
+from cvc_torch.learners.glmm.solution import LEAST_DISPERSION, Solution
+from cvc_torch.learners.glmm.stack import Stack
 
-_MAX_ITERATIONS = 500
-# Crossed effects fill a Cholesky factor in; past this many levels, iterations are much faster.
-_DENSE_LEVELS = 400
-# Below this share of the labels' variance, a residual variance means that there is no residual.
-_LEAST_DISPERSION = 1e-6
-# A variance below the first share of the dispersion is tried again from the second.
-_VANISHED, _RESTART = 1e-3, 0.02
+_MAX_FACTORINGS, _MAX_REUSES = 60, 8
+# Scores that move by less than the first have settled; by less than the second, W is still good.
+_SETTLED, _NEARBY = 1e-4, 0.5
+_DIFFERENCE = 1e-5
 
 
-class GPBoostModel:
-    """A `gpboost.GPModel` for some effects, with its parameters translated to ours and back."""
+class Posterior(Protocol):
+    """I + W K in factored form, for each of b members."""
 
-    def __init__(self, effects: Sequence[Effect], family: Family) -> None:
-        import gpboost
+    def solve(self, right: Floats) -> Floats:
+        """(I + W K)⁻¹ right, for shape (b, n, m)."""
+        ...
 
-        described = dict(enumerate(map(read_arguments, effects)))
-        terms = {i: own for i, own in described.items() if isinstance(own, GroupedTerm)}
-        fields = {i: own for i, own in described.items() if isinstance(own, dict)}
-        # GPBoost lists the variances of intercepts, then those of coefficients, then the field's.
-        grouped = sorted(terms, key=lambda i: terms[i].covariate is not None)
-        merged = next(iter(fields.values()), {})
-        if grouped:
-            merged |= grouped_arguments([terms[i] for i in grouped])
-        self._family, self._order = family, [*grouped, *fields]
-        self._known = [effects[i].known() for i in self._order]
-        self._scales = [terms[i].mean_square if i in terms else 1.0 for i in self._order]
-        self._points = merged.get("gp_coords")
-        levels = sorted(term.groups.max() + 1 for term in terms.values())
-        self.iterative = not fields and sum(levels[:-1]) > _DENSE_LEVELS
-        self.model = gpboost.GPModel(
-            likelihood=family.gpboost_likelihood,
-            matrix_inversion_method="iterative" if self.iterative else "cholesky",
-            num_parallel_threads=1,
-            **merged,
-        )
+    def summary(self, alpha: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """log |I + W K| (b,), Var(f | y) (b, n), K′α (b, n, k) and tr(P K′) (b, k).
 
-    def optimizer_options(
-        self,
-        y: Floats,
-        scores: Floats,
-        start: Sequence[Covariance] | None = None,
-        *,
-        dispersion: float | None = None,
-        hold_range: bool = False,
-        resume: Solution | None = None,
-    ) -> dict[str, Any]:
-        """Where to start the covariance parameters, given rough scores, and which to hold fixed."""
-        unit, has_field = 1.0, self._points is not None
-        if self._family.has_dispersion:
-            unit = float(np.var(y - scores)) / (len(self._known) + 1)
-        known = [dispersion] * self._family.has_dispersion + [v for own in self._known for v in own]
-        scales = [1.0] * self._family.has_dispersion + self._scales + [1.0] * has_field
-        initial = np.array(
-            [unit / s if v is None else v for v, s in zip(known, scales, strict=True)]
-        )
-        if has_field and known[-1] is None and resume is None:
-            given = start[self._order[-1]].range if start else None
-            initial[-1] = given or self._best_range(initial, y, scores)
-            known[-1] = initial[-1] if hold_range else None
-        if resume is not None:
-            owns = (astuple(resume.covariances[i]) for i in self._order)
-            reached = [resume.dispersion] * self._family.has_dispersion + [
-                value
-                for (variance, reach), scale in zip(owns, self._scales, strict=True)
-                for value in (max(variance, _RESTART * resume.dispersion / scale), reach)
-                if value
-            ]
-            initial = np.where([value is None for value in known], reached, initial)
-        return {
-            "init_cov_pars": initial,
-            "estimate_cov_par_index": np.array([value is None for value in known], np.int32),
-        }
-
-    def parameters(self) -> tuple[tuple[Covariance, ...], float]:
-        """The fitted covariances, in the order of the effects, and the dispersion."""
-        values = iter(self.model.get_cov_pars(format_pandas=False).tolist())
-        dispersion = next(values) if self._family.has_dispersion else 1.0
-        fitted = {}
-        for position, known in zip(self._order, self._known, strict=True):
-            own = [(next(values), value) for value in known]
-            fitted[position] = Covariance(*(a if b is None else b for a, b in own))
-        return tuple(fitted[i] for i in sorted(fitted)), dispersion
-
-    def _best_range(self, initial: Floats, y: Floats, scores: Floats) -> float:
-        """The likelihood is flat far from the right range, so the start comes from a scan."""
-        places = np.unique(np.asarray(self._points), axis=0)
-        if len(places) < 2:
-            raise ValueError(
-                "coords holds one place only, so a spatial field has nothing to vary on"
-            )
-        nearest = np.median(KDTree(places).query(places, 2)[0][:, 1])
-        extent = np.linalg.norm(np.ptp(places, axis=0))
-        candidates = np.geomspace(2 * nearest, max(extent / 2, 2 * nearest), 7)
-        losses = [
-            self.model.neg_log_likelihood(np.append(initial[:-1], scale), y, scores)
-            for scale in candidates
-        ]
-        return float(candidates[np.nanargmin(losses)])
+        K′ is the derivative in each variance, and then in the logarithm of any range.
+        """
+        ...
 
 
-def fit_laplace(
-    design: Floats,
-    y: Floats,
-    offset: Floats,
-    family: Family,
-    effects: Sequence[Effect],
-    rough: Floats,
-    start: Sequence[Covariance] | None = None,
-) -> Solution:
-    """Maximise the likelihood, from `rough` coefficients that ignore the effects."""
-    scores = offset + design @ rough
-    if family.quadratic:
-        # Fitting the residuals spares the optimiser the labels' level.
-        y, scores = y - scores, np.zeros_like(y)
-    fixed_part = {} if family.quadratic else {"offset": offset}
+class Prior(Protocol):
+    """K for each of b members."""
 
-    def maximise(**held: Any) -> Solution:
-        wrapped = GPBoostModel(effects, family)
-        options = wrapped.optimizer_options(y, scores, start, **held) | {
-            "maxit": _MAX_ITERATIONS,
-            "init_coef": None if family.quadratic else rough,
-            # The iterative likelihood is itself noisy, so it cannot be pushed as far.
-            "delta_rel_conv": 1e-7 if wrapped.iterative else 3e-7 / len(y),
-        }
-        model = wrapped.model
-        model.fit(y=y, X=design, params=options, **fixed_part)
-        return Solution(
-            model.get_coef(format_pandas=False) + (rough if family.quadratic else 0),
-            *wrapped.parameters(),
-            log_likelihood=-model.get_current_neg_log_likelihood(),
-            converged=model._get_num_optim_iter() < _MAX_ITERATIONS,
-        )
+    def times(self, alpha: Floats) -> Floats:
+        """K α, for shape (b, n)."""
+        ...
 
-    with calling_gpboost():
-        solution = maximise()
-        # With no residual the likelihood is unbounded, and the other variances are abandoned.
-        if family.has_dispersion and solution.dispersion < (floor := _LEAST_DISPERSION * y.var()):
-            return maximise(dispersion=floor)
-        vanished = _VANISHED * solution.dispersion
-        pairs = zip(effects, solution.covariances, strict=True)
-        if any(e.variance is None and c.variance * variance_scale(e) < vanished for e, c in pairs):
-            # On the log scale, a long step strands a variance on the plateau towards 0.
-            again = maximise(resume=solution)
-            solution = again if again.log_likelihood > solution.log_likelihood + 1e-3 else solution
-        return maximise(hold_range=True) if _range_ran_off(solution, effects, family) else solution
+    def given(self, weights: Floats) -> Posterior:
+        """The factors for these weights, shape (b, n)."""
+        ...
 
 
-def _range_ran_off(solution: Solution, effects: Sequence[Effect], family: Family) -> bool:
-    """Whether a range ran off to where the approximate likelihood no longer describes a field.
+def laplace_point(
+    stack: Stack, family: Family, prior: Prior, parameters: Floats, start: Floats
+) -> tuple[Point, Floats]:
+    """ℓ with derivatives in (β, the prior's parameters, any log dispersion), and the scores.
 
-    As it shrinks to nothing, Laplace's method favours a huge effect for each row. As it outgrows
-    the map, the product over tiles sees an intercept for each tile.
+    The search for the mode begins at the scores `start`, shape (b, n).
     """
-    pairs = list(zip(effects, solution.covariances, strict=True))
-    huge = any(c.variance * variance_scale(e) > HUGE_VARIANCE for e, c in pairs)
-    for effect, covariance in pairs:
-        if covariance.range is not None and effect.known()[-1] is None:
-            arguments = effect.gpboost_arguments()
-            outgrown = covariance.range > np.linalg.norm(np.ptp(arguments["gp_coords"], axis=0))
-            return (huge and not family.has_dispersion) or (
-                bool(outgrown) and len(np.unique(arguments.get("cluster_ids", 0))) > 1
+    fixed = stack.scores(parameters[:, : stack.design.shape[2]])
+    dispersion = np.exp(parameters[:, -1]) if family.has_dispersion else np.ones(len(stack))
+    alpha, effects, scores = np.zeros_like(fixed), np.zeros_like(fixed), start.copy()
+    for _ in range(_MAX_FACTORINGS):
+        slopes, weights = stack.derivatives(family, scores, dispersion)
+        posterior, moving = prior.given(weights), np.ones(len(stack), bool)
+        for reuse in range(_MAX_REUSES):
+            if reuse:
+                slopes = stack.derivatives(family, scores, dispersion)[0]
+            residual = weights * (scores - fixed - effects) + slopes - alpha
+            alpha += posterior.solve(residual[..., None])[..., 0]
+            effects = prior.times(alpha)
+            move = (fixed + effects - scores) * stack.present
+            size = np.abs(move).max(axis=1)
+            if not reuse:
+                moving = size > _SETTLED
+            # A step of log(1 + size) cannot overshoot while no weight grows faster than exp.
+            far = (size > _NEARBY) & (not family.quadratic)
+            share = np.divide(np.log1p(size), size, out=np.ones_like(size), where=far)
+            scores += move * (share * moving)[:, None]
+            settled = not reuse and not moving.any()
+            moving &= ~far & (size > _SETTLED)
+            if not moving.any():
+                break
+        if settled or family.quadratic:
+            break
+
+    log_determinant, variances, spread, traces = posterior.summary(alpha)
+    pull = np.zeros_like(fixed)
+    if not family.quadratic:
+        shifted = stack.derivatives(family, scores + _DIFFERENCE, dispersion)[1]
+        pull = variances * (weights - shifted) / (2 * _DIFFERENCE)
+    if family.has_dispersion:
+        spread = np.dstack([spread, dispersion[:, None] * alpha])
+        traces = np.column_stack([traces, (stack.present - weights * variances).sum(axis=1)])
+    columns, width = np.dstack([stack.design, spread]), stack.design.shape[2]
+    solved = posterior.solve(np.dstack([columns * weights[..., None], pull]))
+    implicit = solved[..., -1]
+    gradient = ((alpha + implicit)[:, None] @ columns)[:, 0]
+    gradient[:, width:] -= ((alpha[:, None] @ spread)[:, 0] + traces) / 2
+    information = columns.swapaxes(1, 2) @ solved[..., :-1]
+    information[:, width:, width:] /= 2
+    # The determinant was taken just short of the mode, which `pull` makes up for.
+    value = stack.log_likelihood(family, fixed + effects, dispersion) - log_determinant / 2
+    value += (pull * (fixed + effects - scores) - alpha * effects / 2).sum(axis=1)
+    if not (settled or family.quadratic):
+        value[size > _SETTLED] = -np.inf
+    return Point(value, gradient, information), scores
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """Parameters (β, each effect's σ, any log range, any log dispersion), free of units.
+
+    Attributes:
+        stack: The members. Gaussian labels are replaced by their GLM's standardised residuals.
+        origin: The coefficients that were taken out of the labels, shape (b, p).
+        unit: The variance that the labels were divided by, shape (b,).
+        scales: What each effect's σ² is multiplied by to give its variance, shape (b, effects).
+    """
+
+    stack: Stack
+    effects: Sequence[Effect]
+    family: Family
+    origin: Floats
+    unit: Floats
+    scales: Floats
+    start: Floats
+    space: Space
+
+    @classmethod
+    def of(
+        cls,
+        stack: Stack,
+        family: Family,
+        effects: Sequence[Effect],
+        rough: Sequence[Solution],
+        mean_squares: Floats,
+    ) -> "Scaling":
+        """From the GLM of each member, and the `mean_squares` of the effects' covariates."""
+        coefficients = np.array([own.coefficients for own in rough])
+        origin, unit = np.zeros_like(coefficients), np.array([own.dispersion for own in rough])
+        share = 1 / (len(effects) + 1) if family.has_dispersion else 0.5
+        floor = LEAST_DISPERSION * stack.mean((stack.y - stack.mean(stack.y)[:, None]) ** 2) / unit
+        if family.has_dispersion:
+            residuals = (stack.y - stack.scores(coefficients)) / np.sqrt(unit)[:, None]
+            stack = replace(stack, y=residuals, offset=np.zeros_like(residuals))
+            origin, coefficients = coefficients, origin
+        scales = unit[:, None] / mean_squares
+        known = np.array([effect.variance for effect in effects], float)
+        sigmas = np.sqrt(np.where(np.isnan(known), share, known / scales))
+        ranges = [value for effect in effects for value in effect.known()[1:]]
+        start = np.hstack([coefficients, sigmas, np.zeros((len(stack), len(ranges)))])
+        free = [True] * origin.shape[1] + [*np.isnan(known)] + [v is None for v in ranges]
+        if family.has_dispersion:
+            start = np.column_stack([start, np.full(len(stack), np.log(share))])
+            free.append(True)
+        is_sigma = np.isin(np.arange(len(free)) - origin.shape[1], range(len(effects)))
+        lower = np.full(start.shape, -np.inf)
+        if family.has_dispersion:
+            lower[:, -1] = np.log(np.minimum(floor, 1e-2))
+        space = Space(np.array(free), is_sigma, lower, np.where(is_sigma, MAX_SIGMA, np.inf))
+        return cls(stack, effects, family, origin, unit, scales, start, space)
+
+    def in_sigmas(self, point: Point, parameters: Floats) -> Point:
+        """A point whose derivatives are in variances, with them in standard deviations."""
+        chain = np.where(self.space.is_sigma, 2 * parameters, 1)
+        information = point.information * chain[:, :, None] * chain[:, None]
+        sigmas = np.flatnonzero(self.space.is_sigma)
+        information[:, sigmas, sigmas] -= 2 * point.gradient[:, sigmas]
+        finite = np.isfinite(information).all(axis=(1, 2))
+        return Point(np.where(finite, point.value, -np.inf), point.gradient * chain, information)
+
+    def solutions(self, found: Maximum) -> list[Solution]:
+        """Each member's fit in the units of its data, without any range."""
+        parameters, width = found.parameters, self.origin.shape[1]
+        coefficients = self.origin + parameters[:, :width] * np.sqrt(self.unit)[:, None]
+        variances = parameters[:, self.space.is_sigma] ** 2 * self.scales
+        dispersion = self.unit * (np.exp(parameters[:, -1]) if self.family.has_dispersion else 1)
+        values = found.value - self.stack.present.sum(axis=1) * np.log(self.unit) / 2
+        return [
+            Solution(
+                coefficients[member],
+                tuple(
+                    Covariance(float(fitted) if effect.variance is None else effect.variance)
+                    for effect, fitted in zip(self.effects, variances[member], strict=True)
+                ),
+                float(dispersion[member]),
+                float(values[member]),
+                bool(found.converged[member]),
             )
-    return False
+            for member in range(len(parameters))
+        ]

@@ -1,0 +1,182 @@
+"""Crossed, nested and spatial effects, fitted by GPBoost: Laplace's method, exact if Gaussian."""
+
+from collections.abc import Sequence
+from dataclasses import astuple
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from cvc_torch.effects.base import Covariance, Effect
+from cvc_torch.families import Family
+from cvc_torch.inputs import Floats
+from cvc_torch.learners.glmm.arguments import (
+    GroupedTerm,
+    grouped_arguments,
+    read_arguments,
+    variance_scale,
+)
+from cvc_torch.learners.glmm.gpboost_calls import calling_gpboost
+from cvc_torch.learners.glmm.solution import HUGE_VARIANCE, LEAST_DISPERSION, Solution
+
+_MAX_ITERATIONS = 500
+# Crossed effects fill a Cholesky factor in; past this many levels, iterations are much faster.
+_DENSE_LEVELS = 400
+# A variance below the first share of the dispersion is tried again from the second.
+_VANISHED, _RESTART = 1e-3, 0.02
+
+
+class GPBoostModel:
+    """A `gpboost.GPModel` for some effects, with its parameters translated to ours and back."""
+
+    def __init__(self, effects: Sequence[Effect], family: Family) -> None:
+        import gpboost
+
+        described = dict(enumerate(map(read_arguments, effects)))
+        terms = {i: own for i, own in described.items() if isinstance(own, GroupedTerm)}
+        fields = {i: own for i, own in described.items() if isinstance(own, dict)}
+        # GPBoost lists the variances of intercepts, then those of coefficients, then the field's.
+        grouped = sorted(terms, key=lambda i: terms[i].covariate is not None)
+        merged = next(iter(fields.values()), {})
+        if grouped:
+            merged |= grouped_arguments([terms[i] for i in grouped])
+        self._family, self._order = family, [*grouped, *fields]
+        self._known = [effects[i].known() for i in self._order]
+        self._scales = [terms[i].mean_square if i in terms else 1.0 for i in self._order]
+        self._points = merged.get("gp_coords")
+        levels = sorted(term.groups.max() + 1 for term in terms.values())
+        self.iterative = not fields and sum(levels[:-1]) > _DENSE_LEVELS
+        self.model = gpboost.GPModel(
+            likelihood=family.gpboost_likelihood,
+            matrix_inversion_method="iterative" if self.iterative else "cholesky",
+            num_parallel_threads=1,
+            **merged,
+        )
+
+    def optimizer_options(
+        self,
+        y: Floats,
+        scores: Floats,
+        start: Sequence[Covariance] | None = None,
+        *,
+        dispersion: float | None = None,
+        hold_range: bool = False,
+        resume: Solution | None = None,
+    ) -> dict[str, Any]:
+        """Where to start the covariance parameters, given rough scores, and which to hold fixed."""
+        unit, has_field = 1.0, self._points is not None
+        if self._family.has_dispersion:
+            unit = float(np.var(y - scores)) / (len(self._known) + 1)
+        known = [dispersion] * self._family.has_dispersion + [v for own in self._known for v in own]
+        scales = [1.0] * self._family.has_dispersion + self._scales + [1.0] * has_field
+        initial = np.array(
+            [unit / s if v is None else v for v, s in zip(known, scales, strict=True)]
+        )
+        if has_field and known[-1] is None and resume is None:
+            given = start[self._order[-1]].range if start else None
+            initial[-1] = given or self._best_range(initial, y, scores)
+            known[-1] = initial[-1] if hold_range else None
+        if resume is not None:
+            owns = (astuple(resume.covariances[i]) for i in self._order)
+            reached = [resume.dispersion] * self._family.has_dispersion + [
+                value
+                for (variance, reach), scale in zip(owns, self._scales, strict=True)
+                for value in (max(variance, _RESTART * resume.dispersion / scale), reach)
+                if value
+            ]
+            initial = np.where([value is None for value in known], reached, initial)
+        return {
+            "init_cov_pars": initial,
+            "estimate_cov_par_index": np.array([value is None for value in known], np.int32),
+        }
+
+    def parameters(self) -> tuple[tuple[Covariance, ...], float]:
+        """The fitted covariances, in the order of the effects, and the dispersion."""
+        values = iter(self.model.get_cov_pars(format_pandas=False).tolist())
+        dispersion = next(values) if self._family.has_dispersion else 1.0
+        fitted = {}
+        for position, known in zip(self._order, self._known, strict=True):
+            own = [(next(values), value) for value in known]
+            fitted[position] = Covariance(*(a if b is None else b for a, b in own))
+        return tuple(fitted[i] for i in sorted(fitted)), dispersion
+
+    def _best_range(self, initial: Floats, y: Floats, scores: Floats) -> float:
+        """The likelihood is flat far from the right range, so the start comes from a scan."""
+        places = np.unique(np.asarray(self._points), axis=0)
+        if len(places) < 2:
+            raise ValueError(
+                "coords holds one place only, so a spatial field has nothing to vary on"
+            )
+        nearest = np.median(KDTree(places).query(places, 2)[0][:, 1])
+        extent = np.linalg.norm(np.ptp(places, axis=0))
+        candidates = np.geomspace(2 * nearest, max(extent / 2, 2 * nearest), 7)
+        losses = [
+            self.model.neg_log_likelihood(np.append(initial[:-1], scale), y, scores)
+            for scale in candidates
+        ]
+        return float(candidates[np.nanargmin(losses)])
+
+
+def fit_gpboost(
+    design: Floats,
+    y: Floats,
+    offset: Floats,
+    family: Family,
+    effects: Sequence[Effect],
+    rough: Floats,
+    start: Sequence[Covariance] | None = None,
+) -> Solution:
+    """Maximise the likelihood, from `rough` coefficients that ignore the effects."""
+    scores = offset + design @ rough
+    if family.quadratic:
+        # Fitting the residuals spares the optimiser the labels' level.
+        y, scores = y - scores, np.zeros_like(y)
+    fixed_part = {} if family.quadratic else {"offset": offset}
+
+    def maximise(**held: Any) -> Solution:
+        wrapped = GPBoostModel(effects, family)
+        options = wrapped.optimizer_options(y, scores, start, **held) | {
+            "maxit": _MAX_ITERATIONS,
+            "init_coef": None if family.quadratic else rough,
+            # The iterative likelihood is itself noisy, so it cannot be pushed as far.
+            "delta_rel_conv": 1e-7 if wrapped.iterative else 3e-7 / len(y),
+        }
+        model = wrapped.model
+        model.fit(y=y, X=design, params=options, **fixed_part)
+        return Solution(
+            model.get_coef(format_pandas=False) + (rough if family.quadratic else 0),
+            *wrapped.parameters(),
+            log_likelihood=-model.get_current_neg_log_likelihood(),
+            converged=model._get_num_optim_iter() < _MAX_ITERATIONS,
+        )
+
+    with calling_gpboost():
+        solution = maximise()
+        # With no residual the likelihood is unbounded, and the other variances are abandoned.
+        if family.has_dispersion and solution.dispersion < (floor := LEAST_DISPERSION * y.var()):
+            return maximise(dispersion=floor)
+        vanished = _VANISHED * solution.dispersion
+        pairs = zip(effects, solution.covariances, strict=True)
+        if any(e.variance is None and c.variance * variance_scale(e) < vanished for e, c in pairs):
+            # On the log scale, a long step strands a variance on the plateau towards 0.
+            again = maximise(resume=solution)
+            solution = again if again.log_likelihood > solution.log_likelihood + 1e-3 else solution
+        return maximise(hold_range=True) if _range_ran_off(solution, effects, family) else solution
+
+
+def _range_ran_off(solution: Solution, effects: Sequence[Effect], family: Family) -> bool:
+    """Whether a range ran off to where the approximate likelihood no longer describes a field.
+
+    As it shrinks to nothing, Laplace's method favours a huge effect for each row. As it outgrows
+    the map, the product over tiles sees an intercept for each tile.
+    """
+    pairs = list(zip(effects, solution.covariances, strict=True))
+    huge = any(c.variance * variance_scale(e) > HUGE_VARIANCE for e, c in pairs)
+    for effect, covariance in pairs:
+        if covariance.range is not None and effect.known()[-1] is None:
+            arguments = effect.gpboost_arguments()
+            outgrown = covariance.range > np.linalg.norm(np.ptp(arguments["gp_coords"], axis=0))
+            return (huge and not family.has_dispersion) or (
+                bool(outgrown) and len(np.unique(arguments.get("cluster_ids", 0))) > 1
+            )
+    return False
