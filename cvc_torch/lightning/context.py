@@ -26,8 +26,6 @@ from cvc_torch.lightning.step_check import check_steps
 from cvc_torch.lightning.support import check_scorable
 from cvc_torch.seeding import derive_seed, stream
 
-_SCORING_ROWS = 32
-
 
 class Context:
     """The Trainer, the module and the data, and the means to train and score copies.
@@ -45,9 +43,11 @@ class Context:
         owners = [owner for owner in (module, trainer.datamodule) if owner is not None]
         self.hooked = any(overridden(owner, *TRANSFER_HOOKS) for owner in owners)
         self._random = RandomState(*module.modules(), trainer.datamodule, problem.X, options)
-        sampling = Sampling.of(trainer.train_dataloader, trainer.world_size)
+        # Padding may depend on the batch, so rows are scored as many at a time as in validation.
+        loader = trainer.val_dataloaders if trainer.enable_validation else trainer.train_dataloader
+        sampling = Sampling.of(loader, trainer.world_size)
         with self._seeded():
-            size = sampling.batch_size if sampling else _SCORING_ROWS
+            size = sampling.batch_size if sampling else 1
             precision = trainer.precision_plugin.forward_context
             self.feeder = ModuleFeeder(problem, module, options, size, precision)
             self.model = self.scorer(module)
@@ -63,7 +63,8 @@ class Context:
     def keep_template(self) -> None:
         """Keep the module's present state, for the copies that will be trained."""
         # Later the module may hold tensors with a graph, which cannot be copied.
-        self._template = copy_module(self.module)
+        with self._seeded():
+            self._template = copy_module(self.module)
         self._first_rates = None if self.trainer.global_step else rates(self.trainer.optimizers)
 
     @contextmanager

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.modules.lazy import LazyModuleMixin
 
 from cvc_torch.lightning.references import own_methods, reachable
 from cvc_torch.seeding import seeded_globals
@@ -84,15 +85,17 @@ def _shared_part(module: Any, part: str) -> ValueError:
 def evaluating(module: nn.Module) -> Iterator[None]:
     """Put the module in eval mode, and afterwards undo that and whatever its forward has stored."""
     # `train()` afterwards would wake layers that the user has frozen.
-    tables = [table for layer in module.modules() for table in (vars(layer), layer._buffers)]
+    modes = [(layer, layer.training) for layer in module.modules()]
+    # A lazy layer is meant to change.
+    layers = [layer for layer in module.modules() if not isinstance(layer, LazyModuleMixin)]
+    tables: list[Any] = [table for layer in layers for table in (vars(layer), layer._buffers)]
     before = [dict(table.items()) for table in tables]
     # Observers for quantisation, and embeddings with a largest norm, write even in eval mode.
-    written: list[Tensor] = list(module.buffers())
-    for layer in module.modules():
+    written: list[Tensor] = [buffer for layer in layers for buffer in layer.buffers(recurse=False)]
+    for layer in layers:
         if isinstance(layer, nn.Embedding | nn.EmbeddingBag) and layer.max_norm is not None:
             written.append(layer.weight)
     values = [tensor.detach().clone() for tensor in written]
-    modes = [(layer, layer.training) for layer in module.modules()]
     try:
         module.eval()
         yield

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 _VALIDATION_SHARE = 0.1
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class ModuleFit:
     """Trains a fit. Each attempt starts from a new module, which `build` gives."""
 
@@ -36,10 +36,12 @@ class ModuleFit:
     problem: Problem
     fit: Fit
     build: Callable[[], Any]
+    _unused: Any = None
 
     def run(self) -> tuple[Scorer, Scores]:
         """The trained module, and the scores of the test rows."""
         module, share = self.build(), self.learner.validation
+        self._unused = module
         feeder = ModuleFeeder(self.problem, module, self.options, self.learner.batch_size)
         batches = BatchMaker(self.problem, feeder, self.options)
         can_validate = share is None and bool(overridden(module, "validation_step"))
@@ -73,7 +75,8 @@ class ModuleFit:
     def _train(
         self, batches: BatchMaker, share: float, layout: Layout, first_step: FirstStep
     ) -> tuple[Scorer, Scores]:
-        learner, fit, module = self.learner, self.fit, self.build()
+        learner, fit = self.learner, self.fit
+        module, self._unused = self.build() if self._unused is None else self._unused, None
         with tempfile.TemporaryDirectory() as folder:
             trainer = make_trainer(
                 module, learner.trainer, folder, epochs=learner.epochs, validates=bool(share)

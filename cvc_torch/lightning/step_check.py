@@ -13,7 +13,7 @@ from scipy.stats import spearmanr
 from torch import nn
 from torch.amp.autocast_mode import is_autocast_available
 
-from cvc_torch.families import Family
+from cvc_torch.families import Family, on_arrays
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.inputs.trees import map_tensors
 from cvc_torch.lightning.batches import BatchMaker, Layout, all_tensors
@@ -78,8 +78,10 @@ def output_fault(
 ) -> str | None:
     """A message, if the step's loss shows that the scores of its rows are on another scale."""
     family, tolerance = feeder.family, rounding(feeder)
-    calls = [call for call in record.losses if len(call.labels) == len(labels)]
-    alike = [c for c in calls if _close(_centred(c.scores), _centred(scores), tolerance)]
+    calls = [call for call in record.losses if len(call) == len(labels)]
+    # A loss's scores were read from its means, which saturate.
+    own = _centred(family.clipped_score(on_arrays(family.mean, scores)))
+    alike = [call for call in calls if _close(_centred(call.scores), own, tolerance)]
     on_labels = [call for call in calls if _same_labels(call.labels, labels, family)]
     if record.random or any(call in on_labels for call in alike):
         return None
@@ -166,8 +168,8 @@ def _centred(scores: Floats) -> Floats:
 
 def _close(first: Floats, second: Floats, tolerance: float) -> bool:
     """Most rows are enough, as a step may clamp the others."""
-    allowed = max(tolerance, 0.01) * (1 + np.median(np.abs(second)))
-    return bool(np.median(np.abs(first - second)) <= allowed)
+    allowed = max(tolerance, 0.01) * (1 + np.median(np.abs(np.nan_to_num(second, posinf=0))))
+    return bool(np.isclose(first, second, 0, allowed).mean() >= 0.5)
 
 
 def _same_labels(given: Floats, labels: Floats, family: Family) -> bool:

@@ -42,6 +42,13 @@ class LossCall:
     scores: Floats
     labels: Floats
 
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def head(self, count: int) -> "LossCall":
+        """The call on its first rows."""
+        return LossCall(self.name, self.given[:count], self.scores[:count], self.labels[:count])
+
 
 @dataclass(eq=False)
 class StepRecord:

@@ -32,6 +32,8 @@ from cvc_torch.lightning.step_check import (
 from cvc_torch.lightning.step_record import StepRecord, recording
 
 _MOST_ROWS = 256
+# This share of a batch may resemble training rows by chance.
+_FEW = 0.25
 _OTHER_INPUTS = (
     "the validation loader's rows get other scores than any row of X does; X must be scaled and "
     f"transformed as the loader's inputs are, or else {SCORES_OPTION}"
@@ -115,19 +117,31 @@ class ValidationCheck:
         ]
         if not passes or not all(np.isfinite(f).all() for f in (features, *passes)):
             return None
+        steady = len(passes) == 1 and not has_extras(batch, scorer.feeder)
         for real in passes:
             equal, near, nearest = matches(real[:_MOST_ROWS], features, rounding(scorer.feeder))
+            strangers = real[:_MOST_ROWS][~equal.any(1)]
+            suspect = steady and len(strangers) > _FEW * len(equal) and not self._augments(loader)
+            if suspect and (fault := self._split_fault(layer, strangers)):
+                return fault
             if near.all():
                 rows = [test[row] for row in equal] + [test[:0]] * (len(real) - len(equal))
+                record.losses = [c.head(len(equal)) for c in record.losses if len(c) == len(real)]
                 labels = context.study.y[test[nearest]]
                 return self._row_fault(batch, rows) or output_fault(
                     "validation_step", record, scores[nearest], labels, scorer.feeder
                 )
-        if len(passes) > 1:
-            return None
-        if found and all(map(len, found)):
-            return None if has_extras(batch, scorer.feeder) else inputs_fault("validation_step")
-        return self._stranger_fault(batch, layer, passes[0][:_MOST_ROWS][~near], loader)
+        if steady and found and all(map(len, found)):
+            return inputs_fault("validation_step")
+        return _OTHER_INPUTS if steady and not self._augments(loader) else None
+
+    def _augments(self, loader: Any) -> bool:
+        """Whether a transfer hook, the Dataset or the collate function may be random."""
+        data, rows = loader.dataset, range(min(len(loader.dataset), 8))
+        with RandomState(data, loader.collate_fn).kept(0):
+            first, second = (loader.collate_fn([data[row] for row in rows]) for _ in range(2))
+            differs = differ(all_tensors(first), all_tensors(second))
+            return self._context.hooked or differs or has_random_items(data)
 
     def _row_fault(self, batch: Any, found: list[Rows]) -> str | None:
         study, test = self._context.study, self._context.fold.test
@@ -136,21 +150,13 @@ class ValidationCheck:
                 return _wrong_split(rows[0])
         return label_fault(batch, found, study.y, study.problem.family, "validation")
 
-    def _stranger_fault(
-        self, batch: Any, layer: nn.Module, real: Floats, loader: Any
-    ) -> str | None:
-        """Why these rows of the batch are none of the validation rows."""
-        context, scorer = self._context, self._context.model
-        located = np.full(len(real), -1)
-        for part in scorer.feeder.parts(context.fold.train):
-            own = scorer.features(layer, part)[1]
-            equal = matches(real, own, rounding(scorer.feeder))[0]
+    def _split_fault(self, layer: nn.Module, strangers: Floats) -> str | None:
+        """A message, if the features that match no validation row are all of training rows."""
+        scorer, located = self._context.model, np.full(len(strangers), -1)
+        for part in scorer.feeder.parts(self._context.fold.train):
+            equal = matches(strangers, scorer.features(layer, part)[1], rounding(scorer.feeder))[0]
             located = np.where(equal.any(1), part[equal.argmax(1)], located)
-        if (located >= 0).all():
-            return _wrong_split(located[0])
-        if context.hooked or has_extras(batch, scorer.feeder) or _is_random(loader):
-            return None
-        return _OTHER_INPUTS
+        return _wrong_split(located[0]) if (located >= 0).all() else None
 
 
 def _wrong_split(row: int) -> str:
@@ -158,14 +164,6 @@ def _wrong_split(row: int) -> str:
         f"the validation loader yields row {row} of X, which validation does not hold; validation "
         "must be the positions in X of that loader's rows, from the same split"
     )
-
-
-def _is_random(loader: Any) -> bool:
-    """Whether the loader augments, in its Dataset or its collate function."""
-    data, rows = loader.dataset, range(min(len(loader.dataset), 8))
-    with RandomState(data, loader.collate_fn).kept(0):
-        first, second = (loader.collate_fn([data[row] for row in rows]) for _ in range(2))
-        return differ(all_tensors(first), all_tensors(second)) or has_random_items(data)
 
 
 def _is_compiled(module: Any) -> bool:

@@ -300,3 +300,12 @@ def test_the_users_own_generators_are_left_where_they_were():
         return torch.stack([X[row] for row in rows]), DATA.y[rows]
 
     assert same_weights(train(True), train(False))
+
+
+def test_a_compiled_module_trains_as_it_does_alone():
+    def make():
+        return torch.compile(Classifier(), backend="eager")
+
+    without, watched = (fit(DATA, c, make, max_epochs=1) for c in ([], [DATA.callback()]))
+    assert same_weights(without.lightning_module, watched.lightning_module)
+    assert watched.logger["w_log_loss"] != [0]

@@ -106,3 +106,15 @@ def test_the_inner_split_never_takes_a_giant_cluster(seed):
 def test_the_inner_split_needs_two_clusters():
     with pytest.raises(ValueError, match=r"validation=0\.1 needs a cluster to hold out"):
         held_out(np.arange(8), EFFECTS, 0.1, 0)
+
+
+def test_lazy_layers_get_their_weights_in_the_fit():
+    class Lazy(Classifier):
+        def __init__(self):
+            super().__init__()
+            self.net[1], self.net[4] = torch.nn.LazyBatchNorm1d(), torch.nn.LazyLinear(1)
+
+    problem = cvc.Problem(DATA.X, cvc.Bernoulli())
+    assert LightningLearner(Lazy).check(problem) == []
+    assert LightningLearner(Lazy).check_last_layer(problem) == 16
+    assert np.ptp(trained(Lazy).scores.values) > 0

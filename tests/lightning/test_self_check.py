@@ -1,7 +1,5 @@
 """A wrong split, scaling or output scale is an error at the start, and sound programs pass."""
 
-import copy
-
 import numpy as np
 import pytest
 import torch
@@ -162,6 +160,10 @@ SOUND = {
         "forward": lambda m, x: m.net(x - x.mean(0)),
     },
     "shift by the prior": {"loss": lambda m, x, y: BCE(m(x)[:, 0] - 1, y)},
+    "huge logits": {
+        "loss": lambda m, x, y: BCE(m(x)[:, 0], y),
+        "forward": lambda m, x: 1000 * m.net(x),
+    },
     "sigmoid in the step": {
         "loss": lambda m, x, y: functional.binary_cross_entropy(m(x)[:, 0].sigmoid(), y)
     },
@@ -173,10 +175,11 @@ SOUND = {
 }
 
 
+@pytest.mark.filterwarnings("ignore::cvc_torch.FitWarning")
 @pytest.mark.parametrize("parts", SOUND.values(), ids=SOUND)
 def test_sound_modules_pass(parts):
     assert train(module_with(**parts), watching())["w_log_loss"] != 0
-    learner = LightningLearner(lambda: copy.deepcopy(module_with(**parts)))
+    learner = LightningLearner(lambda: module_with(**parts))
     assert learner.check(cvc.Problem(DATA.X, cvc.Bernoulli())) == []
 
 
@@ -208,3 +211,18 @@ def test_equal_rows_with_other_labels_pass():
     loaders = (loader(rows, X=X) for rows in (DATA.train, DATA.validation))
     logged = train(Classifier(), watching(X), *loaders)
     assert logged["cv_log_loss"] == pytest.approx(logged["val_loss"].item(), rel=1e-5)
+
+
+def test_a_large_validation_batch_is_checked_too():
+    data = clustered(clusters=40, size=30)
+    whole = data.loader(data.validation, batch_size=300)
+    module = module_with(forward=lambda m, x: 5 * m.net(x))
+    refused("not on the link scale", module, data.callback(), data.loader(), whole)
+
+
+def test_a_wrong_split_among_near_duplicates():
+    X = DATA.X[::8].repeat_interleave(8, 0) + 0.01 * DATA.X
+    module = module_with(forward=lambda m, x: m.net(2 * x))
+    callback = watching(X / 2, validation=OTHER_SPLIT, batch=lambda x, y, rows: (2 * x, y))
+    loaders = (loader(rows, X=X) for rows in (DATA.train, DATA.validation))
+    refused("validation loader yields row", module, callback, *loaders)
