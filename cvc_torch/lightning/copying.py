@@ -48,6 +48,9 @@ class _Copier:
         parts = (*module.modules(), *module.parameters(), *module.buffers())
         self._parts = {id(part) for part in parts}
         self._functions: dict[int, FunctionType] = {}
+        # PyTorch cannot copy the buffers of a lazy layer.
+        for lazy in filter(nn.parameter.is_lazy, module.buffers()):
+            self._memo[id(lazy)] = nn.UninitializedBuffer()
 
     def run(self) -> Any:
         duplicate = self._copy(self._module)

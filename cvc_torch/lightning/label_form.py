@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 from torch.overrides import TorchFunctionMode
 
 from cvc_torch.lightning.batches import BatchMaker, Layout, tensors_in
@@ -68,8 +69,8 @@ class _NoBroadcast(TorchFunctionMode):
         return output
 
     def _check(self, name: str, arguments: list[Any], output: Any) -> None:
-        operands = tensors_in(arguments).values()
-        shapes = [tuple(t.shape) for t in tensors_in(output).values()]
+        operands = [t for t in tensors_in(arguments).values() if not is_lazy(t)]
+        shapes = [tuple(t.shape) for t in tensors_in(output).values() if not is_lazy(t)]
         for scores in (t for t in operands if t.requires_grad and t.ndim):
             b = len(scores)
             # A loss function reduces the b × b table before it can be seen.

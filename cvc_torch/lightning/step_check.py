@@ -4,6 +4,7 @@ Only a plain contradiction counts as a fault: a step may rightly add augmentatio
 effects or other losses, none of which the scores have.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ from cvc_torch.seeding import seeded_globals
 _NEAR = 0.1
 # Fewer rows may well be in the same order by chance.
 _FEWEST_ROWS = 10
-_TRIAL_ROWS = 16
+_TRIAL_ROWS, _RETRIALS = 16, 10
 
 
 def rounding(feeder: ModuleFeeder) -> float:
@@ -121,8 +122,11 @@ def check_steps(scorer: Scorer, batches: BatchMaker, layouts: list[Layout]) -> N
     rows = np.unique(np.linspace(0, scorer.feeder.n_rows - 1, _TRIAL_ROWS).astype(np.intp))
     labels = batches.trial_labels(len(rows))
     steps = overridden(module, "validation_step", "training_step")
+    # Once validation has confirmed the inputs, training may change them as it likes.
+    confirmed = False
     for step, layout in ((step, layout) for step in steps for layout in layouts):
-        if (tried := _try(module, step, layer, batches, rows, labels, layout)) is None:
+        attempt = partial(_try, module, step, layer, batches, rows, labels, layout)
+        if (tried := attempt()) is None:
             continue
         batch, record = tried
         scores, features = scorer.features(layer, rows)
@@ -132,10 +136,15 @@ def check_steps(scorer: Scorer, batches: BatchMaker, layouts: list[Layout]) -> N
         if any(matches(real, features, rounding(scorer.feeder))[1].mean() > 0.5 for real in passes):
             if fault := output_fault(step, record, scores, labels, scorer.feeder):
                 raise ValueError(fault)
-        elif len(passes) == 1 and not has_extras(batch, scorer.feeder):
+            if record.losses:
+                return
+            confirmed = True
+            continue
+        # A step may augment with a NumPy generator of its own.
+        again = (attempt() for _ in range(_RETRIALS))
+        steady = (t is not None and np.array_equal(t[1].features, record.features) for t in again)
+        if len(passes) == 1 and not (confirmed or has_extras(batch, scorer.feeder)) and all(steady):
             raise ValueError(inputs_fault(step))
-        if record.losses:
-            return
 
 
 def _try(

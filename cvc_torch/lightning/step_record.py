@@ -15,6 +15,7 @@ from cvc_torch.families import Family
 from cvc_torch.inputs import Floats
 from cvc_torch.learners.net.outputs import last_inputs
 
+# Draws on an accelerator, or from a generator of the user's, show in no global state.
 _DRAWS = ("rand", "normal", "bernoulli", "uniform", "multinomial", "_sample", "_standard_gamma")
 # The mean that each loss takes its first argument to stand for.
 _MEANS: dict[str, Callable[[Tensor], Tensor]] = {
@@ -122,4 +123,4 @@ def _array(tensor: Tensor) -> Floats:
 
 def _random_state() -> object:
     _, key, *rest = np.random.get_state()  # noqa: NPY002
-    return random.getstate(), np.asarray(key).tobytes(), rest
+    return random.getstate(), np.asarray(key).tobytes(), rest, torch.get_rng_state().tolist()

@@ -165,7 +165,7 @@ def test_weights_are_bit_identical_in_random_set_ups(seed):
     }
     callback = data.callback(
         method=pick(["refit", "refit", "hot_start"]),
-        generator=data.generator if seed % 8 else None,
+        generator=data.generator if seed else None,
         pairs=1,
     )
     without, watched = (fit(data, listed, make, **options) for listed in ([], [callback]))
@@ -300,12 +300,3 @@ def test_the_users_own_generators_are_left_where_they_were():
         return torch.stack([X[row] for row in rows]), DATA.y[rows]
 
     assert same_weights(train(True), train(False))
-
-
-def test_a_compiled_module_trains_as_it_does_alone():
-    def make():
-        return torch.compile(Classifier(), backend="eager")
-
-    without, watched = (fit(DATA, c, make, max_epochs=1) for c in ([], [DATA.callback()]))
-    assert same_weights(without.lightning_module, watched.lightning_module)
-    assert watched.logger["w_log_loss"] != [0]

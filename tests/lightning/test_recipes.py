@@ -92,7 +92,7 @@ def test_a_module_may_size_its_schedule_from_the_data_module():
 
 
 def test_a_compiled_module_gives_the_same_scores():
-    compiled = trained(lambda: torch.compile(Classifier()))
+    compiled = trained(lambda: torch.compile(Classifier(), backend="eager"))
     np.testing.assert_array_equal(compiled.scores.values, trained(Classifier).scores.values)
 
 

@@ -1,5 +1,7 @@
 """A wrong split, scaling or output scale is an error at the start, and sound programs pass."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -10,7 +12,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import cvc_torch as cvc
 from cvc_torch.lightning import CorrectedCV, LightningLearner
 from cvc_torch.seeding import seeded_globals
-from tests.lightning.toys import QUIET, Classifier, clustered, fit, pl
+from tests.lightning.toys import QUIET, Classifier, LeastSquares, clustered, fit, pl
 
 DATA = clustered()
 BCE = functional.binary_cross_entropy_with_logits
@@ -175,9 +177,9 @@ SOUND = {
 }
 
 
-@pytest.mark.filterwarnings("ignore::cvc_torch.FitWarning")
 @pytest.mark.parametrize("parts", SOUND.values(), ids=SOUND)
 def test_sound_modules_pass(parts):
+    warnings.filterwarnings("ignore", ".*at the edge of its range")
     assert train(module_with(**parts), watching())["w_log_loss"] != 0
     learner = LightningLearner(lambda: module_with(**parts))
     assert learner.check(cvc.Problem(DATA.X, cvc.Bernoulli())) == []
@@ -226,3 +228,16 @@ def test_a_wrong_split_among_near_duplicates():
     callback = watching(X / 2, validation=OTHER_SPLIT, batch=lambda x, y, rows: (2 * x, y))
     loaders = (loader(rows, X=X) for rows in (DATA.train, DATA.validation))
     refused("validation loader yields row", module, callback, *loaders)
+
+
+@pytest.mark.parametrize("kind", ["dropout", "numpy"])
+def test_augmentation_in_a_training_step_passes(kind):
+    rng = np.random.default_rng(0)
+
+    class Augmenting(LeastSquares):
+        def training_step(self, batch):
+            x, y = batch
+            x = functional.dropout(x) if kind == "dropout" else x * rng.choice([-1, 2]).item()
+            return super().training_step((x, y))
+
+    assert LightningLearner(Augmenting).check(cvc.Problem(DATA.X, cvc.Gaussian())) == []
