@@ -43,7 +43,8 @@ def cross_validate(
             or a fold label per row.
         method: "refit", "linear", "last_layer" or "hot_start". "auto" is "linear" for `GLMM` and
             "refit" for everything else.
-        pairs: Bootstrap pairs. By default one per fold, and more where they are cheap.
+        pairs: Bootstrap pairs. By default they are added until their noise is small beside the
+            estimate's standard error. 0 skips them, and the estimate is then blocked CV.
         metrics: Names such as "log_loss", "accuracy", "f1_macro", "auc" or "rmse"; scorers and
             functions of scikit-learn; torchmetrics objects; a `Metric` or a `Loss`. One, a list,
             or a dict by name.

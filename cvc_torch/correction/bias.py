@@ -40,7 +40,7 @@ class Bias:
 def estimate_bias(measure: Measure, y: Floats, scores: Floats, bootstrap: Bootstrap) -> Bias:
     """w of a measure whose ordinary CV has these labels and scores; CV + w stays in its range."""
     cv = measure.value(y, scores)
-    if bootstrap.failed or math.isnan(cv):
+    if bootstrap.failed or bootstrap.skipped or math.isnan(cv):
         return Bias(math.nan, math.nan)
     if bootstrap.score_covariance is not None and (multiple := closed_form_multiple(measure)):
         assert isinstance(measure, Summary)

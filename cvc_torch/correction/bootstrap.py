@@ -77,11 +77,13 @@ class Bootstrap:
         replicates: One for each pair; none if nothing had to be drawn.
         score_covariance: The mean Cov(score, label) of a test row, if it has a closed form.
         partial: Whether only part of the learner could respond, so that w_cv is too small.
+        skipped: Whether the user asked for no twins, so that w_cv is unknown.
     """
 
     replicates: Sequence[Replicate] = ()
     score_covariance: float | None = None
     partial: bool = False
+    skipped: bool = False
 
     @property
     def failed(self) -> bool:
@@ -125,21 +127,21 @@ class Twins:
         return Pair(fold_index, fold, draw, derive_seed(self.seed, "twin", index))
 
     def replicates(
-        self, twin_scores: Callable[[Sequence[Pair]], Sequence[Scores]], pairs: int
+        self, twin_scores: Callable[[Sequence[Pair]], Sequence[Scores]], pairs: range
     ) -> list[Replicate]:
-        """The first `pairs` pairs; `twin_scores` gives the scores of each one's two fits."""
+        """The pairs of these numbers; `twin_scores` gives the scores of each one's two fits."""
         # Pairs of one fold go together, as an approximation can share its work among them.
-        order = sorted(range(pairs), key=lambda index: index % len(self.folds))
+        order = sorted(pairs, key=lambda index: index % len(self.folds))
         size = max(1, _BATCH_LABELS // (2 * len(self.simulator.scores)))
         replicates: dict[int, Replicate] = {}
-        for start in range(0, pairs, size):
+        for start in range(0, len(pairs), size):
             indices = order[start : start + size]
             batch = [self.pair(index) for index in indices]
             scores = twin_scores(batch)
             replicates.update(
                 zip(indices, map(Pair.replicate, batch, scores[::2], scores[1::2]), strict=True)
             )
-        return [replicates[index] for index in range(pairs)]
+        return [replicates[index] for index in pairs]
 
 
 @dataclass(frozen=True, eq=False)

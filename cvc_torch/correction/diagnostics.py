@@ -120,7 +120,9 @@ def about_the_fits(study: Study, outcome: Outcome) -> Iterator[Finding]:
             FitWarning,
         )
     yield from _about_the_generator(study, outcome)
-    if 0 < len(replicates) < len(study.folds):
+    if evidence.bootstrap.skipped:
+        yield Finding("No twins were fitted, so there is no CV_c, and the estimate is blocked CV.")
+    if 0 < len(replicates) < len(study.folds) and not study.random:
         yield Finding(
             f"The pairs reach {len(replicates)} of {len(study.folds)} folds, chosen at random."
         )

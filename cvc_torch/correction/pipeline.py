@@ -15,6 +15,7 @@ from cvc_torch.correction.methods import Linear, choose_method
 from cvc_torch.correction.methods.base import Candidate, Method
 from cvc_torch.correction.recipes import Fitted, Recipes
 from cvc_torch.correction.simulator import simulator_of
+from cvc_torch.correction.stopping import first_pairs, pairs_wanted
 from cvc_torch.correction.study import Study
 from cvc_torch.effects.folds import Fold
 from cvc_torch.exceptions import FitError
@@ -73,27 +74,41 @@ def run_study(
     if pairs is None:
         count = len(study.folds)
         each = min(methods[name].pairs_per_fold(own, count) for name, own in learners.items())
-        pairs = max(2, count * each)
-    check_integer("pairs", pairs, minimum=1)
+        most = max(2, count * each)
+    elif (most := check_integer("pairs", pairs, minimum=0)) == 0:
+        _check_without_twins(study, generator)
 
-    validated = {name: _validate(study, own, source) for name, own in learners.items()}
-    best = min(learners, key=lambda name: misfit(study, validated[name][1] or validated[name][0]))
-    fitted, cautions = choose_generator(study, source, learners[best], validated[best][1])
-    twins = twins_of(study, fitted)
-    outcomes = {}
-    for name, candidate in learners.items():
-        ordinary, blocked, troubles = validated[name]
-        bootstrap = _bootstrap(study, candidate, methods[name], twins, pairs)
-        outcomes[name] = Outcome(
-            Evidence(ordinary, blocked, bootstrap),
+    validated = {name: _validate(study, own, source, most) for name, own in learners.items()}
+    evidences = {name: evidence for name, (evidence, _) in validated.items()}
+    fitted, cautions = None, list[str]()
+    if most:
+        held = {name: own.blocked or own.ordinary for name, own in evidences.items()}
+        best = min(learners, key=lambda name: misfit(study, held[name]))
+        fitted, cautions = choose_generator(study, source, learners[best], held[best])
+    if twins := twins_of(study, fitted):
+        ready = {
+            name: methods[name](own, twins.simulator, study.folds) for name, own in learners.items()
+        }
+        drawn, wanted = 0, first_pairs(study, most) if pairs is None else most
+        while wanted > drawn:
+            evidences = {
+                n: _with_pairs(study, e, ready[n], twins, wanted) for n, e in evidences.items()
+            }
+            drawn = wanted
+            if drawn < most:
+                wanted = pairs_wanted(study, list(evidences.values()), most)
+    return {
+        name: Outcome(
+            evidences[name],
             fitted,
             methods[name].name,
-            troubles,
+            validated[name][1],
             [*candidate.warnings, *cautions],
             is_prescribed(study, source),
             Linear.suits(candidate.learner),
         )
-    return outcomes
+        for name, candidate in learners.items()
+    }
 
 
 def as_candidate(study: Study, learner: Any, name: str = "learner") -> Candidate:
@@ -186,15 +201,16 @@ def misfit(study: Study, held: HeldOut) -> float:
 
 
 def _validate(
-    study: Study, candidate: Candidate, source: Source
-) -> tuple[HeldOut, HeldOut | None, dict[str, Sequence[str | None]]]:
+    study: Study, candidate: Candidate, source: Source, pairs: int
+) -> tuple[Evidence, dict[str, Sequence[str | None]]]:
     """Fit the ordinary and the blocked folds, as one list."""
     reference, unleaky = None, study.blocked if study.leaky else study.folds
     if RANK in study.problem.reads and unleaky:
         reference = reference_rows(unleaky, study.y, study.problem.seed)
     own_reference, count = None if study.leaky else reference, len(study.folds)
     fits = _fits(study, study.folds, "fit", own_reference)
-    fits += _fits(study, study.blocked, "blocked fit", reference, source is None and embeds(study))
+    embed = source is None and pairs > 0 and embeds(study)
+    fits += _fits(study, study.blocked, "blocked fit", reference, embed)
     with _stage(study, "Cross-validation", len(fits)) as problem:
         scores = run_fits(candidate.learner, problem, fits)
     troubles: dict[str, Sequence[str | None]] = {}
@@ -202,10 +218,11 @@ def _validate(
         require_finite(part, kind)
         troubles[kind] = [own.trouble for own in part]
     ordinary = HeldOut.of(study.folds, scores[:count], own_reference)
-    if study.blocked:
-        return ordinary, HeldOut.of(study.blocked, scores[count:], reference), troubles
     # Folds that do not leak are blocked already.
-    return ordinary, None if study.leaky else ordinary, troubles
+    blocked = None if study.leaky else ordinary
+    if study.blocked:
+        blocked = HeldOut.of(study.blocked, scores[count:], reference)
+    return Evidence(ordinary, blocked, Bootstrap(skipped=study.leaky and not pairs)), troubles
 
 
 def _papers_generator(study: Study, candidate: Candidate, recipes: Recipes) -> Fitted:
@@ -215,27 +232,32 @@ def _papers_generator(study: Study, candidate: Candidate, recipes: Recipes) -> F
     return recipes.from_fitted_scores(scores.values)
 
 
-def _bootstrap(
-    study: Study, candidate: Candidate, kind: type[Method], twins: Twins | None, pairs: int
-) -> Bootstrap:
-    """Fit the twins, unless every metric has a closed form."""
-    if twins is None:
-        return Bootstrap()
-    method, family = kind(candidate, twins.simulator, study.folds), study.problem.family
+def _with_pairs(
+    study: Study, evidence: Evidence, method: Method, twins: Twins, pairs: int
+) -> Evidence:
+    """The evidence with its twins made up to `pairs`, unless every metric has a closed form."""
+    family, replicates = study.problem.family, list(evidence.bootstrap.replicates)
     closed = all(map(closed_form_multiple, [own_loss(family), *study.measures]))
-    replicates = []
     # Classes always need draws, for the ROC and the confusion matrix.
     if family.has_classes or not (closed and method.has_closed_form):
-        with _stage(study, "Bootstrap", 2 * pairs) as problem:
-            replicates = twins.replicates(lambda batch: method.twin_scores(problem, batch), pairs)
+        more = range(len(replicates), pairs)
+        with _stage(study, "Bootstrap", 2 * len(more)) as problem:
+            replicates += twins.replicates(lambda batch: method.twin_scores(problem, batch), more)
     covariance = method.score_covariance() if method.has_closed_form else None
-    bootstrap = Bootstrap(replicates, covariance, kind.partial)
+    bootstrap = Bootstrap(replicates, covariance, method.partial)
     if bootstrap.failed:
         raise FitError(
             f"{sum(not r.usable for r in replicates)} of {pairs} bootstrap pairs diverged: they "
             f"{NOT_FINITE}. Lower the learning rate, or scale the inputs and labels."
         )
-    return bootstrap
+    return replace(evidence, bootstrap=bootstrap)
+
+
+def _check_without_twins(study: Study, generator: Any) -> None:
+    if generator is not None:
+        raise ValueError(f"pairs=0 draws no twins, so it needs no generator; got {generator!r}")
+    if study.leaky and not study.blocked:
+        raise ValueError("pairs=0 relies on blocked folds, but none exist for these effects")
 
 
 def _fits(

@@ -24,12 +24,13 @@ class Confusion(Tabular):
         classes: The label of each row and column.
         raw: Under the ordinary folds.
         corrected: With the bias of CV removed; each metric's `corrected` is that of this matrix.
+            None with `pairs=0`.
         blocked: Under the blocked folds; None if there were none.
     """
 
     classes: tuple[Any, ...]
     raw: Floats
-    corrected: Floats
+    corrected: Floats | None
     blocked: Floats | None = None
 
     def __post_init__(self) -> None:

@@ -34,7 +34,8 @@ def literal(text: str) -> str:
 def draw_roc(axes: "Axes", curves: Mapping[str, Curve]) -> None:
     """Draw named ROC curves, with their areas in the legend."""
     for name, curve in curves.items():
-        axes.plot(curve.fpr, curve.tpr, label=f"{literal(name)} (AUC {curve.auc:.3f})")
+        if not np.isnan(curve.auc):
+            axes.plot(curve.fpr, curve.tpr, label=f"{literal(name)} (AUC {curve.auc:.3f})")
     axes.plot([0, 1], [0, 1], color="0.7", linestyle=":")
     axes.set(title="ROC", xlabel="False positive rate", ylabel="True positive rate")
     axes.legend(loc="lower right", frameon=False)

@@ -61,17 +61,19 @@ def described(
     y, ordinary, blocked = labels.values, evidence.ordinary, evidence.blocked
     tested, roc, confusion = y[ordinary.rows], None, None
     if family.has_classes:
+        unknown = evidence.bootstrap.skipped
         raw = confusion_counts(tested, ordinary.scores, family)
         confusion = Confusion(
             labels.classes or (0, 1),
             raw,
-            corrected_confusion(raw, family, evidence.bootstrap),
+            None if unknown else corrected_confusion(raw, family, evidence.bootstrap),
             confusion_counts(y[blocked.rows], blocked.scores, family) if blocked else None,
         )
         if len(raw) == 2 and np.ptp(tested) > 0:
             area = AreaUnderRoc(name="auc", family=family)
             curve, moved, _ = corrected_roc(area, 1, tested, ordinary.scores, evidence.bootstrap)
-            roc = Roc(curve.thresholds, curve.fpr, curve.tpr, moved.fpr, moved.tpr)
+            rates = np.where(unknown, np.nan, [moved.fpr, moved.tpr])
+            roc = Roc(curve.thresholds, curve.fpr, curve.tpr, *rates)
     findings = list(findings)
     return {
         "roc": roc,

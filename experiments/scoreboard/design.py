@@ -45,6 +45,7 @@ class Design:
     Attributes:
         draw: Takes the sample's index, and the folder of real data.
         tuning: Whether the estimator's constants were chosen on it. The others are its test.
+        pairs: How many to keep, by default one per fold; the library's rule takes what it wants.
         sound: Whether the effects describe the data, or nothing leaks, so no warning is due.
         needs: The file in the data folder that it reads.
         variants: Other arguments, by name, to try on the first samples.

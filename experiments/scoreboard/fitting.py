@@ -52,7 +52,7 @@ def fit_sample(design: Design, index: int, folder: Path) -> Record:
         for name, learner in sample.learners.items()
     }
     candidates = {name: as_candidate(study, learner) for name, learner in learners.items()}
-    outcomes = run_study(study, candidates, "auto", design.pairs, None)
+    outcomes = run_study(study, candidates, "auto", design.pairs or design.folds, None)
     first, variants = next(iter(learners)), {}
     for name, own in design.variants.items() if index < _VARIANT_SAMPLES else ():
         method, generator = own.get("method", "auto"), own.get("generator")

@@ -1,11 +1,14 @@
 """Applying the library's present rules to kept fits, and judging them against the truth."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 import cvc_torch as cvc
+from cvc_torch.correction.pipeline import Outcome
+from cvc_torch.correction.stopping import first_pairs, pairs_wanted
 from cvc_torch.results.reporting import report
 from experiments import runner
 from experiments.scoreboard.fitting import Record
@@ -18,7 +21,7 @@ def score_record(record: Record) -> dict[str, float]:
     """One sample's row: "metric/estimator" for each metric, and some facts about the run."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cvc.CorrectionWarning)
-        comparison = report(record.study, record.outcomes)
+        comparison = report(record.study, as_by_default(record))
         variants = {
             name: report(record.study, {"": own})[""] for name, own in record.variants.items()
         }
@@ -26,6 +29,7 @@ def score_record(record: Record) -> dict[str, float]:
     result = comparison[first]
     row = record.references | {
         "warned": bool(result.warnings),
+        "pairs": result.pairs,
         "too_few": any(TOO_FEW in note for note in result.notes),
         "look_alikes": result.look_alike_share,
     }
@@ -39,6 +43,26 @@ def score_record(record: Record) -> dict[str, float]:
             low, high = comparison.differences[comparison.ranking[1]][metric].interval
             row[f"{metric}/told_apart"] = low > 0 or high < 0
     return row
+
+
+def as_by_default(record: Record) -> dict[str, Outcome]:
+    """The outcomes with only as many of the kept pairs as the default rule would have drawn."""
+    study, outcomes = record.study, record.outcomes
+    most = max(len(own.evidence.bootstrap.replicates) for own in outcomes.values())
+
+    def first(count: int, own: Outcome) -> Outcome:
+        bootstrap = own.evidence.bootstrap
+        fewer = replace(bootstrap, replicates=bootstrap.replicates[:count])
+        return replace(own, evidence=replace(own.evidence, bootstrap=fewer))
+
+    drawn, wanted = 0, first_pairs(study, most)
+    while wanted > drawn:
+        outcomes = {name: first(wanted, own) for name, own in record.outcomes.items()}
+        drawn, wanted = (
+            wanted,
+            pairs_wanted(study, [own.evidence for own in outcomes.values()], most),
+        )
+    return outcomes
 
 
 def judge(samples: pd.DataFrame, metric: str) -> dict[str, float]:
@@ -71,7 +95,7 @@ def judge(samples: pd.DataFrame, metric: str) -> dict[str, float]:
         "floor_ratio": floor / summary.rmse["plain_blocked"],
         "coverage": covered.mean(),
         "width": widths.mean() / (1.96 * rmse),
-        **{name: samples[name].mean() for name in ("warned", "too_few", "look_alikes")},
+        **{name: samples[name].mean() for name in ("warned", "too_few", "pairs", "look_alikes")},
     }
     if "told_apart" in own:
         found["told_apart"] = own["told_apart"].mean()

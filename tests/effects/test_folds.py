@@ -51,3 +51,17 @@ def test_every_form_of_cv_repeats(cv, count, leaky):
     assert len(first) == count
     assert [f.test.tolist() for f in first] == [f.test.tolist() for f in second]
     assert any(leaks(fold, effects) for fold in first) == leaky
+
+
+def test_few_clusters_get_more_folds_that_train_on_as_many_rows():
+    group = np.arange(600) % 12
+    folds = blocked_folds([cvc.Clusters(group)], 480, 0)
+    assert (len(folds), training_size(folds)) == (12, 480)
+    assert all(len(set(group[fold.train])) == 11 for fold in folds)
+
+
+def test_blocked_folds_have_a_like_mix_of_classes():
+    group = np.arange(400) // 5
+    classes = 1.0 * np.random.default_rng(0).permutation(np.arange(80) % 4)[group]
+    for fold in blocked_folds([cvc.Clusters(group)], 320, 0, classes=classes):
+        assert np.bincount(classes[fold.test].astype(int)).tolist() == [20] * 4

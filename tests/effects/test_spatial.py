@@ -94,3 +94,10 @@ def test_tiles_are_bounded_and_keep_small_regions_whole(seed):
 def test_bad_input(coords, options, message):
     with pytest.raises(ValueError, match=message):
         cvc.Spatial(coords, **options)
+
+
+def test_one_place_has_one_region_however_it_is_written():
+    spellings = [[180, -17], [-180, -17], [180.1, 40], [-179.9, 40], [350, 5], [-10, 5]]
+    poles = [[0, 90], [120, 90]]
+    blocks = cvc.Spatial(spellings + poles, block_size=50, lonlat=True).blocks
+    assert blocks.tolist() == [0, 0, 1, 1, 2, 2, 3, 3]

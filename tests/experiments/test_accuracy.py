@@ -6,15 +6,36 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
+import cvc_torch as cvc
 from experiments import real_clusters, simulations
 from experiments.benchmarks import mixed_models, nets
+from experiments.scoreboard import command, real, simulated
 
 
 def test_a_real_sample_takes_its_truth_from_other_clusters():
     clusters = np.repeat(np.arange(20), 5)
-    _, known, kept, _, unseen = real_clusters.split(clusters[:, None], clusters, clusters, 8, 0)
-    assert len(set(kept)) == 8
-    assert set(known) ^ set(unseen) == set(clusters)
+    old, new = real.split(clusters, 8, 30, 0)
+    assert (len(old), len(new)) == (30, 60)
+    assert set(clusters[old]).isdisjoint(clusters[new])
+
+
+def test_the_scoreboard_scores_the_library_and_scores_again_without_fitting(
+    tmp_path, capsys, monkeypatch
+):
+    arguments = ["giant", "har", "--samples", "3", "--out", str(tmp_path), "--data", str(tmp_path)]
+    command.main(arguments)
+    printed = capsys.readouterr().out
+    assert "har is left out" in printed and "giant †" in printed
+    monkeypatch.setattr(command, "fit_sample", None)
+    command.main(arguments)
+    assert capsys.readouterr().out == printed
+
+    sample = command.DESIGNS["giant"].draw(0, tmp_path)
+    data, row = sample.data, command._score(tmp_path / "giant" / "fits" / "00000.pickle")
+    options = {"effects": data.effects, "family": "gaussian", "cv": 5, "pairs": int(row["pairs"])}
+    direct = cvc.cross_validate(sample.learners["A"], data.X, data.y, **options)["squared_error"]
+    found = [row[f"squared_error/{name}"] for name in ("estimate", "low", "high")]
+    assert found == pytest.approx([direct.estimate, *direct.interval])
 
 
 def test_the_males_study_prints_every_metric(tmp_path, capsys):
@@ -27,17 +48,22 @@ def test_a_simulation_prints_its_summary(tmp_path, capsys):
     assert "warning fired in" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("name", simulations.DESIGNS)
+@pytest.mark.parametrize("name", simulated.DESIGNS)
 def test_future_rows_are_distributed_like_the_training_rows(name):
-    rng, draw = np.random.default_rng(0), simulations.DESIGNS[name].draw
-    present, future = draw(rng, False), draw(rng, True)
-    assert present.X.var() == pytest.approx(future.X.var(), rel=0.2)
+    samples = [
+        simulated.DESIGNS[name].draw(index, None) for index in range(1 + 4 * (name != "spatial"))
+    ]
+    present, future = (
+        np.mean([own.X**2 for own in side])
+        for side in zip(*((s.data, s.future) for s in samples), strict=True)
+    )
+    assert present == pytest.approx(future, rel=0.2)
 
 
 def test_the_simulated_field_has_the_gaussian_kernel():
     rng = np.random.default_rng(0)
     coords = rng.uniform(0, 3, (6, 2))
-    field = simulations.smooth_field(rng, coords, 1.5, columns=3000, waves=1000)
+    field = simulated.smooth_field(rng, coords, 1.5, columns=3000, waves=1000)
     np.testing.assert_allclose(
         np.cov(field), np.exp(-((cdist(coords, coords) / 1.5) ** 2)), atol=0.1
     )

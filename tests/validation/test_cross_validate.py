@@ -57,7 +57,9 @@ def spoiled(values, bad):
         ({"cv": [(np.arange(9), np.arange(8, 12))]}, "both trains and tests on row 8"),
         ({"family": "gamma"}, "family must be one of.*'gamma'"),
         ({"method": "fast"}, "method must be one of.*'fast'"),
-        ({"pairs": 0}, "pairs must be at least 1, got 0"),
+        ({"pairs": -1}, "pairs must be at least 0, got -1"),
+        ({"pairs": 0, "generator": "paper"}, "pairs=0 draws no twins"),
+        ({"confidence": 95}, "confidence must lie between 0 and 1, such as 0.95; got 95"),
         ({"seed": -1}, "seed must be at least 0, got -1"),
         ({"n_jobs": 0}, "n_jobs.*got 0"),
     ],
@@ -117,7 +119,7 @@ def test_the_users_losses_match_the_built_in_ones():
 
 def test_the_fits_are_folds_then_blocked_folds_then_twins():
     learner = LeastSquares()
-    result = run(learner, y=DATA.gaussian, family="gaussian")
+    result = run(learner, y=DATA.gaussian, family="gaussian", pairs=5)
     folds, blocked, twins = learner.fits[:5], learner.fits[5:10], learner.fits[10:]
     assert all(set(DATA.group[f.train]).isdisjoint(DATA.group[f.test]) for f in blocked)
     errors = [
@@ -195,12 +197,12 @@ class Failing(LeastSquares):
 
 def test_failed_twins_are_left_out_and_reported():
     with pytest.warns(cvc.FitWarning, match="1 of 10 bootstrap fits gave NaN.*left out"):
-        result = run(Failing({0}))
-    kept = run(LeastSquares())["log_loss"].replicates[1:]
+        result = run(Failing({0}), pairs=5)
+    kept = run(LeastSquares(), pairs=5)["log_loss"].replicates[1:]
     assert result["log_loss"].correction == pytest.approx(np.mean(kept))
     assert np.isfinite(result.to_frame()).all(axis=None)
     with pytest.raises(cvc.FitError, match="3 of 5 bootstrap pairs diverged"):
-        run(Failing({0, 2, 4}))
+        run(Failing({0, 2, 4}), pairs=5)
 
 
 def test_a_learner_that_returns_the_wrong_shape():
@@ -248,7 +250,7 @@ def test_nothing_is_n_by_n(spatial):
 
 def test_compare_uses_the_same_folds_generator_and_draws():
     learners = {"knn": KNeighborsRegressor(2), "first": LeastSquares(), "second": LeastSquares()}
-    options = {"effects": cvc.Clusters(DATA.group), "family": "gaussian", "cv": 5}
+    options = {"effects": cvc.Clusters(DATA.group), "family": "gaussian", "cv": 5, "pairs": 5}
     comparison = cvc.compare(learners, DATA.X, DATA.gaussian, **options)
     assert comparison.ranking == ("first", "second", "knn")
     assert comparison.differences["second"]["squared_error"] == cvc.Estimate(0, 0, 0, 0)
