@@ -12,9 +12,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial, singledispatch
+from itertools import product
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from cvc_torch.correction.bootstrap import Bootstrap, Replicate
 from cvc_torch.correction.roc import Curve, auc_slope, corrected_curve, roc_curve, weight_above
@@ -23,9 +25,9 @@ from cvc_torch.inputs import Floats
 from cvc_torch.metrics.base import AreaUnderRoc, Function, Measure, Summary
 from cvc_torch.metrics.confusion import ConfusionSummary, per_class, predicted_classes
 
-# A function of all the rows is called on at most this many, and again without each of this many
-# groups of pairs.
-_POOLED_ROWS, _MOST_GROUPS = 20_000, 10
+# A function of all the rows is called for this many groups of pairs, each with enough test rows.
+_MOST_GROUPS, _ROWS_PER_CLASS, _MOST_DRAWN_ROWS = 100, 10, 10_000
+_STEP = 1e-3
 
 
 @dataclass(frozen=True)
@@ -131,6 +133,7 @@ def _of_summary(measure: Summary, y: Floats, scores: Floats, bootstrap: Bootstra
     if isinstance(measure, ConfusionSummary):
         counts = confusion_counts(y, scores, measure.family)
         corrected = measure.of_matrix(corrected_confusion(counts, measure.family, bootstrap))
+        corrected += _level_curvature(measure, means, bootstrap)
     else:
         corrected = float(
             measure.finish(means + sum(w * shifts[r] for r, w in bootstrap.weighted()))
@@ -148,25 +151,48 @@ def _of_area(measure: AreaUnderRoc, y: Floats, scores: Floats, bootstrap: Bootst
 
 @_from_twins.register
 def _of_function(measure: Function, y: Floats, scores: Floats, bootstrap: Bootstrap) -> Bias:
-    """On the test rows of all the pairs together, with an error from leaving some pairs out."""
+    """Pair by pair; pairs with too few test rows to define the metric are taken together."""
     usable = [replicate for replicate, _ in bootstrap.weighted()]
-    sizes = np.cumsum([replicate.means.shape[1] for replicate in usable])
-    usable = usable[: max(int(np.sum(sizes <= _POOLED_ROWS)), _MOST_GROUPS)]
-    draws = max(1, _POOLED_ROWS // sizes[len(usable) - 1])
+    sizes = np.array([replicate.means.shape[1] for replicate in usable])
+    fewest = _ROWS_PER_CLASS * math.prod(measure.family.score_shape or (2,))
+    count = int(np.clip(sizes.sum() // fewest, 1, len(usable)))
+    values, weights = [], []
+    for members in np.array_split(np.arange(len(usable)), count)[:_MOST_GROUPS]:
+        group, draws = [usable[i] for i in members], 1 + _MOST_DRAWN_ROWS // sizes[members].sum()
+        labels = np.concatenate([own.redrawn[:, :draws] for own in group], axis=-1)
+        first = np.concatenate([own.first.values for own in group] * labels.shape[1])
+        second = np.concatenate([own.second.values for own in group] * labels.shape[1])
+        value = float(_crossed(measure.value, labels.reshape(2, -1), first, second))
+        if not math.isnan(value):
+            values.append(value)
+            weights.append(sizes[members].sum())
+    if len(values) < 2:
+        return Bias(values[0] if values else math.nan, math.nan)
+    return Bias(float(np.average(values, weights=weights)), float(stats.sem(values)))
 
-    def pooled(replicates: list[Replicate]) -> float:
-        labels = np.concatenate([r.redrawn[:, :draws] for r in replicates], axis=-1)
+
+def _level_curvature(measure: ConfusionSummary, margins: Floats, bootstrap: Bootstrap) -> float:
+    """The part of w that a corrected matrix misses, as a ratio is not linear in its counts.
+
+    When the effects make a class commoner, it is both truer and predicted more often. That raises
+    the hits, and so the accuracy, but not a rate that divides by the size of the class.
+    """
+    true, predicted, hits = np.split(margins, 3)
+    total = 0.0
+    for replicate, weight in bootstrap.weighted():
         first, second = (
-            np.concatenate([own.values for own in side] * labels.shape[1])
-            for side in zip(*((r.first, r.second) for r in replicates), strict=True)
+            predicted_classes(own.values, measure.family).mean(axis=0)
+            for own in (replicate.first, replicate.second)
         )
-        return float(_crossed(measure.value, labels.reshape(2, -1), first, second))
-
-    value, groups = pooled(usable), min(len(usable), _MOST_GROUPS)
-    if groups < 2:
-        return Bias(value, math.nan)
-    without = [pooled([r for i, r in enumerate(usable) if i % groups != g]) for g in range(groups)]
-    return Bias(value, float(np.sqrt(groups - 1) * np.std(without)))
+        # Small steps, and none for a class that is absent, keep every share positive.
+        labels = _STEP * np.subtract(*per_class(replicate.overall)) * (true > 0) / 2
+        scores = _STEP * (first - second) * (predicted > 0) / 2
+        for a, b in product((1, -1), repeat=2):
+            moved = true + a * labels, predicted + b * scores
+            by_chance = a * labels * predicted + b * scores * true
+            value = measure.finish(np.concatenate([*moved, hits + by_chance]))
+            total -= weight * a * b * float(value) / (2 * _STEP**2)
+    return total
 
 
 def _shift(measure: Summary, replicate: Replicate) -> Floats:

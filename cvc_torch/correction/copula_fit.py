@@ -7,7 +7,7 @@ them keeps it in proportion to the data even where the marginals are only roughl
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize, stats
@@ -18,9 +18,10 @@ from cvc_torch.correction.marginals import ORDERS, Marginal
 from cvc_torch.correction.row_pairs import RowPairs, pairs_within
 from cvc_torch.effects.base import Covariance, Effect, indicator, intersect
 from cvc_torch.inputs import Floats, Rows
+from cvc_torch.metrics.base import indicators
 
 _CELLS_PER_EFFECT = 20
-_ENTRIES_AT_ONCE = 2**22
+_ENTRIES_AT_ONCE, _SIMULATED_ENTRIES = 2**22, 2**20
 # The kernel's length is tried at these quantiles of the pairs' distances.
 _LENGTH_QUANTILES = (0.005, 0.02, 0.06, 0.15, 0.35, 0.6, 0.9)
 # A kernel must pass a test over clusters at this level, and have this z statistic over pairs.
@@ -52,6 +53,27 @@ class Products:
     def expected(self, correlations: Floats) -> Floats:
         """h of each pair."""
         return _series(self.coefficients, correlations)
+
+    def refined_fit(self, marginal: Marginal, kernels: Floats, known: Floats) -> Floats:
+        """The shares, with h rescaled by simulation where its series is only approximate."""
+        shares = self.fit(kernels, known)[0]
+        if not marginal.family.score_shape or (correlations := kernels @ shares).max() < 0.05:
+            return shares
+        rng, classes = np.random.default_rng(0), marginal.means.shape[1]
+        some = rng.integers(len(self.pairs), size=_SIMULATED_ENTRIES // classes)
+        rho, (z, own) = correlations[some, None], rng.standard_normal((2, len(some), classes))
+        ends = (
+            (self.pairs.first[some], z),
+            (self.pairs.second[some], rho * z + np.sqrt((1 - rho**2).clip(min=0)) * own),
+        )
+        first, second = (
+            indicators(marginal.labels(rows, normals, np.empty(0)), marginal.family)
+            - marginal.means[rows]
+            for rows, normals in ends
+        )
+        ratio = np.sum(first * second) / self.expected(correlations)[some].sum()
+        scaled = replace(self, coefficients=self.coefficients * np.clip(ratio, 0.5, 1.5))
+        return scaled.fit(kernels, known)[0]
 
     def fit(self, kernels: Floats, known: Floats) -> tuple[Floats, float]:
         """The shares of `kernels` (pairs, m) where `known` is NaN, and the squared misses."""
@@ -109,7 +131,7 @@ def fit_effects(
                 misses.append(products.fit(kernels, known)[1])
             covariances[position] = candidates[int(np.argmin(misses))]
             kernels = _kernels(effects, covariances, pairs)
-    return Dependence(products.fit(kernels, known)[0], covariances)
+    return Dependence(products.refined_fit(marginal, kernels, known), covariances)
 
 
 def fit_look_alikes(
@@ -139,7 +161,7 @@ def fit_look_alikes(
         return None
     products = Products.of(pairs, marginal, y)
     own_error = _error_of_the_model(marginal.residuals(y), points, blocks, comparable, distances)
-    products = Products(pairs, products.observed - own_error, products.coefficients)
+    products = replace(products, observed=products.observed - own_error)
 
     covariances = [effect.candidate_covariances()[0] for effect in effects]
     if any(len(effect.candidate_covariances()) > 1 for effect in effects):
@@ -155,7 +177,9 @@ def fit_look_alikes(
         return None
     fits = [products.fit(np.column_stack([kernels, k]), unknown) for k in likenesses]
     best = int(np.argmin([miss for _, miss in fits]))
-    *shares, share = fits[best][0]
+    *shares, share = products.refined_fit(
+        marginal, np.column_stack([kernels, likenesses[best]]), unknown
+    )
     if share == 0:
         return None
     scaled = np.round(within_clusters(points, blocks) / lengths[best], 2)

@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from cvc_torch.effects.folds import Fold
 from cvc_torch.inputs import Floats, Rows
@@ -18,7 +17,7 @@ from cvc_torch.learners.protocol import Scores
 from cvc_torch.metrics.base import RANK, Measure
 from cvc_torch.seeding import stream
 
-_REFERENCE_ROWS = 200
+_REFERENCE_ROWS, _SWEEPS = 200, 8
 # A drift of this many logits between the classes lowers the AUC by about 0.01.
 _NEGLIGIBLE_DRIFT = 0.03
 
@@ -112,10 +111,15 @@ def _levels(folds: Sequence[Fold], scores: Sequence[Floats], reference: Rows) ->
     table = np.full((len(folds), len(reference), *shape), np.nan)
     for own, fold, values in zip(table, folds, scores, strict=True):
         own[np.isin(reference, fold.train)] = values
-    typical = pd.DataFrame(table.reshape(len(folds), -1)).median().to_numpy()
-    departures = np.moveaxis(table - typical.reshape(table.shape[1:]), 1, 0)
-    levels = pd.DataFrame(departures.reshape(len(reference), -1)).median().fillna(0)
-    return levels.to_numpy().reshape(len(folds), *shape)
+    # Each row is missing from some folds, so the levels and the rows' own scores are found in turn.
+    levels = np.zeros((len(folds), 1, *shape))
+    for _ in range(_SWEEPS):
+        levels = _median(table - _median(table - levels, axis=0), axis=1)
+    return levels[:, 0]
+
+
+def _median(values: Floats, axis: int) -> Floats:
+    return np.ma.median(np.ma.masked_invalid(values), axis, keepdims=True).filled(0)
 
 
 def _mean_by_row(rows: Rows, values: Floats, n_rows: int) -> Floats:

@@ -40,7 +40,9 @@ def wants_embedding(X: Inputs, effects: Sequence[Effect]) -> bool:
     """Whether a net's own features are worth having: for a table, its columns serve."""
     position = open_to_look_alikes(effects)
     effect = None if position is None else effects[position]
-    return isinstance(effect, Clusters) and effect.features is True and getattr(X, "ndim", 3) > 2
+    if not (isinstance(effect, Clusters) and effect.features is True):
+        return False
+    return _reader(X) is None or X.ndim > 2
 
 
 def as_points(X: Inputs, *, standardise: bool = True) -> Floats | None:

@@ -77,8 +77,7 @@ def adapt(metric: Any, family: Family, classes: tuple[Any, ...]) -> Adapted | No
         own = copy.deepcopy(metric).cpu()
         # Every process scores all the rows, so there is nothing to gather.
         own.sync_on_compute = own._to_sync = False
-        forms = [partial(_call_torchmetric, own, family, wide) for wide in (False, True)]
-        return Adapted(name, forms, metric.higher_is_better)
+        return Adapted(name, [partial(_call_torchmetric, own, family)], metric.higher_is_better)
     function = metric.func if isinstance(metric, partial) else metric
     from_sklearn = getattr(function, "__module__", "").startswith("sklearn.metrics")
     if from_sklearn and inspect.isfunction(function):
@@ -95,10 +94,11 @@ def of_means(function: Callable[..., Any], family: Family, y: Floats, scores: Fl
     return function(labels, on_arrays(family.mean, scores).copy())
 
 
-def _call_torchmetric(metric: Any, family: Family, wide: bool, y: Floats, scores: Floats) -> Any:
+def _call_torchmetric(metric: Any, family: Family, y: Floats, scores: Floats) -> Any:
     means = on_arrays(family.mean, scores)
     if family.has_classes and per_class(means).shape[1] == 2:
-        means = per_class(means) if wide else per_class(means)[:, 1]
+        # A multiclass metric would take a single column of probabilities for classes.
+        means = per_class(means) if hasattr(metric, "num_classes") else per_class(means)[:, 1]
     labels = torch.tensor(y, dtype=torch.long if family.has_classes else torch.float64)
     metric.reset()
     try:

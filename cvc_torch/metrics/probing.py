@@ -71,8 +71,8 @@ class Probe:
             limits = (-math.inf, bound) if higher_is_better else (bound, math.inf)
         reads = MEAN
         if self.family.has_classes and math.isclose(value(2 * self.noisy), middling):
-            shiftable = not self.family.score_shape and math.isclose(others[1], middling)
-            reads = RANK if shiftable else CLASS
+            last_class = np.eye(*self.family.score_shape)[-1] if self.family.score_shape else 1
+            reads = RANK if math.isclose(value(self.noisy + last_class), middling) else CLASS
         return replace(measure, higher_is_better=higher_is_better, limits=limits, reads=reads)
 
     def check_row_by_row(self, measure: Summary) -> None:

@@ -23,8 +23,7 @@ class Confusion(Tabular):
     Attributes:
         classes: The label of each row and column.
         raw: Under the ordinary folds.
-        corrected: With the bias of CV removed; each metric's `corrected` is that of this matrix.
-            None with `pairs=0`.
+        corrected: With the bias of CV removed; None with `pairs=0`.
         blocked: Under the blocked folds; None if there were none.
     """
 

@@ -80,6 +80,9 @@ def test_classes_against_brute_force():
 
     oracles = {
         "f1_macro": macro_f1,
+        "balanced_accuracy": lambda y, s: np.mean(
+            np.bincount(y, y == s.argmax(axis=1), 3) / np.bincount(y, minlength=3).clip(min=1)
+        ),
         "accuracy": lambda y, s: np.mean(y == s.argmax(axis=1)),
         "log_loss": lambda y, s: -special.log_softmax(s, axis=1)[np.arange(120), y].mean(),
     }
@@ -93,9 +96,7 @@ def test_classes_against_brute_force():
     raw, corrected = result.confusion.raw, result.confusion.corrected
     np.testing.assert_array_equal(raw, skm.confusion_matrix(y, result.predictions.argmax(axis=1)))
     np.testing.assert_allclose(corrected.sum(axis=1), np.bincount(y))
-    true, called = np.indices((3, 3)).reshape(2, -1)
-    of_matrix = skm.f1_score(true, called, average="macro", sample_weight=corrected.ravel())
-    assert result["f1_macro"].corrected == pytest.approx(of_matrix)
+    assert result["accuracy"].corrected == pytest.approx(corrected.trace() / 120)
 
 
 def test_two_classes_agree_in_both_families():
