@@ -55,7 +55,7 @@ def columns(
             "blocked": estimate.blocked,
         }
         if "default" in results:
-            found[metric]["mean"] = (found[metric]["default"] + estimate.blocked) / 2
+            found[metric]["estimate"] = results["default"][metric].estimate
     for name, result in results.items():
         disagrees = [_DISAGREEMENT in message for message in result.warnings]
         facts = {"warned": any(disagrees), "trouble": not all(disagrees)}

@@ -22,9 +22,9 @@ def estimators(method: str, **others: str) -> dict[str, str]:
         "cv": "CV",
         "paper": f"Paper ({method})",
         **others,
-        "default": "Default",
+        "default": "Default CV_c",
         "blocked": "Blocked CV",
-        "mean": "Mean of default and blocked",
+        "estimate": "Estimate",
     }
 
 
