@@ -329,7 +329,7 @@ class Categorical(Family):
         present = _distinct(column)
         if self.classes is None:
             self._check_classes(column, present)
-        classes = self.classes or _in_order(column, present)
+        classes = self.classes or classes_of(column)
         codes = pd.Index(classes, dtype=object).get_indexer(column.astype(object))
         if codes.min(initial=0) < 0:
             raise ValueError(
@@ -360,7 +360,10 @@ def _distinct(column: pd.Series) -> list[Any]:
     return [c.item() if isinstance(c, np.generic) else c for c in column.unique()]
 
 
-def _in_order(column: pd.Series, classes: list[Any]) -> list[Any]:
+def classes_of(y: Any) -> list[Any]:
+    """The distinct labels, sorted or in the order of their categories."""
+    column = as_column("y", y)
+    classes = _distinct(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
         return sorted(classes, key=list(column.cat.categories).index)
     try:

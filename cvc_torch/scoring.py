@@ -1,6 +1,7 @@
 """Metrics with intervals for the predictions of a model that is already trained."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from cvc_torch.correction.sampling import Sampling
 from cvc_torch.correction.study import check_confidence, check_indexes
 from cvc_torch.effects.base import Effect, as_effects, effect_names
 from cvc_torch.exceptions import CorrectionWarning
-from cvc_torch.families import Family, as_family, on_arrays
+from cvc_torch.families import Categorical, Family, as_family, classes_of, on_arrays
 from cvc_torch.inputs import Floats, as_numeric, check_choice
 from cvc_torch.metrics.base import Measure
 from cvc_torch.metrics.resolving import as_measures
@@ -63,7 +64,13 @@ def score(
         (0.83, [1.0, 0.5, 1.0])
     """
     confidence, family = check_confidence(confidence), as_family(family)
+    named = isinstance(family, Categorical) and family.classes is not None
+    if isinstance(family, Categorical) and not named:
+        # A class with one row is no fault here, as nothing is trained.
+        family = replace(family, classes=classes_of(y))
     labels = family.encode(y)
+    if np.shape(predictions)[1:] >= (2,) and not named:
+        _check_order(labels.classes)
     family, rows = family.for_labels(labels), np.arange(len(labels.values))
     scores = _as_scores(predictions, family, len(rows), check_choice("scale", scale, _SCALES))
     effects = as_effects(effects, len(rows), rows_of="y")
@@ -103,6 +110,16 @@ def score(
     )
 
 
+def _check_order(classes: tuple[Any, ...]) -> None:
+    """Raise where the columns could be in the library's order or in scikit-learn's."""
+    if list(classes) != sorted(classes):
+        raise ValueError(
+            f"predictions has a column for each class, but their order could be {list(classes)} or "
+            f"{sorted(classes)}; pass family=Categorical(classes=...) with the model's order, or "
+            "for two classes the positive one's column alone"
+        )
+
+
 def _as_scores(predictions: Any, family: Family, n_rows: int, scale: str) -> Floats:
     values = as_numeric("predictions", predictions).astype(np.float64)
     columns = values[:, None] if values.ndim == 1 else values
@@ -110,6 +127,8 @@ def _as_scores(predictions: Any, family: Family, n_rows: int, scale: str) -> Flo
         raise ValueError(
             f"predictions must have shape {(n_rows, *family.score_shape)} for these labels and the "
             f"{family.name} family, got {values.shape}"
+            + "; if y lacks some classes, pass Categorical(classes=...)"
+            * bool(family.score_shape)
         )
     if scale == "score":
         return on_arrays(family.from_outputs, columns)

@@ -38,6 +38,14 @@ def test_value_and_decomposition(name, family, y, oracle):
         np.testing.assert_allclose(loss.slope(SCORES, family), multiple * SCORES)
 
 
+def test_a_loss_of_positive_predictions_only_is_tried_on_such():
+    y = np.random.default_rng(0).exponential(size=200)
+    deviance = cvc.Loss("gamma", l1=np.log, l2=lambda mean: -1 / mean)
+    (measure,) = as_measures(deviance, cvc.Gaussian(), cvc.Gaussian().encode(y))
+    assert measure.value(y, np.ones(200)) == pytest.approx(y.mean())
+    assert (measure.higher_is_better, measure.limits) == (False, (-np.inf, np.inf))
+
+
 @pytest.mark.parametrize(
     ("metric", "family", "message"),
     [

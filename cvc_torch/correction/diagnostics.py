@@ -19,6 +19,7 @@ from cvc_torch.correction.sampling import effective_count
 from cvc_torch.correction.study import Study
 from cvc_torch.effects.base import Effect, effect_names
 from cvc_torch.effects.blocking import COMPARABLE_SHARE, outermost
+from cvc_torch.effects.clusters import Clusters
 from cvc_torch.effects.fold_checks import separates
 from cvc_torch.effects.folds import new_effects, training_size
 from cvc_torch.exceptions import CorrectionWarning, DisagreementWarning, FitWarning
@@ -227,11 +228,16 @@ def _about_the_generator(study: Study, outcome: Outcome) -> Iterator[Finding]:
             yield Finding(f"The variance of {name} is what the learner's scores leave unexplained.")
         if effect in new_effects(effects) and variance == 0:
             yield Finding(f"The variance of {name} is estimated at 0, so it adds no correction.")
-    if copula is not None and copula.look_alikes is not None:
+    alike = copula.look_alikes if copula else None
+    for position, (name, effect) in enumerate(zip(names, effects, strict=True)):
+        given = isinstance(effect, Clusters) and not isinstance(effect.features, bool)
+        if given and not (alike and alike.effect == position):
+            yield Finding(f"The features of {name} are not used: no look-alikes were fitted.")
+    if alike is not None:
         share = look_alike_share(own_loss(study.problem.family), outcome.evidence.bootstrap)
         yield Finding(
             f"About {share:.0%} of the leak is between rows that look alike within "
-            f"{names[copula.look_alikes.effect]}."
+            f"{names[alike.effect]}."
         )
     elif copula is not None and copula.shares.sum() > 0.99 and study.problem.family.has_classes:
         yield Finding(f"Labels are (all but) constant within {names[copula.shares.argmax()]}.")

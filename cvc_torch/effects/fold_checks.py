@@ -21,7 +21,7 @@ _SHUFFLING = (
 )
 # Random folds are mistaken for deliberate ones this often, which costs only some more fits.
 _LEVEL = 1e-3
-_MOST_COLUMNS, _MOST_FOLDS = 200, 50
+_MOST_ROWS, _MOST_COLUMNS, _MOST_FOLDS = 20_000, 200, 50
 
 
 def are_random(
@@ -40,8 +40,9 @@ def are_random(
         return False
     tested = [np.isin(np.arange(n), fold.test) for fold in folds[:_MOST_FOLDS]]
     # Ranks keep an outlier from passing for a pattern.
-    columns = stats.rankdata(np.column_stack([np.arange(n), y, *_columns(X)]), axis=0)
-    chances = [_chance_of_means(columns, tested)]
+    some = np.sort(np.random.default_rng(0).permutation(n)[:_MOST_ROWS])
+    columns = stats.rankdata(np.column_stack([some, y[some], *_columns(X, some)]), axis=0)
+    chances = [_chance_of_means(columns, [own[some] for own in tested])]
     for blocks in (np.arange(n) // 2, *(effect.blocks for effect in effects)):
         chances.append(_chance_of_grouping(blocks, tested))
     return min(chances) * len(chances) > _LEVEL
@@ -70,13 +71,15 @@ def _relatives(effect: Effect) -> Rows:
     return following[np.argsort(order)]
 
 
-def _columns(X: Inputs) -> list[Floats]:
+def _columns(X: Inputs, rows: Rows) -> list[Floats]:
     if isinstance(X, pd.DataFrame):
-        first = X.iloc[:, :_MOST_COLUMNS].select_dtypes(["number", "bool", "category", "datetime"])
+        first = X.iloc[rows, :_MOST_COLUMNS].select_dtypes(
+            ["number", "bool", "category", "datetime"]
+        )
         return [pd.factorize(column, sort=True)[0] for _, column in first.items()]
     if getattr(X, "ndim", 0) != 2 or sparse.issparse(X):
         return []
-    array = to_numpy(X[:, :_MOST_COLUMNS])
+    array = to_numpy(X[:, :_MOST_COLUMNS][rows])
     return list(np.nan_to_num(array.T)) if array.dtype.kind in "biuf" else []
 
 
@@ -87,7 +90,7 @@ def _chance_of_means(columns: Floats, tested: list[np.ndarray]) -> float:
     # The mean of a few rows is far from normal where a value is rare, hence the allowance of one.
     excess = [
         (np.abs(scaled[own].sum(axis=0)) - np.abs(scaled).max(axis=0))
-        / np.sqrt(own.sum() * (n - own.sum()) / (n - 1))
+        / np.sqrt(max(own.sum() * (n - own.sum()) / (n - 1), 1e-12))
         for own in tested
     ]
     return float(2 * np.size(excess) * stats.norm.sf(np.max(excess)))

@@ -46,9 +46,8 @@ def by_name(name: str, family: Family) -> Measure | None:
 
 def available(family: Family) -> dict[str, Measure]:
     """Every built-in metric that suits the family."""
-    measures: list[Measure] = [*_losses(family)]
-    squared = next(m for m in measures if m.name == "squared_error")
-    assert isinstance(squared, Summary)
+    losses, measures = _losses(family), list[Measure]()
+    squared = next(loss for loss in losses if loss.name == "squared_error")
     if family.has_classes:
         several = family.score_shape > (2,)
         measures += [replace(squared, name="brier"), AreaUnderRoc(name="auc", family=family)]
@@ -71,7 +70,8 @@ def available(family: Family) -> dict[str, Measure]:
                 finish=_explained,
             ),
         ]
-    return {measure.name: measure for measure in measures}
+    # A loss that the user has added to `LOSSES` keeps its name.
+    return {measure.name: measure for measure in (*losses, *measures, *losses)}
 
 
 def mean_loss(loss: RowLoss, family: Family) -> Summary:

@@ -1,6 +1,7 @@
 """Trying a user's metric before any training: does it work, which way does it point?"""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -37,8 +38,10 @@ class Probe:
         low, high = family.mean_limits
         targets = indicators(self.y, family)
         self.perfect = family.clipped_score(targets.clip(low + _MARGIN, high - _MARGIN))
-        good = family.clipped_score(0.8 * targets + 0.2 * targets.mean(axis=0))
-        self.noisy = good + good.std() * rng.normal(size=good.shape)
+        # Mixtures of labels stay within their range, outside which a metric may be undefined.
+        own = rng.random((len(targets),) + (1,) * len(family.score_shape))
+        mixed = own * targets + (1 - own) * rng.permutation(targets)
+        self.noisy = family.clipped_score(0.8 * mixed + 0.2 * targets.mean(axis=0))
         self.useless = rng.permutation(self.noisy)
 
     def measure(self, adapted: Adapted) -> Measure:
@@ -58,16 +61,21 @@ class Probe:
 
     def described(self, measure: Measure, higher_is_better: bool | None = None) -> Measure:
         """The measure with the direction, the limit and the reading that its values show."""
-        value = partial(measure.value, self.y)
+
+        def value(scores: Floats) -> float:
+            with suppress(ValueError), np.errstate(all="ignore"):
+                return measure.value(self.y, scores)
+            return math.nan
+
         best, middling, step = value(self.perfect), value(self.noisy), self.noisy.std()
         if higher_is_better is None:
-            higher_is_better = best > value(self.useless)
+            higher_is_better = bool(np.nan_to_num(best, nan=middling) > value(self.useless))
         others = np.array([value(s) for s in (self.useless, self.noisy + step, self.noisy - step)])
         sign = 1 if higher_is_better else -1
         # A best value of 0 or 1 is a limit; any other depends on these labels.
         bound = next((b for b in (0.0, 1.0) if abs(best - b) < 1e-6), None)
         limits = UNBOUNDED
-        if bound is not None and (sign * (np.append(others, middling) - bound) < 0).all():
+        if bound is not None and not (sign * (np.append(others, middling) - bound) >= 0).any():
             limits = (-math.inf, bound) if higher_is_better else (bound, math.inf)
         reads = MEAN
         if self.family.has_classes and math.isclose(value(2 * self.noisy), middling):

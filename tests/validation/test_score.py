@@ -111,6 +111,11 @@ def test_classes_in_place_of_probabilities():
         ({"effects": cvc.Clusters([1, 2])}, "has 2 rows but y has 240"),
         ({"trained_on": DATA.group}, "trained_on must be Clusters"),
         ({"trained_on": [cvc.Clusters([1])] * 2}, r"trained_on must be \['Clusters'\]"),
+        (
+            {"predictions": np.full((240, 2), 0.5), "family": cvc.Bernoulli(positive=0)},
+            "order could",
+        ),
+        ({"predictions": np.full((240, 4), 0.25), "family": "categorical"}, "lacks some classes"),
         ({"scale": "logit"}, "scale must be one of"),
     ],
 )
