@@ -23,8 +23,13 @@ _EDGE = 1e-13
 
 def on_arrays(function: Callable[..., Any], *arrays: Any) -> Any:
     """Call a function of tensors on float64 arrays, and return arrays."""
-    result = function(*(torch.from_numpy(np.require(a, np.float64, ["C", "W"])) for a in arrays))
+    result = function(*(torch.from_numpy(_as_writable(a)) for a in arrays))
     return result.numpy() if isinstance(result, Tensor) else tuple(r.numpy() for r in result)
+
+
+def _as_writable(values: Any) -> Floats:
+    array = np.asarray(values, np.float64, order="C")
+    return array if array.flags.writeable else array.copy()
 
 
 @dataclass(frozen=True, eq=False)

@@ -77,12 +77,10 @@ def look_alike_share(loss: Summary, bootstrap: Bootstrap) -> float:
 def corrected_confusion(counts: Floats, family: Family, bootstrap: Bootstrap) -> Floats:
     """The confusion matrix to expect on new units, with the same number of rows in each class."""
     shift = np.zeros_like(counts)
-    for replicate, weight in bootstrap.weighted():
-        first, second = (
-            predicted_classes(own.values, family) for own in (replicate.first, replicate.second)
-        )
-        gap = per_class(replicate.means[0]) - per_class(replicate.means[1])
-        shift += weight * gap.T @ (second - first) / (2 * len(gap))
+    if pooled := bootstrap.pooled:
+        change = predicted_classes(pooled.second, family) - predicted_classes(pooled.first, family)
+        gap = per_class(pooled.means[0]) - per_class(pooled.means[1])
+        shift = gap.T * pooled.row_weights @ change / 2
     moved, sizes = counts + counts.sum() * shift, counts.sum(axis=1)
     # Clipping the rare cells must not change the number of errors, so they are scaled back to it.
     hits, elsewhere = moved.diagonal().clip(0, sizes), 1 - np.eye(len(counts))
@@ -101,23 +99,17 @@ def corrected_roc(
 ) -> tuple[Curve, Curve, Floats]:
     """The raw and corrected ROC of class `k` against the rest, and each pair's w of its area."""
     raw, prevalence = roc_curve(1.0 * (y == k), measure.ranked(scores)[:, k]), np.mean(y == k)
-    slope, shift = auc_slope(raw, prevalence), np.zeros(len(raw.thresholds))
-    values, pooled = {}, []
-    for replicate, weight in bootstrap.weighted():
-        means, overall = replicate.means, replicate.overall
-        if measure.family.score_shape:
-            means, overall = means[..., k], overall[:, k]
-        # The rates divide by the sample's own class counts, which move with the effects' level.
-        gap = np.subtract(*(means - overall[:, None])) / (2 * means.shape[1])
-        first, second = (
-            measure.ranked(s.values)[:, k] for s in (replicate.first, replicate.second)
-        )
-        values[replicate] = (slope(first) - slope(second)) @ gap
-        pooled += [(first, weight * gap), (second, -weight * gap)]
-    if pooled:
-        shift = weight_above(raw.thresholds, *map(np.concatenate, zip(*pooled, strict=True)))
-    by_pair = np.array([values.get(replicate, np.nan) for replicate in bootstrap.replicates])
-    return raw, corrected_curve(raw, shift, prevalence), by_pair
+    if not (pooled := bootstrap.pooled):
+        return raw, raw, bootstrap.with_gaps(np.empty(0))
+    overall = np.stack([r.overall for r in bootstrap.replicates if r.usable], axis=1)
+    # The rates divide by the sample's own class counts, which move with the effects' level.
+    gap = np.subtract(*(pooled.means - np.repeat(overall, pooled.sizes, axis=1))) / 2
+    gap = gap[:, k] if measure.family.score_shape else gap
+    first, second = (measure.ranked(own)[:, k] for own in (pooled.first, pooled.second))
+    slope, weights = auc_slope(raw, prevalence), pooled.row_weights * gap
+    shift = weight_above(raw.thresholds, np.append(first, second), np.append(weights, -weights))
+    by_pair = pooled.by_pair((slope(first) - slope(second)) * gap)
+    return raw, corrected_curve(raw, shift, prevalence), bootstrap.with_gaps(by_pair)
 
 
 @singledispatch
@@ -129,17 +121,21 @@ def _from_twins(measure: Measure, y: Floats, scores: Floats, bootstrap: Bootstra
 def _of_summary(measure: Summary, y: Floats, scores: Floats, bootstrap: Bootstrap) -> Bias:
     rows = measure.rows(y, scores)
     means, gradient = rows.mean(axis=0), measure.gradient(rows)
-    shifts = {replicate: _shift(measure, replicate) for replicate, _ in bootstrap.weighted()}
+    pooled = bootstrap.pooled
+    assert pooled is not None
+    if measure.loss is not None:
+        by_row = _loss_shifts(measure, pooled.first, pooled.second, pooled.means)
+        shifts = pooled.by_pair(by_row)[:, None]
+    else:
+        shifts = np.array([_shift(measure, replicate) for replicate, _ in bootstrap.weighted()])
     if isinstance(measure, ConfusionSummary):
         counts = confusion_counts(y, scores, measure.family)
         corrected = measure.of_matrix(corrected_confusion(counts, measure.family, bootstrap))
         corrected += _level_curvature(measure, means, bootstrap)
     else:
-        corrected = float(
-            measure.finish(means + sum(w * shifts[r] for r, w in bootstrap.weighted()))
-        )
-    values = [shifts[r] @ gradient if r.usable else np.nan for r in bootstrap.replicates]
-    return _with_error(corrected - float(measure.finish(means)), np.array(values), bootstrap)
+        corrected = float(measure.finish(means + pooled.weights @ shifts))
+    by_pair = bootstrap.with_gaps(shifts @ gradient)
+    return _with_error(corrected - float(measure.finish(means)), by_pair, bootstrap)
 
 
 @_from_twins.register
@@ -199,11 +195,17 @@ def _shift(measure: Summary, replicate: Replicate) -> Floats:
     """One pair's w of each statistic, shape (d,)."""
     first, second = replicate.first.values, replicate.second.values
     if measure.loss is not None:
-        slope = partial(measure.loss.slope, family=measure.family)
-        return np.mean((slope(first) - slope(second)) * np.subtract(*replicate.means) / 2)[None]
+        return _loss_shifts(measure, first, second, replicate.means).mean()[None]
     outcomes = [replicate.means] if measure.linear else np.swapaxes(replicate.redrawn, 0, 1)
     shifts = [_crossed(measure.statistics, own, first, second).mean(axis=0) for own in outcomes]
     return np.mean(shifts, axis=0)
+
+
+def _loss_shifts(measure: Summary, first: Floats, second: Floats, means: Floats) -> Floats:
+    """Each row's w of a loss in the form L1 − L2·y + L3."""
+    assert measure.loss is not None
+    slope = partial(measure.loss.slope, family=measure.family)
+    return (slope(first) - slope(second)) * np.subtract(*means) / 2
 
 
 def _crossed(metric: Callable[..., Any], y: Floats, first: Floats, second: Floats) -> Floats:

@@ -7,6 +7,7 @@ replaces hundreds.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -23,12 +24,18 @@ _BATCH_LABELS = 2**22
 
 @dataclass(frozen=True, eq=False)
 class Pair:
-    """Twin data sets, the fold on which to fit them, and the seed that both fits share."""
+    """Twin data sets, and the fold on which to fit them."""
 
     fold_index: int
     fold: Fold
     draw: Draw
-    seed: int
+    study_seed: int
+    index: int
+
+    @property
+    def seed(self) -> int:
+        """The seed that both fits share."""
+        return derive_seed(self.study_seed, "twin", self.index)
 
     def fits(self) -> list[Fit]:
         """The two fits."""
@@ -70,6 +77,31 @@ class Replicate:
 
 
 @dataclass(frozen=True, eq=False)
+class Pooled:
+    """The test rows of the usable pairs, end to end.
+
+    Attributes:
+        first, second, means: As in a replicate, for all these rows.
+        sizes, weights: Each pair's number of rows, and its weight.
+    """
+
+    first: Floats
+    second: Floats
+    means: Floats
+    sizes: np.ndarray
+    weights: Floats
+
+    @property
+    def row_weights(self) -> Floats:
+        """Each row's weight in the average over pairs."""
+        return np.repeat(self.weights / self.sizes, self.sizes)
+
+    def by_pair(self, values: Floats) -> Floats:
+        """Each pair's mean of `values`, which have one entry for each row."""
+        return np.add.reduceat(values, self.sizes.cumsum() - self.sizes) / self.sizes
+
+
+@dataclass(frozen=True, eq=False)
 class Bootstrap:
     """A learner's response to the twins.
 
@@ -90,7 +122,7 @@ class Bootstrap:
         """Whether too many pairs diverged for the rest to be representative."""
         return 0 < len(self.replicates) <= 2 * sum(not r.usable for r in self.replicates)
 
-    @property
+    @cached_property
     def averaging(self) -> "Averaging":
         """How to average one value per pair."""
         return Averaging(
@@ -103,6 +135,25 @@ class Bootstrap:
         usable = np.array([replicate.usable for replicate in self.replicates], bool)
         weights = self.averaging.weights(usable) if usable.any() else usable
         return [(r, w) for r, w in zip(self.replicates, weights, strict=True) if r.usable]
+
+    @cached_property
+    def pooled(self) -> Pooled | None:
+        """The rows of the usable replicates, if there are any."""
+        if not (weighted := self.weighted()):
+            return None
+        return Pooled(
+            np.concatenate([r.first.values for r, _ in weighted]),
+            np.concatenate([r.second.values for r, _ in weighted]),
+            np.concatenate([r.means for r, _ in weighted], axis=1),
+            np.array([r.means.shape[1] for r, _ in weighted]),
+            np.array([weight for _, weight in weighted]),
+        )
+
+    def with_gaps(self, values: Floats) -> Floats:
+        """A value for each replicate from those of the usable ones, with NaN for the others."""
+        every = np.full(len(self.replicates), np.nan)
+        every[[replicate.usable for replicate in self.replicates]] = values
+        return every
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,13 +169,16 @@ class Twins:
     seed: int
     redraws: int = 0
 
+    @cached_property
+    def _fold_order(self) -> list[int]:
+        return stream(self.seed, "fold order").permutation(len(self.folds)).tolist()
+
     def pair(self, index: int) -> Pair:
         """Pair number `index`, which depends on no other. Folds take turns, in a shuffled order."""
-        count = len(self.folds)
-        fold_index = int(stream(self.seed, "fold order").permutation(count)[index % count])
+        fold_index = self._fold_order[index % len(self.folds)]
         fold, rng = self.folds[fold_index], stream(self.seed, "pair", index)
         draw = self.simulator.draw(rng, fold.test, self.redraws)
-        return Pair(fold_index, fold, draw, derive_seed(self.seed, "twin", index))
+        return Pair(fold_index, fold, draw, self.seed, index)
 
     def replicates(
         self, twin_scores: Callable[[Sequence[Pair]], Sequence[Scores]], pairs: range
