@@ -53,7 +53,7 @@ class Pair:
             draw.overall,
             draw.redrawn,
             draw.look_alike_gap,
-            labels_differ=not np.array_equal(*draw.labels[:, train]),
+            labels_differ=bool((draw.labels[0] != draw.labels[1])[train].any()),
         )
 
 
@@ -169,16 +169,16 @@ class Twins:
     seed: int
     redraws: int = 0
 
-    @cached_property
-    def _fold_order(self) -> list[int]:
-        return stream(self.seed, "fold order").permutation(len(self.folds)).tolist()
-
-    def pair(self, index: int) -> Pair:
-        """Pair number `index`, which depends on no other. Folds take turns, in a shuffled order."""
-        fold_index = self._fold_order[index % len(self.folds)]
-        fold, rng = self.folds[fold_index], stream(self.seed, "pair", index)
-        draw = self.simulator.draw(rng, fold.test, self.redraws)
-        return Pair(fold_index, fold, draw, self.seed, index)
+    def pairs(self, indices: Sequence[int]) -> list[Pair]:
+        """These pairs, each of which depends on no other. Folds take turns, in a shuffled order."""
+        order = stream(self.seed, "fold order").permutation(len(self.folds)).tolist()
+        turns = [order[index % len(order)] for index in indices]
+        rngs = [stream(self.seed, "pair", index) for index in indices]
+        draws = self.simulator.draws(rngs, [self.folds[turn].test for turn in turns], self.redraws)
+        return [
+            Pair(turn, self.folds[turn], draw, self.seed, index)
+            for turn, draw, index in zip(turns, draws, indices, strict=True)
+        ]
 
     def replicates(
         self, twin_scores: Callable[[Sequence[Pair]], Sequence[Scores]], pairs: range
@@ -190,7 +190,7 @@ class Twins:
         replicates: dict[int, Replicate] = {}
         for start in range(0, len(pairs), size):
             indices = order[start : start + size]
-            batch = [self.pair(index) for index in indices]
+            batch = self.pairs(indices)
             scores = twin_scores(batch)
             replicates.update(
                 zip(indices, map(Pair.replicate, batch, scores[::2], scores[1::2]), strict=True)

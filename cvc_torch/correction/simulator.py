@@ -19,6 +19,10 @@ from cvc_torch.metrics.confusion import per_class
 
 # Look-alikes are linked within sets of this many neighbours, which keeps the cost linear.
 _LOOK_ALIKE_ROWS = 256
+# Small pairs are drawn together, up to this many scores.
+_CACHED_SCORES = 2**15
+
+Streams = Sequence[np.random.Generator]
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,31 +76,43 @@ class Simulator:
         return bool(self.root[:, self.is_new].count_nonzero())
 
     def draw(self, rng: np.random.Generator, test: Rows, redraws: int = 0) -> Draw:
-        """One pair. Negating the effects instead would lose their even covariance."""
-        latent = rng.standard_normal((2, len(self.is_new), *self.family.score_shape))
-        latent[1, ~self.is_new] = latent[0, ~self.is_new]
-        draw = self._complete(latent, rng, test, redraws)
-        if self._per_class and not self.family.score_shape:
-            gap = draw.look_alike_gap
-            return replace(
-                draw,
-                means=np.stack([1 - draw.means, draw.means], axis=-1),
-                overall=per_class(draw.overall),
-                look_alike_gap=gap if gap is None else np.column_stack([-gap, gap]),
-            )
-        return draw
+        """One pair."""
+        return self.draws([rng], [test], redraws)[0]
 
-    def _complete(self, latent: Floats, rng: np.random.Generator, test: Rows, redraws: int) -> Draw:
+    def draws(self, rngs: Streams, tests: Sequence[Rows], redraws: int = 0) -> list[Draw]:
+        """One pair per stream. Negating the effects instead would lose their even covariance."""
+        shape, draws = (2, len(self.is_new), *self.family.score_shape), []
+        size = max(1, _CACHED_SCORES // self.scores.size)
+        for some in (slice(start, start + size) for start in range(0, len(rngs), size)):
+            latents = np.array([rng.standard_normal(shape) for rng in rngs[some]])
+            latents[:, 1, ~self.is_new] = latents[:, 0, ~self.is_new]
+            draws += self._complete(latents, rngs[some], tests[some], redraws)
+        if self._per_class and not self.family.score_shape:
+            return list(map(_for_both_classes, draws))
+        return draws
+
+    def _complete(
+        self, latents: Floats, rngs: Streams, tests: Sequence[Rows], redraws: int
+    ) -> list[Draw]:
         # With an effect for each class, the log odds of two classes get the variance of both.
         scale = math.sqrt(0.5) if self.family.score_shape else 1.0
-        means = on_arrays(self.family.mean, [self.scores + scale * (self.root @ u) for u in latent])
+        columns = np.moveaxis(latents, 2, 0)
+        effects = self.root @ columns.reshape(len(columns), math.prod(columns.shape[1:]))
+        effects = np.moveaxis(effects.reshape(-1, *columns.shape[1:]), 0, 2)
+        means = on_arrays(self.family.mean, self.scores + scale * effects)
         if not np.isfinite(means).all():
             variances = [covariance.variance for covariance in self.covariances]
             raise FitError(f"the generator's means overflow; its variances are {variances}")
-        labels = self.family.quantile(_uniforms(rng, len(self.scores)), means, self.dispersion)
-        uniforms = _uniforms(rng, redraws, len(test))
-        redrawn = self.family.quantile(uniforms, means[:, None, test], self.dispersion)
-        return Draw(latent, labels, means[:, test], means.mean(axis=1), redrawn)
+        uniforms = np.array([_uniforms(rng, 1, len(self.scores)) for rng in rngs])
+        labels, overall = self.family.quantile(uniforms, means, self.dispersion), means.mean(axis=2)
+        draws = []
+        for i, (rng, test) in enumerate(zip(rngs, tests, strict=True)):
+            tested, redrawn = means[i][:, test], np.empty((2, 0, len(test)))
+            if redraws:
+                uniforms = _uniforms(rng, redraws, len(test))
+                redrawn = self.family.quantile(uniforms, tested[:, None], self.dispersion)
+            draws.append(Draw(latents[i], labels[i], tested, overall[i], redrawn))
+        return draws
 
 
 class CopulaSimulator(Simulator):
@@ -131,7 +147,12 @@ class CopulaSimulator(Simulator):
     def twins_differ(self) -> bool:
         return super().twins_differ or bool(self._kernel_root.shape[1])
 
-    def _complete(self, latent: Floats, rng: np.random.Generator, test: Rows, redraws: int) -> Draw:
+    def _complete(
+        self, latents: Floats, rngs: Streams, tests: Sequence[Rows], redraws: int
+    ) -> list[Draw]:
+        return [self._one_pair(*own, redraws) for own in zip(latents, rngs, tests, strict=True)]
+
+    def _one_pair(self, latent: Floats, rng: np.random.Generator, test: Rows, redraws: int) -> Draw:
         shape, marginal = self.family.score_shape, self.marginal
         effects = np.stack([self._effects_root @ u for u in latent])
         coordinates = rng.standard_normal((2, self._kernel_root.shape[1], *shape))
@@ -160,8 +181,18 @@ def simulator_of(generator: Generator, family: Family, effects: Sequence[Effect]
     return (CopulaSimulator if generator.copula else Simulator)(generator, family, effects)
 
 
+def _for_both_classes(draw: Draw) -> Draw:
+    gap = draw.look_alike_gap
+    return replace(
+        draw,
+        means=np.stack([1 - draw.means, draw.means], axis=-1),
+        overall=per_class(draw.overall),
+        look_alike_gap=gap if gap is None else np.column_stack([-gap, gap]),
+    )
+
+
 def _uniforms(rng: np.random.Generator, *shape: int) -> Floats:
-    return rng.random(shape).clip(min=2**-53)
+    return np.maximum(rng.random(shape), 2**-53)
 
 
 def _likeness(distances: Floats) -> Floats:

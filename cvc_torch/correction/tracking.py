@@ -132,7 +132,7 @@ class Tracker:
         self.study, self.fold, self.generator = study, study.folds[0], generator
         self.blocked, self._twins = blocked, twins_of(study, generator)
         self._method, self._partial, self._prescribed = method, partial, prescribed
-        self.pairs: list[Pair] = [self._twins.pair(i) for i in range(pairs)] if self._twins else []
+        self.pairs: list[Pair] = self._twins.pairs(range(pairs)) if self._twins else []
 
     def estimate(
         self, scores: EpochScores, epoch: int | None = None

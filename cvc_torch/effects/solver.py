@@ -1,4 +1,4 @@
-"""Solving (I + Rᵀ W R) x = b for a sparse root R, by conjugate gradients."""
+"""Solving (I + Rᵀ W R) x = b for a sparse root R, by conjugate gradients unless it is small."""
 
 import numpy as np
 from scipy import sparse
@@ -10,10 +10,19 @@ _TOLERANCE = 1e-9
 _MAX_ITERATIONS = 5000
 # With rows this narrow, forming Rᵀ W R once is cheaper than multiplying by R at every step.
 _NARROW_ROW = 16
+# Up to this many multiplications, a dense solve costs less than the overhead of iterating.
+_DIRECT_WORK = 4_000_000
+# Beside larger entries, rounding would lose the identity that keeps the matrix regular.
+_LARGEST_ENTRY = 1e10
 
 
 def solve_effects(root: sparse.csr_array, weights: Floats, right: Floats) -> Floats:
     """x of shape (q, m) for `right` (q, m); `weights` is (n, 1), or (n, m) for one W per column."""
+    if weights.shape[1] == 1 and root.shape[0] * root.shape[1] ** 2 <= _DIRECT_WORK:
+        dense = root.toarray()
+        matrix = np.eye(root.shape[1]) + dense.T @ (weights * dense)
+        if matrix.max(initial=0) < _LARGEST_ENTRY:
+            return np.linalg.solve(matrix, right)
     transposed = root.T
     diagonal = 1 + transposed.power(2) @ weights
     gram = None
