@@ -25,6 +25,9 @@ _ROWS_PER_ROUND, _FEWEST_REFITS, _MOST_REFITS = 8000, 2, 16
 _ROUNDS = (1, 1, 2)
 # Beyond this factor, the data say too little for an adjustment to be trusted.
 _MOST_CHANGE = 4.0
+# The mean of 32 refits is itself uncertain by a sixth of a standard error. A last step that gains
+# this little leaves each within 2% of one, and their mean within 0.5%.
+_LAST_GAIN = 1e-2
 
 
 def needs_adjustment(fit: MixedFit, family: Family, effects: Sequence[Effect]) -> bool:
@@ -77,7 +80,7 @@ def adjusted(
     for multiple in _ROUNDS:
         model = generator(shift, factors)
         samples = [draw(model) for _ in range(multiple * refits)]
-        trials = fit_samples(samples, family, start=fit.covariances)
+        trials = fit_samples(samples, family, start=fit.covariances, last_gain=_LAST_GAIN)
         healthy = [_summary(trial, features, family) for trial in trials if not trial.trouble]
         if 2 * len(healthy) <= len(trials):
             break

@@ -21,7 +21,6 @@ from cvc_torch.learners.glmm.solution import Solution
 from cvc_torch.learners.glmm.stack import Stack
 from cvc_torch.nn.quadrature import adapted_rule, normal_rule, posterior_modes
 
-_LAST_GAIN = 1e-5
 _STARTING_ROWS, _STARTING_CLUSTERS = 10_000, 200
 _CACHED_ENTRIES = 2**14
 
@@ -35,6 +34,7 @@ def fit_adaptive(
     constants: Floats,
     clusters: Sequence[Rows],
     variance: float | None,
+    last_gain: float,
 ) -> list[Solution]:
     """Maximise over the coefficients and, unless `variance` is given, the intercept's σ."""
     sigma = np.full(len(stack), 1.0 if variance is None else math.sqrt(variance))
@@ -55,7 +55,7 @@ def fit_adaptive(
     for _ in range(3):
         for count in np.unique(nodes[pending]).tolist():
             group = pending[nodes[pending] == count]
-            found = maximise(partial(whole.at, count, group), parameters[group], space, _LAST_GAIN)
+            found = maximise(partial(whole.at, count, group), parameters[group], space, last_gain)
             parameters[group], values[group] = found.parameters, found.value
             converged[group] = found.converged
         # The rule has some slack, so a width just past its bound needs no second search.

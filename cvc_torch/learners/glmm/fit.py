@@ -14,6 +14,7 @@ from cvc_torch.learners.glmm.adaptive import fit_adaptive
 from cvc_torch.learners.glmm.arguments import variance_scale
 from cvc_torch.learners.glmm.basis import Basis
 from cvc_torch.learners.glmm.custom_effects import check_custom_effects
+from cvc_torch.learners.glmm.field import fit_field, is_one_field
 from cvc_torch.learners.glmm.gpboost_model import fit_gpboost
 from cvc_torch.learners.glmm.grouped import fit_grouped, has_few_levels
 from cvc_torch.learners.glmm.independent import fit_independent, separated
@@ -76,11 +77,13 @@ def fit_samples(
     *,
     by_gpboost: bool = False,
     start: Sequence[Covariance] | None = None,
+    last_gain: float = 1e-4,
 ) -> list[MixedFit]:
     """Fit each sample by itself. They share their kinds of effects, and any known parameters.
 
     `by_gpboost` leaves every fit with effects to GPBoost, and `start` gives the covariances of a
-    similar fit, which saves the search for a range.
+    similar fit, which saves the search for a range. Our own engines stop after a step that
+    promises less than `last_gain` of log-likelihood.
     """
     fits: dict[int, MixedFit] = {}
     with single_thread():
@@ -106,7 +109,7 @@ def fit_samples(
                 stack = _stacked([samples[i] for i in members], [bases[i] for i in members])
                 effects = [[samples[i].effects[k] for k in active] for i in members]
                 solved = _solve(
-                    stack, family, effects, engine, start and [start[k] for k in active]
+                    stack, family, effects, engine, start and [start[k] for k in active], last_gain
                 )
                 for i, (solution, trouble) in zip(members, solved, strict=True):
                     fits[i] = _described(solution, trouble, bases[i], samples[i].effects, active)
@@ -183,6 +186,8 @@ def _engine(effects: Sequence[Effect], family: Family, by_gpboost: bool) -> str:
         return "gpboost"
     if uses_quadrature(effects, family):
         return "adaptive"
+    if is_one_field(effects):
+        return "field"
     return "grouped" if has_few_levels(effects, family) else "gpboost"
 
 
@@ -200,24 +205,34 @@ def _solve(
     effects: Sequence[Sequence[Effect]],
     engine: str,
     start: Sequence[Covariance] | None,
+    last_gain: float,
 ) -> list[tuple[Solution, str | None]]:
     labels = [stack.rows_of(i)[1] for i in range(len(stack))]
     constants = np.array([family.constant_score(y) for y in labels])
     if engine == "adaptive":
         clusters = [effect.blocks for (effect,) in effects]
-        solutions = fit_adaptive(stack, family, constants, clusters, effects[0][0].variance)
+        solutions = fit_adaptive(
+            stack, family, constants, clusters, effects[0][0].variance, last_gain
+        )
     else:
         solutions = fit_independent(stack, family, constants)
         # Where the features alone fix the labels, nothing is left for the effects to explain.
         fixed = separated(stack, family, constants, solutions)
         if family.has_dispersion:
             fixed |= [
-                s.dispersion <= 1e-20 * y.var() for s, y in zip(solutions, labels, strict=True)
+                np.ptp(y) == 0 or s.dispersion <= 1e-20 * y.var()
+                for s, y in zip(solutions, labels, strict=True)
             ]
         members = np.flatnonzero(~fixed & (engine != "independent")).tolist()
         own, rough = [effects[i] for i in members], [solutions[i] for i in members]
         if engine == "grouped" and members:
-            mixed = fit_grouped(stack.take(np.array(members)), family, own, rough)
+            mixed = fit_grouped(stack.take(np.array(members)), family, own, rough, last_gain)
+        elif engine == "field":
+            reach = start[0].range if start else None
+            mixed = [
+                fit_field(stack.only(i), family, effects[i][0], solutions[i], reach, last_gain)
+                for i in members
+            ]
         else:
             mixed = [
                 fit_gpboost(*stack.rows_of(i), family, effects[i], solutions[i].coefficients, start)

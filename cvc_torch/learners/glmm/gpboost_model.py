@@ -1,11 +1,10 @@
-"""Crossed, nested and spatial effects, fitted by GPBoost: Laplace's method, exact if Gaussian."""
+"""Any effects, fitted by GPBoost: Laplace's method, which is exact for Gaussian labels."""
 
 from collections.abc import Sequence
 from dataclasses import astuple
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from cvc_torch.effects.base import Covariance, Effect
 from cvc_torch.families import Family
@@ -17,7 +16,8 @@ from cvc_torch.learners.glmm.arguments import (
     variance_scale,
 )
 from cvc_torch.learners.glmm.gpboost_calls import calling_gpboost
-from cvc_torch.learners.glmm.solution import HUGE_VARIANCE, LEAST_DISPERSION, Solution
+from cvc_torch.learners.glmm.ranges import candidate_ranges, range_ran_off
+from cvc_torch.learners.glmm.solution import LEAST_DISPERSION, Solution
 
 _MAX_ITERATIONS = 500
 # Crossed effects fill a Cholesky factor in; past this many levels, iterations are much faster.
@@ -101,15 +101,7 @@ class GPBoostModel:
         return tuple(fitted[i] for i in sorted(fitted)), dispersion
 
     def _best_range(self, initial: Floats, y: Floats, scores: Floats) -> float:
-        """The likelihood is flat far from the right range, so the start comes from a scan."""
-        places = np.unique(np.asarray(self._points), axis=0)
-        if len(places) < 2:
-            raise ValueError(
-                "coords holds one place only, so a spatial field has nothing to vary on"
-            )
-        nearest = np.median(KDTree(places).query(places, 2)[0][:, 1])
-        extent = np.linalg.norm(np.ptp(places, axis=0))
-        candidates = np.geomspace(2 * nearest, max(extent / 2, 2 * nearest), 7)
+        candidates = candidate_ranges(np.asarray(self._points))
         losses = [
             self.model.neg_log_likelihood(np.append(initial[:-1], scale), y, scores)
             for scale in candidates
@@ -161,22 +153,4 @@ def fit_gpboost(
             # On the log scale, a long step strands a variance on the plateau towards 0.
             again = maximise(resume=solution)
             solution = again if again.log_likelihood > solution.log_likelihood + 1e-3 else solution
-        return maximise(hold_range=True) if _range_ran_off(solution, effects, family) else solution
-
-
-def _range_ran_off(solution: Solution, effects: Sequence[Effect], family: Family) -> bool:
-    """Whether a range ran off to where the approximate likelihood no longer describes a field.
-
-    As it shrinks to nothing, Laplace's method favours a huge effect for each row. As it outgrows
-    the map, the product over tiles sees an intercept for each tile.
-    """
-    pairs = list(zip(effects, solution.covariances, strict=True))
-    huge = any(c.variance * variance_scale(e) > HUGE_VARIANCE for e, c in pairs)
-    for effect, covariance in pairs:
-        if covariance.range is not None and effect.known()[-1] is None:
-            arguments = effect.gpboost_arguments()
-            outgrown = covariance.range > np.linalg.norm(np.ptp(arguments["gp_coords"], axis=0))
-            return (huge and not family.has_dispersion) or (
-                bool(outgrown) and len(np.unique(arguments.get("cluster_ids", 0))) > 1
-            )
-    return False
+        return maximise(hold_range=True) if range_ran_off(solution, effects, family) else solution

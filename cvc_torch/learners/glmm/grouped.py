@@ -13,14 +13,13 @@ from cvc_torch.effects.base import Effect
 from cvc_torch.families import Family
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.learners.glmm.arguments import grouped_term
-from cvc_torch.learners.glmm.laplace import Scaling, laplace_point
+from cvc_torch.learners.glmm.laplace import Laplace, Scaling
 from cvc_torch.learners.glmm.newton import Point, maximise
 from cvc_torch.learners.glmm.solution import Solution
 from cvc_torch.learners.glmm.stack import Stack, padded
 
 # Past this many levels GPBoost's sparse factors are faster, and sooner if it needs no mode.
 _MOST_LEVELS, _MOST_GAUSSIAN_LEVELS = 100, 50
-_LAST_GAIN = 1e-5
 
 
 def has_few_levels(effects: Sequence[Effect], family: Family) -> bool:
@@ -32,7 +31,11 @@ def has_few_levels(effects: Sequence[Effect], family: Family) -> bool:
 
 
 def fit_grouped(
-    stack: Stack, family: Family, effects: Sequence[Sequence[Effect]], rough: Sequence[Solution]
+    stack: Stack,
+    family: Family,
+    effects: Sequence[Sequence[Effect]],
+    rough: Sequence[Solution],
+    last_gain: float,
 ) -> list[Solution]:
     """Maximise each member's likelihood, given its effects and its GLM."""
     terms = [[grouped_term(effect) for effect in own] for own in effects]
@@ -48,12 +51,11 @@ def fit_grouped(
     def likelihood(members: Rows, parameters: Floats) -> Point:
         sigmas = parameters[:, scaling.space.is_sigma]
         prior = _Levels(codes[members], loadings[members], owners, sigmas)
-        point, scores[members] = laplace_point(
-            scaling.stack.take(members), family, prior, parameters, scores[members]
-        )
-        return scaling.in_sigmas(point, parameters)
+        fit = Laplace(scaling.stack.take(members), family, prior, parameters, scores[members])
+        scores[members] = fit.scores
+        return scaling.in_sigmas(fit.point(), parameters)
 
-    found = maximise(likelihood, scaling.start, scaling.space, _LAST_GAIN, correction=np.zeros(1))
+    found = maximise(likelihood, scaling.start, scaling.space, last_gain, correction=np.zeros(1))
     return scaling.solutions(found)
 
 
@@ -106,10 +108,12 @@ class _LevelPosterior:
         explained = self._levels.by_row(self._covariance @ self._levels.by_level(right))
         return right - self._weights[..., None] * explained
 
-    def summary(self, alpha: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    def log_determinant(self) -> Floats:
+        return np.linalg.slogdet(self._precision)[1]
+
+    def summary(self, alpha: Floats) -> tuple[Floats, Floats, Floats]:
         levels, gram = self._levels, self._gram
         variances = (self._covariance.ravel()[levels.cells] * levels.products).sum(axis=0)
         spread = levels.by_row(levels.by_level(alpha[..., None]) * levels.membership)
         diagonal = gram.diagonal(axis1=1, axis2=2) - (gram @ self._covariance * gram).sum(axis=2)
-        log_determinant = np.linalg.slogdet(self._precision)[1]
-        return log_determinant, variances, spread, diagonal @ levels.membership
+        return variances, spread, diagonal @ levels.membership

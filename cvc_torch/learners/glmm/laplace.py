@@ -22,9 +22,11 @@ from cvc_torch.learners.glmm.newton import MAX_SIGMA, Maximum, Point, Space
 from cvc_torch.learners.glmm.solution import LEAST_DISPERSION, Solution
 from cvc_torch.learners.glmm.stack import Stack
 
-_MAX_FACTORINGS, _MAX_REUSES = 60, 8
-# Scores that move by less than the first have settled; by less than the second, W is still good.
-_SETTLED, _NEARBY = 1e-4, 0.5
+_MAX_STEPS = 60
+# The last step to the mode is at most this long, and leaves an error of about its square.
+_SETTLED = 3e-3
+# While no weight grows faster than exp, a move this long gains, as does log(1 + any length).
+_SAFE_MOVE = 1.5
 _DIFFERENCE = 1e-5
 
 
@@ -35,8 +37,12 @@ class Posterior(Protocol):
         """(I + W K)⁻¹ right, for shape (b, n, m)."""
         ...
 
-    def summary(self, alpha: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """log |I + W K| (b,), Var(f | y) (b, n), K′α (b, n, k) and tr(P K′) (b, k).
+    def log_determinant(self) -> Floats:
+        """log |I + W K|, shape (b,)."""
+        ...
+
+    def summary(self, alpha: Floats) -> tuple[Floats, Floats, Floats]:
+        """Var(f | y) (b, n), K′α (b, n, k) and tr(P K′) (b, k).
 
         K′ is the derivative in each variance, and then in the logarithm of any range.
         """
@@ -55,61 +61,70 @@ class Prior(Protocol):
         ...
 
 
-def laplace_point(
-    stack: Stack, family: Family, prior: Prior, parameters: Floats, start: Floats
-) -> tuple[Point, Floats]:
-    """ℓ with derivatives in (β, the prior's parameters, any log dispersion), and the scores.
+class Laplace:
+    """The mode of each member's effects, and the likelihood that follows from it.
 
-    The search for the mode begins at the scores `start`, shape (b, n).
+    Args:
+        parameters: β, then those of the prior, then any log dispersion; shape (b, k).
+        start: The scores at which to begin the search for the mode, shape (b, n).
+
+    Attributes:
+        scores: Those at which the weights were last taken, which is just short of the mode.
+        value: ℓ, or −∞ where no mode was found; shape (b,).
     """
-    fixed = stack.scores(parameters[:, : stack.design.shape[2]])
-    dispersion = np.exp(parameters[:, -1]) if family.has_dispersion else np.ones(len(stack))
-    alpha, effects, scores = np.zeros_like(fixed), np.zeros_like(fixed), start.copy()
-    for _ in range(_MAX_FACTORINGS):
-        slopes, weights = stack.derivatives(family, scores, dispersion)
-        posterior, moving = prior.given(weights), np.ones(len(stack), bool)
-        for reuse in range(_MAX_REUSES):
-            if reuse:
-                slopes = stack.derivatives(family, scores, dispersion)[0]
-            residual = weights * (scores - fixed - effects) + slopes - alpha
-            alpha += posterior.solve(residual[..., None])[..., 0]
-            effects = prior.times(alpha)
-            move = (fixed + effects - scores) * stack.present
-            size = np.abs(move).max(axis=1)
-            if not reuse:
-                moving = size > _SETTLED
-            # A step of log(1 + size) cannot overshoot while no weight grows faster than exp.
-            far = (size > _NEARBY) & (not family.quadratic)
-            share = np.divide(np.log1p(size), size, out=np.ones_like(size), where=far)
-            scores += move * (share * moving)[:, None]
-            settled = not reuse and not moving.any()
-            moving &= ~far & (size > _SETTLED)
-            if not moving.any():
-                break
-        if settled or family.quadratic:
-            break
 
-    log_determinant, variances, spread, traces = posterior.summary(alpha)
-    pull = np.zeros_like(fixed)
-    if not family.quadratic:
-        shifted = stack.derivatives(family, scores + _DIFFERENCE, dispersion)[1]
-        pull = variances * (weights - shifted) / (2 * _DIFFERENCE)
-    if family.has_dispersion:
-        spread = np.dstack([spread, dispersion[:, None] * alpha])
-        traces = np.column_stack([traces, (stack.present - weights * variances).sum(axis=1)])
-    columns, width = np.dstack([stack.design, spread]), stack.design.shape[2]
-    solved = posterior.solve(np.dstack([columns * weights[..., None], pull]))
-    implicit = solved[..., -1]
-    gradient = ((alpha + implicit)[:, None] @ columns)[:, 0]
-    gradient[:, width:] -= ((alpha[:, None] @ spread)[:, 0] + traces) / 2
-    information = columns.swapaxes(1, 2) @ solved[..., :-1]
-    information[:, width:, width:] /= 2
-    # The determinant was taken just short of the mode, which `pull` makes up for.
-    value = stack.log_likelihood(family, fixed + effects, dispersion) - log_determinant / 2
-    value += (pull * (fixed + effects - scores) - alpha * effects / 2).sum(axis=1)
-    if not (settled or family.quadratic):
-        value[size > _SETTLED] = -np.inf
-    return Point(value, gradient, information), scores
+    def __init__(
+        self, stack: Stack, family: Family, prior: Prior, parameters: Floats, start: Floats
+    ) -> None:
+        self._stack, self._family, self._prior = stack, family, prior
+        self._fixed = stack.scores(parameters[:, : stack.design.shape[2]])
+        log_dispersion = parameters[:, -1] if family.has_dispersion else np.zeros(len(stack))
+        self._dispersion, self.scores = np.exp(log_dispersion), start.copy()
+        self._alpha, self._effects = np.zeros_like(start), np.zeros_like(start)
+        for _ in range(_MAX_STEPS):
+            slopes, self._weights = stack.derivatives(family, self.scores, self._dispersion)
+            self._posterior = prior.given(self._weights)
+            # With next to no noise the first solve is inexact, and a second one mends it.
+            for _ in range(1 + family.quadratic):
+                self._newton_step(slopes)
+            move = (self._fixed + self._effects - self.scores) * stack.present
+            size = np.abs(move).max(axis=1).clip(min=_SETTLED)
+            if not (unsettled := (size > _SETTLED) & (not family.quadratic)).any():
+                break
+            length = np.minimum(size, np.log1p(size).clip(min=_SAFE_MOVE))
+            self.scores += move * (unsettled * length / size)[:, None]
+        value = stack.log_likelihood(family, self._fixed + self._effects, self._dispersion)
+        value -= ((self._alpha * self._effects).sum(axis=1) + self._posterior.log_determinant()) / 2
+        found = np.isfinite(value) & ~unsettled
+        self.value, self.scores[~found] = np.where(found, value, -np.inf), start[~found]
+
+    def point(self) -> Point:
+        """ℓ with its derivatives, which are in variances and not in standard deviations."""
+        stack, alpha, weights = self._stack, self._alpha, self._weights
+        variances, spread, traces = self._posterior.summary(alpha)
+        pull = np.zeros_like(alpha)
+        if not self._family.quadratic:
+            shifted = stack.derivatives(self._family, self.scores + _DIFFERENCE, self._dispersion)
+            pull = variances * (weights - shifted[1]) / (2 * _DIFFERENCE)
+        if self._family.has_dispersion:
+            spread = np.dstack([spread, self._dispersion[:, None] * alpha])
+            traces = np.column_stack([traces, (stack.present - weights * variances).sum(axis=1)])
+        columns, width = np.dstack([stack.design, spread]), stack.design.shape[2]
+        solved = self._posterior.solve(np.dstack([columns * weights[..., None], pull]))
+        gradient = ((alpha + solved[..., -1])[:, None] @ columns)[:, 0]
+        gradient[:, width:] -= ((alpha[:, None] @ spread)[:, 0] + traces) / 2
+        information = columns.swapaxes(1, 2) @ solved[..., :-1]
+        information[:, width:, width:] /= 2
+        # The determinant was taken just short of the mode, which this makes up for.
+        remainder = (pull * (self._fixed + self._effects - self.scores)).sum(axis=1)
+        return Point(self.value + remainder, gradient, information)
+
+    def _newton_step(self, slopes: Floats) -> None:
+        residual = (
+            self._weights * (self.scores - self._fixed - self._effects) + slopes - self._alpha
+        )
+        self._alpha += self._posterior.solve(residual[..., None])[..., 0]
+        self._effects = self._prior.times(self._alpha)
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,6 +187,9 @@ class Scaling:
         information = point.information * chain[:, :, None] * chain[:, None]
         sigmas = np.flatnonzero(self.space.is_sigma)
         information[:, sigmas, sigmas] -= 2 * point.gradient[:, sigmas]
+        # Where the likelihood flattens out, this keeps a logarithm's step below 1.
+        logs = np.arange(sigmas[-1] + 1, len(self.space.free))
+        information[:, logs, logs] += np.abs(point.gradient[:, logs])
         finite = np.isfinite(information).all(axis=(1, 2))
         return Point(np.where(finite, point.value, -np.inf), point.gradient * chain, information)
 

@@ -120,6 +120,10 @@ def maximise(
         step[down] /= 2
         # What is left to gain after so many halvings is within the likelihood's own error.
         converged |= (halvings == _MAX_HALVINGS) & (gain < 0.05)
+        if not exact:
+            # Laplace's method has no maximum worth finding once a σ presses on its bound.
+            pressing = space.free & space.is_sigma & (parameters >= upper) & (gradient > 0)
+            running &= ~pressing.any(axis=1)
         running &= (steps < max_steps) & (halvings < _MAX_HALVINGS)
 
 

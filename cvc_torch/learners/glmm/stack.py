@@ -42,6 +42,10 @@ class Stack:
             return self
         return Stack(*(a[members] for a in (self.design, self.y, self.offset, self.present)))
 
+    def only(self, member: int) -> "Stack":
+        """One member, without padding."""
+        return Stack.of(*([array] for array in self.rows_of(member)))
+
     def rows_of(self, member: int) -> tuple[Floats, Floats, Floats]:
         """One member's design, labels and offset, without padding."""
         count = int(self.present[member].sum())
