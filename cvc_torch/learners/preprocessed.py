@@ -1,5 +1,6 @@
 """A scikit-learn transformer, fitted inside each fit, in front of any learner."""
 
+import copy
 import inspect
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -17,7 +18,15 @@ from cvc_torch.learners.capabilities import LinearLearner, NeuralLearner, Traine
 from cvc_torch.learners.glmm.estimator import GLMM
 from cvc_torch.learners.glmm.fit import is_active
 from cvc_torch.learners.gpboost import GPBoostLearner
-from cvc_torch.learners.parallel import single_thread
+from cvc_torch.learners.net.learner import NetLearner
+from cvc_torch.learners.parallel import (
+    Chunk,
+    ChunkedLearner,
+    Device,
+    Fitter,
+    has_own_chunks,
+    single_thread,
+)
 from cvc_torch.learners.protocol import Fit, Learner, Problem, Scores
 from cvc_torch.learners.running import as_learner, check_learner
 from cvc_torch.learners.scikit_learn import ScikitLearner, estimator_rows, seeded_clone
@@ -28,6 +37,8 @@ from cvc_torch.seeding import seeded_globals
 
 # Transformed rows wait for the learner until they take this much memory.
 _WAITING_BYTES = 2**28
+# The size of a chunk, for a learner that may gain from several fits but cannot say how many.
+_FITS_AT_ONCE = 20
 
 
 @runtime_checkable
@@ -38,7 +49,7 @@ class _MayShowRows(Protocol):
         ...
 
 
-class Preprocessed:
+class Preprocessed(ChunkedLearner):
     """Fits a clone of `transformer` on each fit's training rows, and `learner` on its output.
 
     Unlike a scikit-learn pipeline, it passes the effects on and keeps nets batched. A net should
@@ -50,8 +61,7 @@ class Preprocessed:
     "hot_start" keep the transformer of the all-data fit, whose columns the weights belong to.
 
     The learner gets a copy of the rows for each fit, stacked, so one of your own must not look rows
-    up in arrays that it holds. A `LightningLearner` with `batch` or `sampler` may: it gets one fit
-    at a time, whatever `n_jobs` is.
+    up in arrays that it holds. A `LightningLearner` with `batch` or `sampler` may.
 
     Args:
         transformer: Maps m rows of X to numbers, shape (m, p). It is not modified.
@@ -142,19 +152,6 @@ class Preprocessed:
             return 1
         return self._inner.pairs_per_fold(self._whole(problem))
 
-    def fit_predict(self, problem: Problem, fits: Sequence[Fit]) -> list[Scores]:
-        """Transform each fit's rows, and hand the learner as many fits at once as memory allows."""
-        results: dict[int, Scores] = {}
-        for group in self._groups(problem, fits):
-            own = [fits[i] for i in group]
-            scales = [self._scale(fit) for fit in own]
-            tall, shifted = _stacked(problem, own, list(group.values()))
-            check_learner(self._inner, tall)
-            results.update(
-                zip(group, _scaled_fits(self._inner, tall, shifted, scales), strict=True)
-            )
-        return [results[i] for i in range(len(fits))]
-
     def design(self, problem: Problem) -> Floats:
         """A linear learner's features, from the transform of all the rows."""
         return self._inner.design(self._whole(problem))
@@ -168,6 +165,26 @@ class Preprocessed:
         X, scale = self._transform(problem, fit), self._scale(fit)
         trained = self._inner.train_one(replace(problem, X=X), scale(fit))
         return _PreprocessedNet(trained, X, scale)
+
+    @property
+    def _devices(self) -> Sequence[Device]:
+        return self._inner._devices if has_own_chunks(self._inner) else [None]
+
+    @property
+    def _travels(self) -> bool:
+        """A learner of the user's own stays here, and does with `n_jobs` what it likes."""
+        if has_own_chunks(self._inner):
+            return self._inner._travels
+        return type(self._inner) in (GLMM, GPBoostLearner)
+
+    def _on(self, device: Device) -> "Preprocessed":
+        moved = copy.copy(self)
+        if has_own_chunks(self._inner):
+            moved._inner = self._inner._on(device)
+        return moved
+
+    def _fitter(self, problem: Problem, device: Device) -> Fitter:
+        return _TransformingFitter(self, problem, device)
 
     def _groups(self, problem: Problem, fits: Sequence[Fit]) -> Iterator[dict[int, Inputs]]:
         """Transformed rows of one layout, by the position of their fit."""
@@ -217,6 +234,38 @@ class Preprocessed:
         if not self.scale_target:
             return _Scale(0.0, 1.0)
         return _Scale(fit.labels.mean(), fit.labels.std() if np.ptp(fit.labels) else 1.0)
+
+
+@dataclass(frozen=True)
+class _TransformingFitter:
+    """Transforms on the worker, so that only X travels, and not each fit's copy of it."""
+
+    outer: Preprocessed
+    problem: Problem
+    device: Device
+
+    def chunks(self, fits: Sequence[Fit]) -> Iterator[Chunk]:
+        outer, inner = self.outer, self.outer._inner
+        stacks = isinstance(inner, NetLearner) and outer._travels
+        if stacks and not outer._supervised:
+            return inner._fitter(outer._whole(self.problem), self.device).chunks(fits)
+        size = _FITS_AT_ONCE if stacks or not outer._travels else 1
+        positions = list(range(len(fits)))
+        return (positions[start : start + size] for start in positions[::size])
+
+    def scores(self, fits: list[Fit]) -> list[Scores]:
+        """Transform each fit's rows, and hand the learner as many fits at once as memory allows."""
+        outer, inner, problem = self.outer, self.outer._on(self.device)._inner, self.problem
+        if outer._travels:
+            problem = replace(problem, n_jobs=1)
+        results: dict[int, Scores] = {}
+        for group in outer._groups(problem, fits):
+            own = [fits[i] for i in group]
+            scales = [outer._scale(fit) for fit in own]
+            tall, shifted = _stacked(problem, own, list(group.values()))
+            check_learner(inner, tall)
+            results.update(zip(group, _scaled_fits(inner, tall, shifted, scales), strict=True))
+        return [results[i] for i in range(len(fits))]
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import signal
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -37,11 +38,39 @@ def check_options(options: Any) -> None:
                 "leaves no logs or checkpoints, and validation= sets its validation loop"
             )
     devices = options.get("devices", 1)
-    if devices != 1 and not (isinstance(devices, list | tuple) and len(devices) == 1):
+    listed = isinstance(devices, list | tuple) and {type(index) for index in devices} == {int}
+    if devices != 1 and not listed:
         raise ValueError(
-            f"trainer must use one device, got devices={devices!r}; n_jobs adds workers"
+            f"trainer must use one device for each fit, got devices={devices!r}; n_jobs adds "
+            "workers, and a list such as devices=[0, 1] spreads the fits over those devices"
+        )
+    if listed and len(devices) > 1 and options.get("accelerator", "cpu") == "cpu":
+        raise ValueError(
+            f"trainer has devices={devices!r}, but a CPU is one device; set an accelerator, or "
+            "add workers with n_jobs"
         )
     check_callbacks("trainer", options.get("callbacks"))
+
+
+def devices_of(options: Mapping[str, Any]) -> Sequence[int | None]:
+    """The indices of the devices to spread the fits over, or [None] if there is one."""
+    devices = options.get("devices", 1)
+    return [None] if devices == 1 or len(devices) == 1 else devices
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """On Ctrl-C, a Trainer ignores any further one and exits. This undoes both."""
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    except (SystemExit, NameError) as error:
+        # Lightning 2.4 calls `exit`, which a notebook does not define for it.
+        if not isinstance(error.__context__, KeyboardInterrupt):
+            raise
+        if handler is not None:
+            signal.signal(signal.SIGINT, handler)
+        raise error.__context__ from None
 
 
 def check_callbacks(name: str, callbacks: Any) -> None:

@@ -1,6 +1,5 @@
 """A LightningModule as a learner, trained by a real Trainer for each fit."""
 
-import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
@@ -18,13 +17,16 @@ from cvc_torch.learners.net.building import NetFactory
 from cvc_torch.learners.net.feeder import check_dataset
 from cvc_torch.learners.net.monitoring import ALREADY_TRAINED, LossMonitor
 from cvc_torch.learners.net.readers import Collate
-from cvc_torch.learners.parallel import map_fits
+from cvc_torch.learners.parallel import ChunkedLearner, Device, Fitter, OneByOne
+from cvc_torch.learners.process_state import isolated
 from cvc_torch.learners.protocol import Fit, Problem, Scores
 from cvc_torch.lightning.batches import IGNORES_LABELS, BatchMaker
 from cvc_torch.lightning.copying import copy_module
 from cvc_torch.lightning.fit_trainer import (
     check_callbacks,
     check_options,
+    devices_of,
+    interruptible,
     silenced,
 )
 from cvc_torch.lightning.label_form import label_layouts
@@ -42,8 +44,6 @@ from cvc_torch.lightning.step_check import check_steps
 from cvc_torch.lightning.support import check_unshared
 from cvc_torch.seeding import seeded_globals
 
-# Fits in threads of one process would share its random state.
-_ONE_AT_A_TIME = threading.RLock()
 _SAME_MODULE = (
     "make_module returns the same module every time, so all fits start from its weights. If those "
     "were trained on these rows, every estimate is too good, blocked CV included; build a new one."
@@ -51,7 +51,7 @@ _SAME_MODULE = (
 
 
 @dataclass(frozen=True)
-class LightningLearner:
+class LightningLearner(ChunkedLearner):
     """Trains a new module for each fit, with its own Trainer, and leaves no logs or checkpoints.
 
     Args:
@@ -63,6 +63,7 @@ class LightningLearner:
             `ModelCheckpoint` needs that loop, and otherwise 0.
         trainer: More arguments for the Trainer, such as `precision`, `gradient_clip_val`,
             `accelerator` (by default "cpu") or `callbacks`. They are copied for each fit.
+            With a list of `devices`, each gets a worker, and each fit trains on one of them.
         batch, sampler, scores, collate_fn, augment, last_layer: As in `CorrectedCV`. By default,
             batches are as X's items if those have labels, and otherwise `(x, y)`, in the first
             form that the training step takes. A sampler takes the place of `batch_size`.
@@ -149,24 +150,33 @@ class LightningLearner:
         check_unshared(scorer.module, problem.effects)
         return layer.in_features
 
-    def fit_predict(self, problem: Problem, fits: Sequence[Fit]) -> list[Scores]:
-        """Train the fits one by one, on `n_jobs` workers, and score their test rows."""
-        factory = self._factory(problem)
-        loaded = factory.fixed_weights and not factory.same_net
-        return map_fits(partial(self._scores, loaded), problem, fits)
-
     def train_one(self, problem: Problem, fit: Fit) -> "_TrainedModule":
         """Train one fit, and return an object with the `module` and the test rows' `scores`."""
-        with _ONE_AT_A_TIME, silenced():
+        learner = self._on(self._devices[0])
+        with isolated(fit.seed), silenced(), interruptible():
             training = ModuleFit(
-                self, self._module_options(), problem, fit, partial(self._build, fit.seed)
+                learner, self._module_options(), problem, fit, partial(self._build, fit.seed)
             )
             return _TrainedModule(self, problem, *training.run())
+
+    @property
+    def _devices(self) -> Sequence[Device]:
+        return devices_of(self.trainer)
+
+    def _on(self, device: Device) -> "LightningLearner":
+        return (
+            self if device is None else replace(self, trainer={**self.trainer, "devices": [device]})
+        )
+
+    def _fitter(self, problem: Problem, device: Device) -> Fitter:
+        factory = self._factory(problem)
+        loaded = factory.fixed_weights and not factory.same_net
+        return OneByOne(partial(self._on(device)._scores, loaded, problem))
 
     def _scores(self, loaded: bool, problem: Problem, fit: Fit) -> Scores:
         scores = self.train_one(problem, fit).scores
         if loaded:
-            with _ONE_AT_A_TIME, seeded_globals(fit.seed):
+            with seeded_globals(fit.seed):
                 start = self._untrained(problem)
                 monitor = LossMonitor(start.feeder, problem.family, None)
                 if monitor.predicts(start.module.eval(), fit):
@@ -179,8 +189,7 @@ class LightningLearner:
         )
 
     def _factory(self, problem: Problem) -> NetFactory:
-        with _ONE_AT_A_TIME:
-            return NetFactory(self._made, torch.device("cpu"), problem.seed)
+        return NetFactory(self._made, torch.device("cpu"), problem.seed)
 
     def _made(self) -> Any:
         module = self.make_module()

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -12,14 +12,16 @@ from cvc_torch.inputs import Floats
 from cvc_torch.learners.net.feeder import check_dataset
 from cvc_torch.learners.net.last_layer import find_last_layer, layer_inputs
 from cvc_torch.learners.net.mixed.trainer import MixedTrainer
-from cvc_torch.learners.net.settings import Settings
+from cvc_torch.learners.net.settings import Settings, as_devices
 from cvc_torch.learners.net.trainer import ChunkTrainer, Trained
+from cvc_torch.learners.parallel import Chunk, ChunkedLearner, Device, Fitter
+from cvc_torch.learners.process_state import isolated
 from cvc_torch.learners.protocol import Fit, Problem, Scores
 from cvc_torch.seeding import seeded_globals
 
 
 @dataclass(frozen=True)
-class NetLearner(Settings):
+class NetLearner(Settings, ChunkedLearner):
     """Trains a fresh net for each fit, all in one batched ensemble where that is possible.
 
     Args:
@@ -32,7 +34,7 @@ class NetLearner(Settings):
         optimizer: Called as `optimizer(parameters, lr=lr)`; use `functools.partial` for more.
         weight_decay: Passed on to the optimiser. At 0 there is none, unless `optimizer` is a
             function or partial that sets its own.
-        device: Where to train.
+        device: Where to train; or a list of devices, each of which gets a worker.
         mixed: Train on the marginal likelihood of the effects, with their variances, and add
             the predictions of shared effects to the scores.
         batched: True insists on one ensemble and False on a loop. By default, nets are batched
@@ -66,14 +68,6 @@ class NetLearner(Settings):
             net = trainer.build(problem.seed)
             return find_last_layer(net, trainer.feeder, self.last_layer, problem.family).in_features
 
-    def fit_predict(self, problem: Problem, fits: Sequence[Fit]) -> list[Scores]:
-        """Train all the fits, a chunk at a time, and score their test rows."""
-        results: dict[int, Scores] = {}
-        with self._trainer(problem) as trainer:
-            for chunk in trainer.chunks(fits):
-                results.update(zip(chunk, trainer.scores([fits[i] for i in chunk]), strict=True))
-        return [results[i] for i in range(len(fits))]
-
     def train_one(self, problem: Problem, fit: Fit) -> "_TrainedNet":
         """Train one fit and keep the net.
 
@@ -85,16 +79,47 @@ class NetLearner(Settings):
         with self._trainer(problem) as trainer:
             return _TrainedNet(self, problem, trainer.train([fit])[0])
 
+    @property
+    def _devices(self) -> Sequence[Device]:
+        return as_devices(self.device)
+
+    def _on(self, device: Device) -> "NetLearner":
+        return replace(self, device=as_devices(device)[0])
+
+    def _fitter(self, problem: Problem, device: Device) -> Fitter:
+        with self._trainer(problem, device) as trainer:
+            return _NetFitter(trainer)
+
     @contextmanager
-    def _trainer(self, problem: Problem) -> Iterator[ChunkTrainer]:
-        """Gradients on, whatever the caller's mode, and the global generators borrowed."""
-        seeded = seeded_globals(problem.seed, torch.device(self.device))
-        with seeded, torch.inference_mode(False), torch.enable_grad():
-            yield (MixedTrainer if self.mixed else ChunkTrainer)(self, problem, self._start())
+    def _trainer(self, problem: Problem, device: Device = None) -> Iterator[ChunkTrainer]:
+        """A trainer on this device, by default the first."""
+        own = as_devices(self.device if device is None else device)[0]
+        with isolated(problem.seed), seeded_globals(problem.seed, own), _gradients_on():
+            yield (MixedTrainer if self.mixed else ChunkTrainer)(self, problem, self._start(), own)
 
     def _start(self) -> Trained | None:
         """The trained net that the fits go on from, if any."""
         return None
+
+
+@contextmanager
+def _gradients_on() -> Iterator[None]:
+    """Whatever the caller's mode is."""
+    with torch.inference_mode(False), torch.enable_grad():
+        yield
+
+
+@dataclass(frozen=True)
+class _NetFitter:
+    trainer: ChunkTrainer
+
+    def chunks(self, fits: Sequence[Fit]) -> Iterator[Chunk]:
+        with self.trainer.seeded(self.trainer.problem.seed), _gradients_on():
+            return iter(list(self.trainer.chunks(fits)))
+
+    def scores(self, fits: list[Fit]) -> list[Scores]:
+        with self.trainer.seeded(fits[0].seed), _gradients_on():
+            return self.trainer.scores(fits)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,8 +143,9 @@ class _TrainedNet:
             return layer_inputs(self.net, layer, feeder, np.arange(feeder.n_rows))
 
     def hot_start(self) -> NetLearner:
-        learner = self._learner
+        # Workers get what the function below refers to, which should not be X.
+        learner, net = self._learner, self.net
         options: dict[str, Any] = {f.name: getattr(learner, f.name) for f in fields(NetLearner)}
-        options["make_net"] = lambda: self.net
+        options["make_net"] = lambda: net
         options["epochs"] = min(learner.hot_start_epochs, learner.epochs)
         return _HotStart(**options, start=self._trained)

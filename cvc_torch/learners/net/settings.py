@@ -1,6 +1,6 @@
 """The options of a NetLearner, which documents them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -17,6 +17,11 @@ _FUNCTIONS = {
 }
 
 
+def as_devices(device: Any) -> list[torch.device]:
+    """One device, or a list of them, as a list."""
+    return [torch.device(own) for own in (device if isinstance(device, list | tuple) else [device])]
+
+
 @dataclass(frozen=True)
 class Settings:
     """What to build and how to train it, checked as far as is possible without data."""
@@ -28,7 +33,7 @@ class Settings:
     batch_size: int = 100
     optimizer: Callable[..., torch.optim.Optimizer] = torch.optim.Adam
     weight_decay: float = 0.0
-    device: str | torch.device = "cpu"
+    device: str | torch.device | Sequence[str | torch.device] = "cpu"
     mixed: bool = False
     batched: bool | None = None
     memory: int = 2**30
@@ -59,9 +64,15 @@ class Settings:
             check_flag("batched", self.batched)
         self._check_functions()
         try:
-            torch.empty(0, device=self.device)
+            devices = as_devices(self.device)
+            for device in devices:
+                torch.empty(0, device=device)
         except (RuntimeError, AssertionError, TypeError, ImportError) as error:
             raise ValueError(f"device {self.device!r} is not available: {error}") from error
+        if len({device.type for device in devices}) != 1:
+            raise ValueError(
+                f"device must be one device, or a list of devices of one type; got {self.device!r}"
+            )
 
     def _check_functions(self) -> None:
         for name, arguments in _FUNCTIONS.items():

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import KW_ONLY, dataclass, replace
-from itertools import groupby
+from functools import cache
 
 import numpy as np
 import torch
@@ -19,7 +19,7 @@ from cvc_torch.learners.net.link_check import check_output
 from cvc_torch.learners.net.monitoring import ALREADY_TRAINED, LOSS_ROSE, LossMonitor, doubled
 from cvc_torch.learners.net.optimizing import Schedule, build_optimizer
 from cvc_torch.learners.net.outputs import outputs_of, score_and_embed
-from cvc_torch.learners.net.settings import Settings
+from cvc_torch.learners.net.settings import Settings, as_devices
 from cvc_torch.learners.net.stacking import nets_stack, optimizer_stacks, step_bytes
 from cvc_torch.learners.net.training import Objective, RowObjective, train
 from cvc_torch.learners.net.user_loss import UserLoss
@@ -64,9 +64,11 @@ class ChunkTrainer:
         start: For a hot start, the fit whose net `settings.make_net` returns.
     """
 
-    def __init__(self, settings: Settings, problem: Problem, start: Trained | None) -> None:
+    def __init__(
+        self, settings: Settings, problem: Problem, start: Trained | None, device: torch.device
+    ) -> None:
         self.settings, self.problem, self.start = settings, problem, start
-        self._device = torch.device(settings.device)
+        self._device = device
         self._factory = NetFactory(settings.make_net, self._device, problem.seed)
         self._frozen = start.frozen if start else self._factory.frozen
         self.feeder = Feeder(
@@ -103,10 +105,15 @@ class ChunkTrainer:
     def chunks(self, fits: Sequence[Fit]) -> Iterator[list[int]]:
         """Positions of fits to train together: of one batch width, and alike in length."""
         order = sorted(range(len(fits)), key=lambda i: len(fits[i].train))
-        capacity = self._capacity(fits[order[-1]]) if len(fits) > 1 else 1
-        for _, group in groupby(order, lambda i: self.stack_key(fits[i])):
-            alike = list(group)
-            yield from (c.tolist() for c in np.array_split(alike, -(-len(alike) // capacity)))
+        groups: dict[object, list[int]] = {}
+        for position in order:
+            groups.setdefault(self.stack_key(fits[position]), []).append(position)
+        capacity = cache(self._capacity)
+        for alike in groups.values():
+            size = capacity(self.width(fits[alike[0]])) if len(alike) > 1 else 1
+            if self._device.type != "cpu":
+                size = min(size, -(-len(alike) // len(as_devices(self.settings.device))))
+            yield from (alike[start : start + size] for start in range(0, len(alike), size))
 
     def stack_key(self, fit: Fit) -> object:
         """What the fits of a chunk must share. One schedule needs epochs of one length."""
@@ -200,12 +207,12 @@ class ChunkTrainer:
     def _trial_outputs(self, net: nn.Module) -> Tensor:
         return outputs_of(net, self.feeder, self.feeder.trial_rows, self.problem.family)
 
-    def _capacity(self, fit: Fit) -> int:
-        """How many nets to train at once; 1 means a loop."""
+    def _capacity(self, width: int) -> int:
+        """How many nets to train at once on batches of this width; 1 means a loop."""
         settings, feeder = self.settings, self.feeder
         if settings.batched is False or not (feeder.stackable or settings.batched):
             return 1
-        rows = fit.train[: settings.batch_size]
+        rows = np.arange(width) % feeder.n_rows
         nets = [self.build(derive_seed(self.problem.seed, "trial net", i)) for i in range(2)]
         size, budget = step_bytes(nets[0], feeder, rows), settings.memory
         if feeder.device.type == "cpu" and not settings.batched:

@@ -1,7 +1,7 @@
 """The learner that wraps an estimator: its checks, and one fit from rows to scores."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -11,7 +11,13 @@ from sklearn.exceptions import ConvergenceWarning
 from torch import nn
 
 from cvc_torch.inputs import Rows
-from cvc_torch.learners.parallel import map_fits, pairs_for_cheap_fits
+from cvc_torch.learners.parallel import (
+    ChunkedLearner,
+    Device,
+    Fitter,
+    OneByOne,
+    pairs_for_cheap_fits,
+)
 from cvc_torch.learners.protocol import Fit, Problem, Scores
 from cvc_torch.learners.scikit_learn.estimators import (
     classifies,
@@ -45,7 +51,7 @@ _CHECKED_ROWS = 200
 
 
 @dataclass(frozen=True)
-class ScikitLearner:
+class ScikitLearner(ChunkedLearner):
     """Fits a clone of `estimator` for each fit and puts its predictions on the link scale.
 
     Attributes:
@@ -78,8 +84,8 @@ class ScikitLearner:
         linear = final.__module__.startswith("sklearn.linear_model")
         return pairs_for_cheap_fits(problem) if linear and not final.__name__.endswith("CV") else 1
 
-    def fit_predict(self, problem: Problem, fits: Sequence[Fit]) -> list[Scores]:
-        return map_fits(self._fit_one, problem, fits)
+    def _fitter(self, problem: Problem, device: Device) -> Fitter:
+        return OneByOne(partial(self._fit_one, problem))
 
     def _check_kind(self, problem: Problem) -> None:
         name, family = type(self.estimator).__name__, problem.family

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from torch import nn
 
 from cvc_torch.inputs import Floats
@@ -26,11 +27,13 @@ class MixedTrained(Trained):
 class MixedTrainer(ChunkTrainer):
     """Trains as its base class does where no effect can enter the likelihood."""
 
-    def __init__(self, settings: Settings, problem: Problem, start: Trained | None) -> None:
+    def __init__(
+        self, settings: Settings, problem: Problem, start: Trained | None, device: torch.device
+    ) -> None:
         self._plan = MixedPlan(problem)
         # Variances that a hot start takes over, which then needs no warm-up.
         self._components = start.components if isinstance(start, MixedTrained) else None
-        super().__init__(settings, problem, start)
+        super().__init__(settings, problem, start, device)
 
     def stack_key(self, fit: Fit) -> object:
         """An epoch's length depends on a fit's clusters, which only twins are sure to share."""
