@@ -1,6 +1,7 @@
 """The input layer of both net learners and the callback: rows of X as a net takes them."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,7 @@ class Feeder:
         dtype, device: Those of the net's weights.
         trial_rows: A few rows to try a net on.
         stackable: Whether the batches of several fits can be read as one.
+        around_call: Gives a context for each call of the net.
         has_labels: Whether X's items have labels, which `labelled` replaces.
     """
 
@@ -62,6 +64,7 @@ class Feeder:
     ) -> None:
         weight = next((p for p in net.parameters() if p.is_floating_point()), torch.empty(0))
         self.dtype, self.device = weight.dtype, weight.device
+        self.around_call: Callable[[], AbstractContextManager[Any]] = nullcontext
         X = _checked(X)
         self.n_rows, self._forward = count_rows(X), forward
         self.trial_rows = np.linspace(0, self.n_rows - 1, _TRIAL_ROWS).astype(np.intp)
@@ -93,7 +96,8 @@ class Feeder:
 
     def call(self, net: Callable[..., Any], inputs: Tree) -> Any:
         """What the net returns for inputs from this feeder."""
-        return (self._forward or self._call)(net, inputs)
+        with self.around_call():
+            return (self._forward or self._call)(net, inputs)
 
     def labelled(
         self, rows: Rows, labels: Sequence[Any], augment: Callable[[Tree], Tree] | None = None

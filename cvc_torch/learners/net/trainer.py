@@ -13,6 +13,7 @@ from cvc_torch.inputs import Floats, Rows
 from cvc_torch.inputs.trees import Tree
 from cvc_torch.learners.net.augmenting import AugmentedBatches, check_augment, keeps_one_shape
 from cvc_torch.learners.net.building import NetFactory, set_training
+from cvc_torch.learners.net.channels_last import ChannelsLast, is_unchanged, may_gain
 from cvc_torch.learners.net.ensemble import ensemble_of
 from cvc_torch.learners.net.feeder import Feeder
 from cvc_torch.learners.net.link_check import check_output
@@ -21,6 +22,7 @@ from cvc_torch.learners.net.optimizing import Schedule, build_optimizer
 from cvc_torch.learners.net.outputs import outputs_of, score_and_embed
 from cvc_torch.learners.net.settings import Settings, as_devices
 from cvc_torch.learners.net.stacking import nets_stack, optimizer_stacks, step_bytes
+from cvc_torch.learners.net.substacks import Loop, run_side_by_side, substacks
 from cvc_torch.learners.net.training import Objective, RowObjective, train
 from cvc_torch.learners.net.user_loss import UserLoss
 from cvc_torch.learners.protocol import Fit, Problem, Scores
@@ -71,10 +73,13 @@ class ChunkTrainer:
         self._device = device
         self._factory = NetFactory(settings.make_net, self._device, problem.seed)
         self._frozen = start.frozen if start else self._factory.frozen
-        self.feeder = Feeder(
-            problem.X, self._factory(), settings.batch_size, collate_fn=settings.collate_fn
-        )
+        net = self._factory()
+        self.feeder = Feeder(problem.X, net, settings.batch_size, collate_fn=settings.collate_fn)
         self.monitor = LossMonitor(self.feeder, problem.family, self._user_loss())
+        if not settings.batched and may_gain(net, self.feeder):
+            with self.seeded(problem.seed):
+                if is_unchanged(self.build(problem.seed), self.feeder):
+                    self.feeder.around_call = ChannelsLast
 
     def check(self) -> list[str]:
         """Raise if the net or a function does not suit the data, and return any warnings."""
@@ -163,13 +168,30 @@ class ChunkTrainer:
     def train_plain(self, nets: list[nn.Module], fits: list[Fit], epochs: int) -> None:
         """Train the nets for the first `epochs` on the loss of single rows."""
         family, width = self.problem.family, self.width(fits[0])
-        objective = RowObjective(fits, family, self.feeder, epochs, width, self._user_loss())
-        self.run(nets, fits, objective, range(epochs))
+
+        def loop(part: slice) -> Loop:
+            loss = self._user_loss()
+            objective = RowObjective(fits[part], family, self.feeder, epochs, width, loss)
+            return self._loop(nets[part], fits[part], objective, range(epochs))
+
+        parts = substacks(nets, width, self.settings, self.problem, self.feeder)
+        self._run_loops(nets, [loop(part) for part in parts])
 
     def run(
         self, nets: list[nn.Module], fits: list[Fit], objective: Objective, epochs: range
     ) -> None:
         """Train the nets in place for some of the epochs, and leave them in evaluation mode."""
+        self._run_loops(nets, [self._loop(nets, fits, objective, epochs)])
+
+    def _run_loops(self, nets: list[nn.Module], loops: list[Loop]) -> None:
+        with self.seeded(derive_seed(self.problem.seed, "dropout")):
+            run_side_by_side(loops, self.problem.advance)
+        for net in nets:
+            net.eval()
+
+    def _loop(
+        self, nets: list[nn.Module], fits: list[Fit], objective: Objective, epochs: range
+    ) -> Loop:
         settings, longest = self.settings, max(objective.lengths)
         for net in nets:
             set_training(net, self._frozen)
@@ -181,15 +203,15 @@ class ChunkTrainer:
             schedule.skip(epochs.start * epoch_steps)
         fits_per_step = len(nets) * len(epochs) / settings.epochs / longest
 
-        def after_step() -> None:
-            if schedule:
-                schedule.step()
-            self.problem.advance(fits_per_step)
+        def loop(advance: Callable[[float], object]) -> None:
+            def after_step() -> None:
+                if schedule:
+                    schedule.step()
+                advance(fits_per_step)
 
-        with self.seeded(derive_seed(self.problem.seed, "dropout")):
             train(ensemble, objective, optimizer, self._reader(fits, epochs.start), after_step)
-        for net in nets:
-            net.eval()
+
+        return loop
 
     def seeded(self, seed: int) -> AbstractContextManager[None]:
         """The global generators under a seed."""
