@@ -1,5 +1,6 @@
 """Cross-validation of one learner, or of several on the same folds and draws."""
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -29,6 +30,7 @@ def cross_validate(
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    cache: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Estimate a learner's error on future data, with a confidence interval.
 
@@ -53,8 +55,10 @@ def cross_validate(
             maximum likelihood on one fit to all the data.
         confidence: The level of the intervals.
         seed: Fixes the folds, the fits and the draws.
-        n_jobs: joblib workers, for learners other than `NetLearner`. It does not change the result.
+        n_jobs: joblib workers, each of which trains on one thread. It does not change the result.
         progress: Whether to show progress bars; by default, on a terminal or in a notebook.
+        cache: A folder that keeps each finished fit's scores. A run that was stopped goes on where
+            it was, and other metrics or more pairs cost only the new fits.
 
     Example:
         >>> from sklearn.neighbors import KNeighborsRegressor
@@ -81,6 +85,7 @@ def cross_validate(
         confidence=confidence,
         n_jobs=n_jobs,
         progress=progress,
+        cache=cache,
     )
     outcomes = run_study(study, {"": as_candidate(study, learner)}, method, pairs, generator)
     return report(study, outcomes)[""]
@@ -102,6 +107,7 @@ def compare(
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    cache: str | os.PathLike[str] | None = None,
 ) -> Comparison:
     """Rank named learners by the first metric, on the same folds, generator and draws.
 
@@ -136,6 +142,7 @@ def compare(
         confidence=confidence,
         n_jobs=n_jobs,
         progress=progress,
+        cache=cache,
     )
     candidates = {
         name: as_candidate(study, learner, f"learners[{name!r}]")

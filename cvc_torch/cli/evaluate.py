@@ -76,6 +76,7 @@ def run(args: argparse.Namespace) -> None:
             confidence=args.confidence,
             seed=args.seed,
             n_jobs=args.jobs,
+            cache=args.cache,
         )
     title = f"{sample.target.name}, predicted by the {args.model} model"
     output.deliver(_with_names(result, sample.target), title, notes, args)
@@ -150,9 +151,15 @@ def _add_model(group: argparse._ArgumentGroup) -> None:
         ("--folds", 2, 10, "random folds (default: 10)"),
         ("--pairs", 1, None, "bootstrap pairs; more cut simulation noise (default: one per fold)"),
         ("--seed", 0, 0, "fixes the folds, the fits and the draws (default: 0)"),
-        ("--jobs", 1, None, "processes for glmm and boost; the result is the same (default: 1)"),
+        ("--jobs", 1, None, "worker processes; the result is the same (default: 1)"),
     ):
         group.add_argument(flag, type=_whole(least), default=default, metavar="N", help=meaning)
+    group.add_argument(
+        "--cache",
+        metavar="DIR",
+        help="keep finished fits in this folder, so that a run that was stopped, or one with "
+        "other metrics or more pairs, does not repeat them",
+    )
 
 
 def _add_estimate(group: argparse._ArgumentGroup) -> None:

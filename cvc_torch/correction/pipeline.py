@@ -21,17 +21,19 @@ from cvc_torch.effects.folds import Fold
 from cvc_torch.exceptions import FitError
 from cvc_torch.families import on_arrays
 from cvc_torch.inputs import Rows, check_choice, check_integer
+from cvc_torch.learners.cache.store import open_cache
 from cvc_torch.learners.capabilities import NeuralLearner, offers
 from cvc_torch.learners.glmm.fit import check_model
+from cvc_torch.learners.progress import progress_bar
 from cvc_torch.learners.protocol import Fit, Problem, Scores
 from cvc_torch.learners.running import (
     NOT_FINITE,
     as_learner,
     check_learner,
-    progress_bar,
     require_finite,
     run_fits,
 )
+from cvc_torch.learners.shipping.shipment import sending_once
 from cvc_torch.metrics.base import RANK
 from cvc_torch.metrics.resolving import own_loss
 from cvc_torch.seeding import derive_seed
@@ -63,6 +65,7 @@ class Outcome:
     from_features: bool = False
 
 
+@sending_once()
 def run_study(
     study: Study, learners: Mapping[str, Candidate], method: str, pairs: int | None, generator: Any
 ) -> dict[str, Outcome]:
@@ -114,7 +117,9 @@ def run_study(
 def as_candidate(study: Study, learner: Any, name: str = "learner") -> Candidate:
     """The learner on this data, once it has accepted it."""
     learner = as_learner(learner, name)
-    return Candidate(learner, study.problem, study.y, check_learner(learner, study.problem))
+    cautions = check_learner(learner, study.problem)
+    cache = open_cache(study.cache, learner, study.problem, name)
+    return Candidate(learner, study.problem, study.y, cautions, cache)
 
 
 def check_source(study: Study, generator: Any, learners: Sequence[Any]) -> Source:
@@ -205,14 +210,18 @@ def _validate(
 ) -> tuple[Evidence, dict[str, Sequence[str | None]]]:
     """Fit the ordinary and the blocked folds, as one list."""
     reference, unleaky = None, study.blocked if study.leaky else study.folds
-    if RANK in study.problem.reads and unleaky:
+    # The fits are the same for any metrics, so that stored ones serve a later call.
+    if unleaky and (study.problem.family.has_classes or RANK in study.problem.reads):
         reference = reference_rows(unleaky, study.y, study.problem.seed)
     own_reference, count = None if study.leaky else reference, len(study.folds)
     fits = _fits(study, study.folds, "fit", own_reference)
-    embed = source is None and pairs > 0 and embeds(study)
+    may_draw = (source is None and pairs > 0) or candidate.cache is not None
+    embed = may_draw and embeds(study)
     fits += _fits(study, study.blocked, "blocked fit", reference, embed)
     with _stage(study, "Cross-validation", len(fits)) as problem:
-        scores = run_fits(candidate.learner, problem, fits)
+        scores = run_fits(candidate.learner, problem, fits, candidate.cache)
+    if RANK not in study.problem.reads:
+        reference = own_reference = None
     troubles: dict[str, Sequence[str | None]] = {}
     for kind, part in (("cross-validation", scores[:count]), ("blocked", scores[count:])):
         require_finite(part, kind)
@@ -276,7 +285,7 @@ def _fits(
 
 def _run(study: Study, candidate: Candidate, stage: str, fits: Sequence[Fit]) -> list[Scores]:
     with _stage(study, stage, len(fits)) as problem:
-        scores = run_fits(candidate.learner, problem, fits)
+        scores = run_fits(candidate.learner, problem, fits, candidate.cache)
     require_finite(scores, stage.lower())
     return scores
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from cvc_torch.effects.fold_checks import are_random
 from cvc_torch.effects.folds import Fold, leaks, ordinary_folds, training_size
 from cvc_torch.families import Labels, as_family
 from cvc_torch.inputs import Floats, Inputs, check_inputs, check_length, check_positive, count_rows
+from cvc_torch.learners.cache.store import check_folder
 from cvc_torch.learners.protocol import Problem
 from cvc_torch.learners.running import check_run_options
 from cvc_torch.metrics.base import Measure
@@ -29,6 +31,7 @@ class Study:
         leaky: Whether a fold trains on a new unit that it tests.
         random: Whether leaky `folds` are a random split, which forbids blocked ones nothing.
         warnings: Doubts about the arguments.
+        cache: The folder for finished fits.
     """
 
     problem: Problem
@@ -41,6 +44,7 @@ class Study:
     confidence: float
     progress: bool | None
     warnings: list[str]
+    cache: Path | None = None
 
     @classmethod
     def checked(
@@ -56,10 +60,11 @@ class Study:
         confidence: float = 0.95,
         n_jobs: int | None = None,
         progress: bool | None = None,
+        cache: Any = None,
     ) -> "Study":
         """Check everything that does not depend on the learner, and cut the folds."""
         check_run_options(seed, n_jobs, progress)
-        confidence = check_confidence(confidence)
+        confidence, folder = check_confidence(confidence), check_folder(cache)
         X, family = check_inputs(X, y), as_family(family)
         labels = family.encode(y)
         family = family.for_labels(labels)
@@ -87,7 +92,17 @@ class Study:
         )
         warnings = check_indexes(effects, X=X, y=y, cv=cv)
         return cls(
-            problem, labels, measures, folds, blocked, leaky, random, confidence, progress, warnings
+            problem,
+            labels,
+            measures,
+            folds,
+            blocked,
+            leaky,
+            random,
+            confidence,
+            progress,
+            warnings,
+            folder,
         )
 
     @property

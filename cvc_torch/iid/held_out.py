@@ -21,13 +21,13 @@ from cvc_torch.inputs import (
     count_rows,
 )
 from cvc_torch.learners.preprocessed import Preprocessed
+from cvc_torch.learners.progress import progress_bar
 from cvc_torch.learners.protocol import Fit, Learner, Problem
 from cvc_torch.learners.running import (
     as_learner,
     check_learner,
     check_run_options,
     describe_trouble,
-    progress_bar,
     require_finite,
     run_fits,
 )

@@ -13,7 +13,7 @@ from cvc_torch.iid.held_out import ClosedForm, LeftOut, prepare_task, refitting,
 from cvc_torch.iid.ties import are_tied, merge_ties, rounding_scale
 from cvc_torch.iid.tournament_result import Tournament
 from cvc_torch.inputs import Floats, Inputs, Rows, check_integer
-from cvc_torch.learners.running import progress_bar
+from cvc_torch.learners.progress import progress_bar
 
 _MAX_CLOSED_FORM_FITS = 10**10
 _BLOCK_PAIRS = 2**15

@@ -7,12 +7,13 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol
 
 import torch
-from joblib import Parallel, delayed, effective_n_jobs
+from joblib import Parallel, delayed, effective_n_jobs, parallel_config
 from joblib.parallel import LokyBackend, get_active_backend
 
 from cvc_torch.exceptions import CorrectionWarning
@@ -36,7 +37,7 @@ class Fitter(Protocol):
     """A learner that is set up for one problem on one device."""
 
     def chunks(self, fits: Sequence[Fit]) -> Iterator[Chunk]:
-        """The fits to train together. Taking whole chunks away must leave the others as they are."""
+        """The fits to train together. Taking a chunk away must leave the others as they are."""
         ...
 
     def scores(self, fits: list[Fit]) -> list[Scores]:
@@ -164,7 +165,9 @@ class _Run:
         """Train in this process the chunks that have no scores yet."""
         for chunk in (chunk for chunk in self._chunks if chunk[0] not in self.results):
             fits = self._members(chunk)
-            with isolated(fits[0].seed):
+            # An estimator must not take the workers that were configured for the fits.
+            inner = parallel_config(n_jobs=1) if self._learner._travels else nullcontext()
+            with isolated(fits[0].seed), inner:
                 scores = self._fitter.scores(fits)
             self._record(chunk, scores)
 
@@ -220,7 +223,8 @@ def _train_chunk(
 ) -> tuple[Chunk, list[Scores]]:
     # Opening may import libraries, whose threads have to be limited too.
     learner, problem = shipment.open()
-    with isolated(problem.seed), switches.applied():
+    # Tasks of an estimator's own could wait for threads that wait for their turn here.
+    with isolated(problem.seed), switches.applied(), parallel_config("sequential"):
         fitter = learner._fitter(problem, device)
         with isolated(fits[0].seed):
             scores = fitter.scores(fits)

@@ -14,6 +14,7 @@ from sklearn.utils import get_tags
 
 from cvc_torch.families import Gaussian
 from cvc_torch.inputs import Floats, Inputs, as_numeric, check_flag, count_rows, to_numpy
+from cvc_torch.learners.cache.context import Builder
 from cvc_torch.learners.capabilities import LinearLearner, NeuralLearner, TrainedNet, offers
 from cvc_torch.learners.glmm.estimator import GLMM
 from cvc_torch.learners.glmm.fit import is_active
@@ -38,7 +39,7 @@ from cvc_torch.seeding import seeded_globals
 # Transformed rows wait for the learner until they take this much memory.
 _WAITING_BYTES = 2**28
 # The size of a chunk, for a learner that may gain from several fits but cannot say how many.
-_FITS_AT_ONCE = 20
+_FITS_AT_ONCE, _STACKED_GLMM_ROWS = 20, 2000
 
 
 @runtime_checkable
@@ -177,6 +178,9 @@ class Preprocessed(ChunkedLearner):
             return self._inner._travels
         return type(self._inner) in (GLMM, GPBoostLearner)
 
+    def _built(self) -> Any:
+        return self._inner._built() if isinstance(self._inner, Builder) else None
+
     def _on(self, device: Device) -> "Preprocessed":
         moved = copy.copy(self)
         if has_own_chunks(self._inner):
@@ -249,6 +253,7 @@ class _TransformingFitter:
         stacks = isinstance(inner, NetLearner) and outer._travels
         if stacks and not outer._supervised:
             return inner._fitter(outer._whole(self.problem), self.device).chunks(fits)
+        stacks |= isinstance(inner, GLMM) and count_rows(self.problem.X) <= _STACKED_GLMM_ROWS
         size = _FITS_AT_ONCE if stacks or not outer._travels else 1
         positions = list(range(len(fits)))
         return (positions[start : start + size] for start in positions[::size])

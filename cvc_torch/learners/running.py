@@ -1,17 +1,19 @@
 """Handing fits to any learner, and checking what comes back."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
+from joblib import effective_n_jobs
 
 from cvc_torch.exceptions import FitError
 from cvc_torch.families import Family, on_arrays
 from cvc_torch.inputs import Floats, check_flag, check_integer, to_numpy
+from cvc_torch.learners.cache.store import FitCache
+from cvc_torch.learners.parallel import Chunk, ChunkedLearner, Finished, has_own_chunks, run_chunks
 from cvc_torch.learners.protocol import Fit, Learner, Problem, Scores
 from cvc_torch.learners.scikit_learn import ScikitLearner
 from cvc_torch.seeding import seeded_globals
@@ -68,32 +70,44 @@ def check_learner(learner: Learner, problem: Problem) -> list[str]:
         return list(learner.check(problem) or [])
 
 
-@contextmanager
-def progress_bar(stage: str, fits: int, show: bool | None) -> Iterator[Callable[[float], object]]:
-    """Yield a function that advances a bar on stderr; `show=None` means on a terminal only."""
-    with tqdm(
-        desc=stage,
-        total=fits,
-        disable=None if show is None else not show,
-        delay=1 if show is None else 0,
-        leave=False,
-        bar_format="{desc}: {percentage:3.0f}%|{bar}| {n:.0f}/{total} fits [{elapsed}<{remaining}]",
-    ) as bar:
-        yield lambda done: bar.update(min(done, fits - bar.n))
-
-
-def run_fits(learner: Learner, problem: Problem, fits: Sequence[Fit]) -> list[Scores]:
+def run_fits(
+    learner: Learner, problem: Problem, fits: Sequence[Fit], cache: FitCache | None = None
+) -> list[Scores]:
     """The learner's scores for each fit, checked for shape and screened for trouble."""
     with seeded_globals(problem.seed):
-        outputs = list(learner.fit_predict(problem, fits))
-    name = type(learner).__name__
+        if cache is None:
+            scores = _checked(learner, problem, fits, learner.fit_predict(problem, fits))
+        else:
+            scores = cache.scores(problem, fits, partial(_in_chunks, learner))
+    return [screen(own, problem.family, fit.labels) for fit, own in zip(fits, scores, strict=True)]
+
+
+def _in_chunks(learner: Learner, problem: Problem, fits: Sequence[Fit], finished: Finished) -> None:
+    """Report scores as they come. A learner without chunks gets one fit for each worker."""
+
+    def report(chunk: Chunk, outputs: Iterable[Any]) -> None:
+        finished(chunk, _checked(learner, problem, [fits[i] for i in chunk], outputs))
+
+    if isinstance(learner, ChunkedLearner) and has_own_chunks(learner):
+        run_chunks(learner, problem, fits, report)
+        return
+    size = effective_n_jobs(problem.n_jobs)
+    for start in range(0, len(fits), size):
+        own = fits[start : start + size]
+        report(list(range(start, start + len(own))), learner.fit_predict(problem, own))
+
+
+def _checked(
+    learner: Learner, problem: Problem, fits: Sequence[Fit], returned: Iterable[Any]
+) -> list[Scores]:
+    name, outputs = type(learner).__name__, list(returned)
     if len(outputs) != len(fits):
         raise ValueError(f"{name}.fit_predict returned {len(outputs)} results for {len(fits)} fits")
     checked = []
     for fit, output in zip(fits, outputs, strict=True):
         scores = output if isinstance(output, Scores) else Scores(to_numpy(output))
         values = _link_scores(name, scores.values, len(fit.test), problem.family)
-        checked.append(screen(replace(scores, values=values), problem.family, fit.labels))
+        checked.append(replace(scores, values=values))
     return checked
 
 

@@ -41,7 +41,7 @@ def check_options(options: Any) -> None:
     listed = isinstance(devices, list | tuple) and {type(index) for index in devices} == {int}
     if devices != 1 and not listed:
         raise ValueError(
-            f"trainer must use one device for each fit, got devices={devices!r}; n_jobs adds "
+            f"trainer must give each fit one device, got devices={devices!r}; n_jobs adds "
             "workers, and a list such as devices=[0, 1] spreads the fits over those devices"
         )
     if listed and len(devices) > 1 and options.get("accelerator", "cpu") == "cpu":

@@ -7,8 +7,8 @@ from cvc_torch.correction.held_out import HeldOut
 from cvc_torch.correction.methods.base import Candidate
 from cvc_torch.correction.pipeline import Source, choose_generator, embeds
 from cvc_torch.correction.tracking import BlockedEpochs, read_epochs
+from cvc_torch.learners.progress import progress_bar
 from cvc_torch.learners.protocol import Scores
-from cvc_torch.learners.running import progress_bar
 from cvc_torch.lightning.context import Context
 from cvc_torch.seeding import derive_seed
 

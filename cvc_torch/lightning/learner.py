@@ -163,6 +163,9 @@ class LightningLearner(ChunkedLearner):
     def _devices(self) -> Sequence[Device]:
         return devices_of(self.trainer)
 
+    def _built(self) -> Any:
+        return self.make_module()
+
     def _on(self, device: Device) -> "LightningLearner":
         return (
             self if device is None else replace(self, trainer={**self.trainer, "devices": [device]})

@@ -12,6 +12,7 @@ from cvc_torch.correction.bootstrap import Pair
 from cvc_torch.correction.simulator import Simulator
 from cvc_torch.effects.folds import Fold
 from cvc_torch.inputs import Floats
+from cvc_torch.learners.cache.store import FitCache
 from cvc_torch.learners.capabilities import TrainedNet
 from cvc_torch.learners.protocol import Fit, Learner, Problem, Scores
 from cvc_torch.learners.running import require_finite, screen
@@ -26,6 +27,7 @@ class Candidate:
     problem: Problem
     y: Floats
     warnings: Sequence[str] = ()
+    cache: FitCache | None = None
 
     @property
     def full_fit(self) -> Fit:

@@ -1,11 +1,15 @@
 """Twins that start from the all-data weights and train for a few epochs."""
 
-from cvc_torch.correction.methods.refit import Refit
+from collections.abc import Sequence
+
+from cvc_torch.correction.bootstrap import Pair
+from cvc_torch.correction.methods.base import Method
 from cvc_torch.learners.capabilities import NeuralLearner, offers
-from cvc_torch.learners.protocol import Learner
+from cvc_torch.learners.protocol import Learner, Problem, Scores
+from cvc_torch.learners.running import run_fits
 
 
-class HotStart(Refit):
+class HotStart(Method):
     """A few epochs memorise less than a full run, so this understates the bias."""
 
     name = "hot_start"
@@ -16,5 +20,11 @@ class HotStart(Refit):
     def suits(cls, learner: Learner) -> bool:
         return offers(learner, NeuralLearner)
 
-    def twin_learner(self) -> Learner:
-        return self.candidate.net.hot_start()
+    def twin_scores(self, problem: Problem, pairs: Sequence[Pair]) -> list[Scores]:
+        candidate, fits = self.candidate, [fit for pair in pairs for fit in pair.fits()]
+        cache = candidate.cache and candidate.cache.derived(self.name)
+        # Weights are not stored, so the all-data net is trained only if a twin is missing.
+        stored = cache is not None and cache.holds(fits)
+        return run_fits(
+            candidate.learner if stored else candidate.net.hot_start(), problem, fits, cache
+        )

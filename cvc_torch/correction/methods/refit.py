@@ -18,11 +18,6 @@ class Refit(Method):
     def suits(cls, learner: Learner) -> bool:
         return True
 
-    def twin_learner(self) -> Learner:
-        """The learner that trains on the twins."""
-        return self.candidate.learner
-
     def twin_scores(self, problem: Problem, pairs: Sequence[Pair]) -> list[Scores]:
-        return run_fits(
-            self.twin_learner(), problem, [fit for pair in pairs for fit in pair.fits()]
-        )
+        fits = [fit for pair in pairs for fit in pair.fits()]
+        return run_fits(self.candidate.learner, problem, fits, self.candidate.cache)

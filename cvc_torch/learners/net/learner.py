@@ -83,6 +83,9 @@ class NetLearner(Settings, ChunkedLearner):
     def _devices(self) -> Sequence[Device]:
         return as_devices(self.device)
 
+    def _built(self) -> Any:
+        return self.make_net()
+
     def _on(self, device: Device) -> "NetLearner":
         return replace(self, device=as_devices(device)[0])
 

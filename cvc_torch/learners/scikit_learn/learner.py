@@ -43,7 +43,7 @@ from cvc_torch.metrics.base import CLASS, MEAN, RANK
 from cvc_torch.metrics.named import by_name
 
 ONE_CLASS = "had one label only among their training rows and predicted a constant"
-_OWN_RULE = (
+OWN_RULE = (
     "predict classes by a rule of their own, whereas the metrics take the most probable class "
     "(of two, they cut at a probability of 0.5)"
 )
@@ -172,7 +172,7 @@ def _class_scores(
     if trouble is None and CLASS in problem.reads and hasattr(model, "predict"):
         some = slice(_CHECKED_ROWS)
         if predicts_otherwise(model, rows(fit.test[some]), scores[some], coding):
-            trouble = _OWN_RULE
+            trouble = OWN_RULE
     return Scores(scores, trouble)
 
 
