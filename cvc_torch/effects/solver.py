@@ -1,7 +1,9 @@
-"""Solving (I + Rᵀ W R) x = b for a sparse root R, by conjugate gradients unless it is small."""
+"""Solving (I + Rᵀ W R) x = b for a sparse root R, directly if cheap, else by iteration."""
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
 
 from cvc_torch.exceptions import FitError
 from cvc_torch.inputs import Floats
@@ -10,6 +12,7 @@ _TOLERANCE = 1e-9
 _MAX_ITERATIONS = 5000
 # With rows this narrow, forming Rᵀ W R once is cheaper than multiplying by R at every step.
 _NARROW_ROW = 16
+_SMALL_BLOCK = 32
 # Up to this many multiplications, a dense solve costs less than the overhead of iterating.
 _DIRECT_WORK = 4_000_000
 # Beside larger entries, rounding would lose the identity that keeps the matrix regular.
@@ -28,6 +31,9 @@ def solve_effects(root: sparse.csr_array, weights: Floats, right: Floats) -> Flo
     gram = None
     if weights.shape[1] == 1 and root.nnz <= _NARROW_ROW * root.shape[0]:
         gram = transposed @ (sparse.diags_array(weights[:, 0]) @ root)
+        if gram.shape[0] and gram.max() < _LARGEST_ENTRY and _has_small_blocks(gram):
+            matrix = sparse.csc_array(gram + sparse.eye_array(gram.shape[0]))
+            return splu(matrix, "NATURAL", diag_pivot_thresh=0, panel_size=1).solve(right)
 
     solution, residual = np.zeros_like(right), right.copy()
     direction = residual / diagonal
@@ -48,6 +54,11 @@ def solve_effects(root: sparse.csr_array, weights: Floats, right: Floats) -> Flo
         "the equations for the random effects did not converge: their variances are too large "
         "beside the noise"
     )
+
+
+def _has_small_blocks(gram: sparse.csc_array) -> bool:
+    """Whether the unknowns fall into small independent sets, so that a factor stays sparse."""
+    return np.bincount(connected_components(gram, directed=False)[1]).max() <= _SMALL_BLOCK
 
 
 def _column_dots(first: Floats, second: Floats) -> Floats:
