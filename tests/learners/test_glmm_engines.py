@@ -6,7 +6,7 @@ from scipy import optimize, stats
 
 import cvc_torch as cvc
 from cvc_torch.families import as_family, on_arrays
-from cvc_torch.learners.glmm import field
+from cvc_torch.learners.glmm import adaptive, field
 from cvc_torch.learners.glmm import fit as fitting
 from cvc_torch.learners.glmm.fit import Sample, fit_samples
 from tests.helpers import clustered
@@ -111,3 +111,25 @@ def test_a_fit_does_not_depend_on_the_others_in_its_stack(family, crossed):
         (alone,) = cvc.GLMM().fit_predict(problem, [fit])
         assert alone.trouble == together.trouble
         np.testing.assert_allclose(alone.values, together.values, rtol=1e-6, atol=1e-6)
+
+
+def test_a_large_sample_is_fitted_alike_in_pieces(monkeypatch):
+    data = clustered(clusters=30)
+    # The first cluster is longer than a piece.
+    sample = Sample(data.X, 1.0 * data.bernoulli, [cvc.Clusters(data.group.clip(min=12))])
+    (whole,) = fit_samples([sample], cvc.Bernoulli())
+    monkeypatch.setattr(adaptive, "_CACHED_ROWS", 25)
+    for fit in fit_samples([sample], cvc.Bernoulli()) + fit_samples([sample] * 2, cvc.Bernoulli()):
+        np.testing.assert_allclose(parameters(fit), parameters(whole), atol=1e-8)
+
+
+@pytest.mark.parametrize("known", [None, 50.0])
+def test_crossed_labels_without_noise_are_left_to_gpboost(known):
+    data, rng = clustered(clusters=10, days=4), np.random.default_rng(0)
+    y = data.fixed + rng.normal(size=10)[data.group] + rng.normal(size=4)[data.day]
+    sample = Sample(data.X, y, [cvc.Clusters(data.group), cvc.Clusters(data.day, variance=known)])
+    found, expected = (
+        fit_samples([sample], cvc.Gaussian(), by_gpboost=b)[0] for b in (False, True)
+    )
+    assert found.trouble is None
+    np.testing.assert_allclose(parameters(found), parameters(expected))

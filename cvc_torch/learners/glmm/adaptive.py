@@ -22,7 +22,7 @@ from cvc_torch.learners.glmm.stack import Stack
 from cvc_torch.nn.quadrature import adapted_rule, normal_rule, posterior_modes
 
 _STARTING_ROWS, _STARTING_CLUSTERS = 10_000, 200
-_CACHED_ENTRIES = 2**14
+_CACHED_ENTRIES, _CACHED_ROWS = 2**14, 2**15
 
 # A member's design, labels, offset and clusters.
 _Rows = tuple[Floats, Floats, Floats, Rows]
@@ -82,6 +82,14 @@ def _some_clusters(rows: _Rows) -> _Rows:
     return design[some], y[some], offset[some], clusters[some] // stride
 
 
+def _pieces(rows: _Rows) -> list[_Rows]:
+    """Runs of whole clusters that fit in the cache, so that time grows only as the rows do."""
+    design, y, offset, clusters = rows
+    firsts = np.unique(np.searchsorted(clusters, clusters[::_CACHED_ROWS]))
+    runs = (slice(*ends) for ends in pairwise([*firsts, len(y)]))
+    return [(design[run], y[run], offset[run], clusters[run] - clusters[run.start]) for run in runs]
+
+
 def _nodes_for(width: float) -> int:
     """The wider an intercept's posterior on the score's scale, the less Gaussian it can be."""
     return 7 if width < 0.7 else 15 if width < 1.3 else 31 if width < 2 else 75
@@ -91,27 +99,34 @@ class _Members:
     """The likelihoods of some members, which remember their last modes and posterior widths."""
 
     def __init__(self, rows: Sequence[_Rows], family: Family) -> None:
-        self._rows, self._family = rows, family
-        self._modes = [np.zeros(own[3][-1] + 1) for own in rows]
+        self._pieces, self._family = list(map(_pieces, rows)), family
+        self._modes = [[np.zeros(piece[3][-1] + 1) for piece in own] for own in self._pieces]
         self.widths = np.zeros(len(rows))
 
     def at(self, nodes: int, group: Rows, positions: Rows, parameters: Floats) -> Point:
         """The log-likelihood, gradient and observed information of the members group[positions]."""
         members = group[positions]
-        joined = _Clusters([self._rows[i] for i in members], self._family)
-        start = np.concatenate([self._modes[i] for i in members])
-        point, modes, spreads = joined.at(parameters, nodes, start)
-        for i, own, value, sigma in zip(
-            members, joined.clusters_of, point.value, parameters[:, -1], strict=True
-        ):
-            if math.isfinite(value):
-                self._modes[i] = modes[own]
-                self.widths[i] = sigma * np.sort(spreads[own])[9 * len(modes[own]) // 10]
-        return point
+        counts = np.array([len(self._pieces[i]) for i in members])
+        pieces = [piece for i in members for piece in self._pieces[i]]
+        starts = [own for i in members for own in self._modes[i]]
+        repeated, points, modes, spreads = parameters.repeat(counts, axis=0), [], [], []
+        # Small members are taken all together, and a large one a piece at a time.
+        for some in (slice(i, i + len(members)) for i in range(0, len(pieces), len(members))):
+            joined = _Clusters(pieces[some], self._family)
+            point, mode, spread = joined.at(repeated[some], nodes, np.concatenate(starts[some]))
+            points.append(point)
+            modes += [mode[own] for own in joined.clusters_of]
+            spreads += [spread[own] for own in joined.clusters_of]
+        total = Point.sums(points, firsts := counts.cumsum() - counts)
+        for k in np.flatnonzero(np.isfinite(total.value)):
+            own = slice(firsts[k], firsts[k] + counts[k])
+            self._modes[members[k]], ordered = modes[own], np.sort(np.concatenate(spreads[own]))
+            self.widths[members[k]] = parameters[k, -1] * ordered[9 * len(ordered) // 10]
+        return total
 
 
 class _Clusters:
-    """The clusters of some members, end to end.
+    """The clusters of some members, or pieces of them, end to end.
 
     Given its nodes z, the model is a mixture of GLMs with z as one more covariate.
     """

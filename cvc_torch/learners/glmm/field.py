@@ -8,12 +8,12 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-import torch
 from scipy.linalg import blas, lapack
 from scipy.spatial.distance import cdist
 
 from cvc_torch.effects.base import Effect
 from cvc_torch.effects.geometry import rows_by_block
+from cvc_torch.effects.kernels import Kernel
 from cvc_torch.effects.spatial import Spatial
 from cvc_torch.families import Family, on_arrays
 from cvc_torch.inputs import Floats, Rows
@@ -31,7 +31,7 @@ _DIFFERENCE = 1e-6
 # Smaller correlations would make subnormal numbers, on which arithmetic is slow.
 _LEAST_CORRELATION = 1e-20
 
-Correlation = Callable[[torch.Tensor], torch.Tensor]
+Correlation = Callable[[Floats], Floats]
 
 
 def is_one_field(effects: Sequence[Effect]) -> bool:
@@ -84,7 +84,7 @@ class _Tiles:
     """The product of some tiles' likelihoods. `position` is that of σ, which the range follows."""
 
     def __init__(self, scaling: Scaling, field: Spatial, tiles: Sequence[Rows]) -> None:
-        self._scaling, self._correlation = scaling, field.kernel.correlation
+        self._scaling, self._correlation = scaling, _without_tail(field.kernel)
         self.position = scaling.origin.shape[1]
         columns, tiles = scaling.stack.rows_of(0), sorted(tiles, key=len)
         groups = [tiles[i : i + _TILES_AT_ONCE] for i in range(0, len(tiles), _TILES_AT_ONCE)]
@@ -121,10 +121,8 @@ class _Tiles:
         )
 
     def _at(self, parameters: Floats, unit: float) -> Point:
-        points = (fit.point() for fit in self._fits(parameters, unit))
-        parts = zip(*((own.value, own.gradient, own.information) for own in points), strict=True)
-        total = Point(*(np.concatenate(own).sum(axis=0)[None] for own in parts))
-        return self._scaling.in_sigmas(total, parameters)
+        points = [fit.point() for fit in self._fits(parameters, unit)]
+        return self._scaling.in_sigmas(Point.sums(points, np.zeros(1, np.intp)), parameters)
 
     def _fits(self, parameters: Floats, unit: float) -> Iterator[Laplace]:
         sigma, log_range = parameters[0, self.position : self.position + 2]
@@ -136,6 +134,14 @@ class _Tiles:
             yield fit
 
 
+def _without_tail(kernel: type[Kernel]) -> Correlation:
+    """The kernel's correlation on arrays, held constant from where it stays negligible."""
+    grid = np.append(np.geomspace(1, 1e3, 100), np.inf)
+    matters = np.abs(on_arrays(kernel.correlation, grid[:-1])) > _LEAST_CORRELATION
+    reach = grid[np.flatnonzero(matters).max(initial=-1) + 1]
+    return lambda distances: on_arrays(kernel.correlation, np.minimum(distances, reach))
+
+
 class _Field:
     """K on b tiles, from their points in units of the range, shape (b, n, d)."""
 
@@ -144,11 +150,11 @@ class _Field:
         for own, distances in zip(points, self._distances, strict=True):
             cdist(own, own, out=distances)
         self._correlation, self.variance = correlation, variance
-        self.correlations = self._correlations(self._distances)
+        self.correlations = self._correlation(self._distances)
 
     def range_slopes(self) -> Floats:
         """The derivative of the correlations in the logarithm of the range."""
-        slopes = self._correlations(self._distances * (1 - _DIFFERENCE)) - self.correlations
+        slopes = self._correlation(self._distances * (1 - _DIFFERENCE)) - self.correlations
         slopes /= _DIFFERENCE
         return slopes
 
@@ -157,9 +163,6 @@ class _Field:
 
     def given(self, weights: Floats) -> "_FieldPosterior":
         return _FieldPosterior(self, weights)
-
-    def _correlations(self, distances: Floats) -> Floats:
-        return on_arrays(lambda d: self._correlation(d).clamp(min=_LEAST_CORRELATION), distances)
 
 
 class _FieldPosterior:

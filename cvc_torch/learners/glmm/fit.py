@@ -224,22 +224,21 @@ def _solve(
                 for s, y in zip(solutions, labels, strict=True)
             ]
         members = np.flatnonzero(~fixed & (engine != "independent")).tolist()
-        own, rough = [effects[i] for i in members], [solutions[i] for i in members]
+        mixed: dict[int, Solution] = {}
         if engine == "grouped" and members:
-            mixed = fit_grouped(stack.take(np.array(members)), family, own, rough, last_gain)
-        elif engine == "field":
-            reach = start[0].range if start else None
-            mixed = [
-                fit_field(stack.only(i), family, effects[i][0], solutions[i], reach, last_gain)
-                for i in members
-            ]
-        else:
-            mixed = [
-                fit_gpboost(*stack.rows_of(i), family, effects[i], solutions[i].coefficients, start)
-                for i in members
-            ]
-        for i, solution in zip(members, mixed, strict=True):
-            solutions[i] = solution
+            own, rough = [effects[i] for i in members], [solutions[i] for i in members]
+            found = fit_grouped(stack.take(np.array(members)), family, own, rough, last_gain)
+            mixed = dict(zip(members, found, strict=True))
+        for i in members:
+            glm, reach = solutions[i], start[0].range if start else None
+            if engine == "field":
+                mixed[i] = fit_field(stack.only(i), family, effects[i][0], glm, reach, last_gain)
+            # GPBoost also takes over where our own search fails, as it does without noise.
+            if i not in mixed or _trouble(mixed[i], effects[i], family, False) == NOT_CONVERGED:
+                mixed[i] = fit_gpboost(
+                    *stack.rows_of(i), family, effects[i], glm.coefficients, start
+                )
+            solutions[i] = mixed[i]
     apart = separated(stack, family, constants, solutions)
     return [
         (solution, _trouble(solution, own, family, is_separated))

@@ -17,11 +17,13 @@ from cvc_torch.learners.glmm.arguments import (
 )
 from cvc_torch.learners.glmm.gpboost_calls import calling_gpboost
 from cvc_torch.learners.glmm.ranges import candidate_ranges, range_ran_off
-from cvc_torch.learners.glmm.solution import LEAST_DISPERSION, Solution
+from cvc_torch.learners.glmm.solution import Solution
 
 _MAX_ITERATIONS = 500
 # Crossed effects fill a Cholesky factor in; past this many levels, iterations are much faster.
 _DENSE_LEVELS = 400
+# Below this share of the labels' variance, a residual variance means that there is no residual.
+_LEAST_DISPERSION = 1e-6
 # A variance below the first share of the dispersion is tried again from the second.
 _VANISHED, _RESTART = 1e-3, 0.02
 
@@ -145,7 +147,7 @@ def fit_gpboost(
     with calling_gpboost():
         solution = maximise()
         # With no residual the likelihood is unbounded, and the other variances are abandoned.
-        if family.has_dispersion and solution.dispersion < (floor := LEAST_DISPERSION * y.var()):
+        if family.has_dispersion and solution.dispersion < (floor := _LEAST_DISPERSION * y.var()):
             return maximise(dispersion=floor)
         vanished = _VANISHED * solution.dispersion
         pairs = zip(effects, solution.covariances, strict=True)

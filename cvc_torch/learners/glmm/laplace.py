@@ -19,7 +19,7 @@ from cvc_torch.effects.base import Covariance, Effect
 from cvc_torch.families import Family
 from cvc_torch.inputs import Floats
 from cvc_torch.learners.glmm.newton import MAX_SIGMA, Maximum, Point, Space
-from cvc_torch.learners.glmm.solution import LEAST_DISPERSION, Solution
+from cvc_torch.learners.glmm.solution import Solution
 from cvc_torch.learners.glmm.stack import Stack
 
 _MAX_STEPS = 60
@@ -28,6 +28,9 @@ _SETTLED = 3e-3
 # While no weight grows faster than exp, a move this long gains, as does log(1 + any length).
 _SAFE_MOVE = 1.5
 _DIFFERENCE = 1e-5
+# With less noise than this, beside the labels' or the effects' variance, K α loses its digits.
+_LEAST_NOISE = 1e-4
+_MOST_LOG_RANGE = 12.0
 
 
 class Posterior(Protocol):
@@ -160,7 +163,6 @@ class Scaling:
         coefficients = np.array([own.coefficients for own in rough])
         origin, unit = np.zeros_like(coefficients), np.array([own.dispersion for own in rough])
         share = 1 / (len(effects) + 1) if family.has_dispersion else 0.5
-        floor = LEAST_DISPERSION * stack.mean((stack.y - stack.mean(stack.y)[:, None]) ** 2) / unit
         if family.has_dispersion:
             residuals = (stack.y - stack.scores(coefficients)) / np.sqrt(unit)[:, None]
             stack = replace(stack, y=residuals, offset=np.zeros_like(residuals))
@@ -175,10 +177,12 @@ class Scaling:
             start = np.column_stack([start, np.full(len(stack), np.log(share))])
             free.append(True)
         is_sigma = np.isin(np.arange(len(free)) - origin.shape[1], range(len(effects)))
-        lower = np.full(start.shape, -np.inf)
+        upper = np.where(is_sigma, MAX_SIGMA, np.inf)
+        upper[origin.shape[1] + len(effects) :] = _MOST_LOG_RANGE
+        lower = -upper
         if family.has_dispersion:
-            lower[:, -1] = np.log(np.minimum(floor, 1e-2))
-        space = Space(np.array(free), is_sigma, lower, np.where(is_sigma, MAX_SIGMA, np.inf))
+            lower[-1] = np.log(_LEAST_NOISE / 2)
+        space = Space(np.array(free), is_sigma, lower, upper)
         return cls(stack, effects, family, origin, unit, scales, start, space)
 
     def in_sigmas(self, point: Point, parameters: Floats) -> Point:
@@ -194,12 +198,19 @@ class Scaling:
         return Point(np.where(finite, point.value, -np.inf), point.gradient * chain, information)
 
     def solutions(self, found: Maximum) -> list[Solution]:
-        """Each member's fit in the units of its data, without any range."""
+        """Each member's fit in the units of its data, without any range.
+
+        One with next to no noise does not count as converged.
+        """
         parameters, width = found.parameters, self.origin.shape[1]
         coefficients = self.origin + parameters[:, :width] * np.sqrt(self.unit)[:, None]
         variances = parameters[:, self.space.is_sigma] ** 2 * self.scales
         dispersion = self.unit * (np.exp(parameters[:, -1]) if self.family.has_dispersion else 1)
         values = found.value - self.stack.present.sum(axis=1) * np.log(self.unit) / 2
+        converged = found.converged
+        if self.family.has_dispersion:
+            signal = (parameters[:, self.space.is_sigma] ** 2).sum(axis=1).clip(min=1)
+            converged = converged & (dispersion / self.unit > _LEAST_NOISE * signal)
         return [
             Solution(
                 coefficients[member],
@@ -209,7 +220,7 @@ class Scaling:
                 ),
                 float(dispersion[member]),
                 float(values[member]),
-                bool(found.converged[member]),
+                bool(converged[member]),
             )
             for member in range(len(parameters))
         ]

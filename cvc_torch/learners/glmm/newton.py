@@ -1,7 +1,7 @@
 """Newton's method for several likelihoods at once, each taking the steps that it would alone."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,10 +26,16 @@ class Point:
     gradient: Floats
     information: Floats
 
+    @classmethod
+    def sums(cls, points: Sequence["Point"], firsts: Rows) -> "Point":
+        """With the points end to end, the sum from each of these positions to the next."""
+        parts = zip(*((own.value, own.gradient, own.information) for own in points), strict=True)
+        return cls(*(np.add.reduceat(np.concatenate(part), firsts) for part in parts))
+
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """What the parameters are. Each array has shape (k,), or (b, k) for the bounds.
+    """What the parameters are. Each array has shape (k,).
 
     Attributes:
         free: Which are estimated.
@@ -74,7 +80,6 @@ def maximise(
     first = likelihood(np.arange(count), parameters)
     value, gradient, information = first.value, first.gradient, first.information
     extra = np.zeros_like(information) + (0 if correction is None else correction)
-    lower, upper = (np.broadcast_to(bound, start.shape) for bound in (space.lower, space.upper))
     step, gain = np.zeros_like(start), np.zeros(count)
     steps, halvings = np.zeros(count, int), np.zeros(count, int)
     running, converged = np.isfinite(value), np.zeros(count, bool)
@@ -83,12 +88,12 @@ def maximise(
     def moved(members: Rows) -> Floats:
         target = parameters[members] + step[members]
         target = np.where(space.is_sigma, np.abs(target), target)
-        return np.where(space.free, target.clip(lower[members], upper[members]), target)
+        return np.where(space.free, target.clip(space.lower, space.upper), target)
 
     while True:
         new = np.flatnonzero(running & (halvings == 0))
         at, slope = parameters[new], gradient[new]
-        pinned = ((slope > 0) & (at >= upper[new])) | ((slope < 0) & (at <= lower[new]))
+        pinned = ((slope > 0) & (at >= space.upper)) | ((slope < 0) & (at <= space.lower))
         free = space.free & ~pinned
         step[new], gain[new] = _step(at, slope, information[new] + extra[new], free)
         # At σ = 0 the slope vanishes whatever the data, so only the curvature tells a maximum.
@@ -122,7 +127,7 @@ def maximise(
         converged |= (halvings == _MAX_HALVINGS) & (gain < 0.05)
         if not exact:
             # Laplace's method has no maximum worth finding once a σ presses on its bound.
-            pressing = space.free & space.is_sigma & (parameters >= upper) & (gradient > 0)
+            pressing = space.free & space.is_sigma & (parameters >= space.upper) & (gradient > 0)
             running &= ~pressing.any(axis=1)
         running &= (steps < max_steps) & (halvings < _MAX_HALVINGS)
 

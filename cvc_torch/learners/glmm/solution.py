@@ -7,8 +7,6 @@ from cvc_torch.inputs import Floats
 
 # On a link scale without units, a variance this large means that clusters all but fix the labels.
 HUGE_VARIANCE = 100.0
-# Below this share of the labels' variance, a residual variance means that there is no residual.
-LEAST_DISPERSION = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
