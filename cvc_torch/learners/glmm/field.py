@@ -26,7 +26,9 @@ from cvc_torch.learners.glmm.stack import Stack, padded
 _TILES_AT_ONCE = 16
 # The search starts on at least this many rows, and is believed if it finds at least this σ.
 _STARTING_ROWS, _CLEAR_SIGMA = 3000, 0.3
-_ROUGH_GAIN = 1e-2
+# On so many rows the likelihood is nearly quadratic, so a last step that gains this much leaves
+# about 1% of a standard error.
+_LARGE_GAIN = 0.03
 _DIFFERENCE = 1e-6
 # Smaller correlations would make subnormal numbers, on which arithmetic is slow.
 _LEAST_CORRELATION = 1e-20
@@ -64,14 +66,14 @@ def fit_field(
     if stride > 1:
         some = _Tiles(scaling, field, tiles[::stride])
         unit = some.best_range(ranges)
-        first = some.maximise(scaling.start, unit, _ROUGH_GAIN)
+        first = some.maximise(scaling.start, unit, _LARGE_GAIN)
         clear = field.variance is not None or first.parameters[0, whole.position] > _CLEAR_SIGMA
         if (
             first.converged[0]
             and clear
             and not range_ran_off(solution(first, unit), [field], family)
         ):
-            found = whole.maximise(first.parameters, unit, last_gain, stride * first.correction)
+            found = whole.maximise(first.parameters, unit, _LARGE_GAIN, stride * first.correction)
     if found is None:
         unit = whole.best_range(ranges)
         found = whole.maximise(scaling.start, unit, last_gain)
