@@ -95,13 +95,11 @@ def on_dask(rows, folder, expected, fits):
             try:
                 with traffic(client) as sent, joblib.parallel_config("dask"):
                     result = run(rows, log)
-                    # A worker that replaces the killed one may be sent X too.
-                    client.wait_for_workers(WORKERS)
             finally:
                 ended.set()
             print(
                 f"Dask, {name}: equal to the local result: {same(result, expected)}; "
-                f"{len(begun(log))} fits begun for {fits}, by {len(set(begun(log)))} processes; "
+                f"{len(begun(log))} fits begun for {fits}, {begun(log).count(str(os.getpid()))} of them here; "
                 f"traffic {sum(sent) / size / WORKERS:.2f} times X ({size / 1e6:.0f} MB) a worker",
                 flush=True,
             )

@@ -11,7 +11,6 @@ import torch
 from cvc_torch.inputs import Floats
 from cvc_torch.learners.net.feeder import check_dataset
 from cvc_torch.learners.net.last_layer import find_last_layer, layer_inputs
-from cvc_torch.learners.net.mixed.trainer import MixedTrainer
 from cvc_torch.learners.net.settings import Settings, as_devices
 from cvc_torch.learners.net.trainer import ChunkTrainer, Trained
 from cvc_torch.learners.parallel import Chunk, ChunkedLearner, Device, Fitter
@@ -97,8 +96,14 @@ class NetLearner(Settings, ChunkedLearner):
     def _trainer(self, problem: Problem, device: Device = None) -> Iterator[ChunkTrainer]:
         """A trainer on this device, by default the first."""
         own = as_devices(self.device if device is None else device)[0]
+        kind = ChunkTrainer
+        if self.mixed:
+            # It brings in the GLMM and scikit-learn, which would delay the start of every worker.
+            from cvc_torch.learners.net.mixed.trainer import MixedTrainer
+
+            kind = MixedTrainer
         with isolated(problem.seed), seeded_globals(problem.seed, own), _gradients_on():
-            yield (MixedTrainer if self.mixed else ChunkTrainer)(self, problem, self._start(), own)
+            yield kind(self, problem, self._start(), own)
 
     def _start(self) -> Trained | None:
         """The trained net that the fits go on from, if any."""
