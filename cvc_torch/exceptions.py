@@ -30,6 +30,10 @@ class FitWarning(CorrectionWarning):
     """
 
 
+class RunWarning(CorrectionWarning):
+    """The cache or the workers cannot be used. The result is sound, and does not record this."""
+
+
 class FitError(RuntimeError):
     """Fits failed so badly that no estimate can be given.
 

@@ -11,7 +11,7 @@ from typing import NoReturn
 from cvc_torch import __version__
 from cvc_torch.cli import demo, evaluate
 from cvc_torch.cli.messages import say
-from cvc_torch.exceptions import CorrectionWarning, FitError
+from cvc_torch.exceptions import CorrectionWarning, FitError, RunWarning
 
 __all__ = ["main"]
 
@@ -42,6 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             # Results carry these themselves.
             warnings.simplefilter("ignore", CorrectionWarning)
+            warnings.simplefilter("default", RunWarning)
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
             _COMMANDS[args.command][0].run(args)
         sys.stdout.flush()

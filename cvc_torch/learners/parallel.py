@@ -16,7 +16,7 @@ import torch
 from joblib import Parallel, delayed, effective_n_jobs, parallel_config
 from joblib.parallel import LokyBackend, get_active_backend
 
-from cvc_torch.exceptions import CorrectionWarning
+from cvc_torch.exceptions import RunWarning
 from cvc_torch.learners.process_state import Switches, isolated, single_thread
 from cvc_torch.learners.protocol import Fit, Problem, Scores
 from cvc_torch.learners.shipping.shipment import Shipment, ShippingError, sending_once
@@ -124,7 +124,7 @@ def run_chunks(
             warnings.warn(
                 f"The fits run in this process alone, because the learner or X cannot be copied "
                 f"to the workers ({error}). Mend that, or pass n_jobs=1.",
-                CorrectionWarning,
+                RunWarning,
                 stacklevel=2,
             )
     run.here()

@@ -99,7 +99,8 @@ def on_dask(rows, folder, expected, fits):
                 ended.set()
             print(
                 f"Dask, {name}: equal to the local result: {same(result, expected)}; "
-                f"{len(begun(log))} fits begun for {fits}, {begun(log).count(str(os.getpid()))} of them here; "
+                f"{len(begun(log))} fits begun for {fits}, "
+                f"{begun(log).count(str(os.getpid()))} of them here; "
                 f"traffic {sum(sent) / size / WORKERS:.2f} times X ({size / 1e6:.0f} MB) a worker",
                 flush=True,
             )

@@ -143,6 +143,8 @@ def test_any_change_is_refitted(tmp_path, monkeypatch):
         "import torch\nf = torch.eye(3).to_sparse() * {}",
         "import torch\nf = torch.ones(1).requires_grad_(); f.register_hook(lambda g: g * {})",
         "import types\nm = types.ModuleType('m'); m.x = {}\ndef f(): return m.x",
+        "import types\nm = types.ModuleType('m'); m.x, m.y = {}, 0\ng = lambda a: a.x\n"
+        "def f(): return m.y + g(m)",
         "import numpy\nf = numpy.random.default_rng({})",
         "import numpy\nf = numpy.array(['a', {}], object)",
         "import pandas\nf = pandas.DataFrame(dict(a=pandas.Categorical([{}]), b=['x']))",

@@ -39,6 +39,8 @@ def fingerprint_of(learner: Learner, problem: Problem) -> tuple[bytes, bool]:
             # A learner of the user's own is free to read any attribute of X, and the metrics.
             if foreign := _is_foreign(learner):
                 fingerprint.add(problem.X)
+            # This reads the user's modules, which may fail too, and completes the names.
+            fingerprint.digest()
     except FingerprintError:
         raise
     except Exception as error:

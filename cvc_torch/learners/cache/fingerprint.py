@@ -1,8 +1,8 @@
 """A digest of any object by its value, which is the same in every process.
 
 The user's functions and classes count by their bytecode and all that it refers to: closures,
-defaults, globals and imports. Other objects count by what they would pickle. Where the two could
-be confused, a digest changes needlessly; it never stays the same on a guess.
+defaults, globals and imports. Other objects count by what they would pickle. In doubt, a digest
+changes needlessly rather than stay the same.
 """
 
 import copyreg
@@ -70,9 +70,11 @@ class Fingerprint:
         self._hash = hashlib.sha256()
         # Each object is kept, so that no later one can get its id.
         self._seen: dict[Any, tuple[int, Any]] = {}
+        self._unread: dict[types.ModuleType, set[str]] = {}
 
     def digest(self) -> bytes:
         """The digest of all that has been added."""
+        self._read_modules()
         return self._hash.digest()
 
     def add(self, *values: Any) -> "Fingerprint":
@@ -151,8 +153,8 @@ class Fingerprint:
         digests = []
         for member in members:
             part = Fingerprint()
-            part.names, part._seen = self.names, dict(self._seen)
-            digests.append(part.add(member).digest())
+            part.names, part._seen, part._unread = self.names, dict(self._seen), self._unread
+            digests.append(part.add(member)._hash.digest())
         self.add(type(members), *sorted(digests))
 
     def _pickled(self, value: Any) -> None:
@@ -283,8 +285,8 @@ class Fingerprint:
                 return
         self.add(code, function.__defaults__, function.__kwdefaults__, vars(function))
         reached = [_content(cell) for cell in function.__closure__ or ()]
-        names = {name for own in origins.nested_code(code) for name in own.co_names}
         if not installed:
+            names = {name for own in origins.nested_code(code) for name in own.co_names}
             self.names |= names
             read = origins.global_names(code)
             hiding = {*_HIDES_NAMES.intersection(read), *names & {"import_module"}}
@@ -292,29 +294,31 @@ class Fingerprint:
                 raise FingerprintError(f"{function.__qualname__} calls {min(hiding)}()")
             reached += [function.__globals__.get(name) for name in read]
             reached += origins.imported_modules(function)
-        for value in reached:
-            if isinstance(value, types.ModuleType):
-                self._module(value, names)
-            else:
-                self.add(value)
+        self.add(*reached)
 
     @_object.register
-    def _whole_module(self, module: types.ModuleType) -> None:
-        self._module(module, _READS_ANY_ATTRIBUTE)
-
-    def _module(self, module: types.ModuleType, names: set[str]) -> None:
-        """An installed module by its version, and one of the user's by the attributes in use."""
+    def _module(self, module: types.ModuleType) -> None:
         if origins.is_installed(module.__name__):
             self.add(module.__name__, origins.release_of(module.__name__))
-            return
-        own = sorted(name for name in vars(module) if not name.startswith("__"))
-        # A module that is passed on may have any of its attributes read.
-        used = own if names & _READS_ANY_ATTRIBUTE else [n for n in own if n in names] or own
-        if self._is_new((id(module), *used), module):
-            for name in used:
-                part = vars(module)[name]
-                self.add(name)
-                self._module(part, names) if isinstance(part, types.ModuleType) else self.add(part)
+        else:
+            names = {name for name in vars(module) if not name.startswith("__")}
+            self._unread.setdefault(module, names)
+            self.add(module.__name__)
+
+    def _read_modules(self) -> None:
+        """Take in the attributes of the user's modules that any of their code mentions.
+
+        A module may be passed from one function to another, so this waits until all are known.
+        """
+        while due := [
+            (module, name)
+            for module, unread in self._unread.items()
+            for name in sorted(unread)
+            if name in self.names or self.names & _READS_ANY_ATTRIBUTE
+        ]:
+            for module, name in due:
+                self._unread[module].discard(name)
+                self.add(module.__name__, name, vars(module)[name])
 
 
 def _attributes(kind: type, state: dict[Any, Any]) -> Iterator[tuple[Any, Any]]:

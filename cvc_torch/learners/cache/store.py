@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from cvc_torch.exceptions import CorrectionWarning
+from cvc_torch.exceptions import RunWarning
 from cvc_torch.files import replacing
 from cvc_torch.learners.cache.context import fingerprint_of
 from cvc_torch.learners.cache.entries import decode, encode
@@ -55,7 +55,7 @@ def open_cache(
             f"cache is not used for {name}, which cannot be fingerprinted on this X: {error}. Its "
             "fits are neither stored nor looked up. Let it refer to values that can be pickled, "
             "or leave cache out.",
-            CorrectionWarning,
+            RunWarning,
             stacklevel=2,
         )
         return None
@@ -128,6 +128,6 @@ class FitCache:
                 warnings.warn(
                     f"cache could not store a fit ({error}). The run goes on, but could not be "
                     f"resumed from here; make room in {self._root}.",
-                    CorrectionWarning,
+                    RunWarning,
                     stacklevel=2,
                 )
