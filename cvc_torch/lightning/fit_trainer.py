@@ -65,7 +65,7 @@ def interruptible() -> Iterator[None]:
     try:
         yield
     except (SystemExit, NameError) as error:
-        # Lightning 2.4 calls `exit`, which a notebook does not define for it.
+        # Some releases call `exit`, which a notebook does not define for them.
         if not isinstance(error.__context__, KeyboardInterrupt):
             raise
         if handler is not None:

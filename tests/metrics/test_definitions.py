@@ -73,6 +73,9 @@ def oracles(kind):
         }
     if kind != "four":
         found["specificity"] = of_classes(skm.recall_score, pos_label=0)
+    else:
+        # scikit-learn 1.6 has no Brier score for several classes.
+        found["brier"] = lambda y, p: ((np.eye(4)[y.astype(int)] - p) ** 2).sum(axis=1).mean()
     return found
 
 
