@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from cvc_torch.scoring import score
     from cvc_torch.validation import compare, cross_validate
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _SUBPACKAGES = ("iid", "lightning", "nn")
 _EXPORTS = {

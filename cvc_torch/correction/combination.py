@@ -10,7 +10,7 @@ constants below were fixed.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import stats
@@ -19,10 +19,11 @@ from cvc_torch.correction.sampling import Sampling, Variance
 from cvc_torch.inputs import Floats
 from cvc_torch.metrics.base import UNBOUNDED
 
-# A generator misses the bias by about this share of it, and a partial method by this share of w.
+# A generator misses the bias by about this share of w, and a partial method by this share.
 _MODEL_ERROR, _PARTIAL_ERROR = 0.5, 1.0
-# Training on a share r of the rows adds up to this many times gap · (1/r − 1) to blocked CV.
-_HANDICAP = 1.0
+# Training on a share r of the rows adds about the first multiple of gap · (1/r − 1) to blocked CV,
+# give or take the second.
+_HANDICAP, _HANDICAP_ERROR = 0.5, 1.5
 # The units' errors are not independent, as each trains the models that test the others. That adds
 # at most half of the variance to a squared error, and all of it to a difference of like learners.
 _SHARED_TRAINING, _SHARED_TRAINING_PAIRED = 1.5, 2.0
@@ -57,7 +58,6 @@ class Combined:
         influence: Its vector of `Sampling`.
         noise: The variance from the fits and from the bootstrap.
         departure: How far it may be off through trusting the model.
-        weight: λ, the weight of blocked CV.
     """
 
     value: float
@@ -65,7 +65,6 @@ class Combined:
     influence: Floats
     noise: float = 0.0
     departure: float = 0.0
-    weight: float = 1.0
 
     def error(self, inflation: float = _SHARED_TRAINING) -> Variance:
         """The variance of the estimate about the fold models' error on new units."""
@@ -85,21 +84,24 @@ class Combined:
 
 def combine(blocked: Combined, gap: Gap, w: float, mc_error: float, *, partial: bool) -> Combined:
     """Move blocked CV towards CV_c as far as the gap's own error leaves room to."""
-    doubt = gap.variance(blocked.sampling).value + (_HANDICAP * gap.shortfall * gap.value) ** 2
-    model = (_MODEL_ERROR * max(abs(w), abs(gap.value))) ** 2 + np.nan_to_num(mc_error) ** 2
-    weight = model / (model + doubt) if doubt > 0 and not (partial or math.isnan(w)) else 1.0
-    if weight == 1:
-        return Combined(blocked.value, blocked.sampling, blocked.influence, gap.fit_noise)
-    departure = (1 - weight) * (w - gap.value)
-    # w follows the units' effects as the gap does, but not the part of the gap that exceeds it.
-    excess = 1 - min(abs(w / gap.value), 1) if gap.value else 0.0
+    sampling, mc_variance = blocked.sampling, float(np.nan_to_num(mc_error)) ** 2
+    doubt = gap.variance(sampling).value + (_HANDICAP_ERROR * gap.shortfall * gap.value) ** 2
+    if partial or math.isnan(w) or not doubt > 0:
+        return replace(blocked, noise=gap.fit_noise)
+    excess = gap.value / (1 + _HANDICAP * gap.shortfall) - w
+    # Clustered inputs flatter CV even where the labels are independent, which the model cannot see.
+    unseen = sampling.variance(blocked.influence - gap.influence).value
+    model = max((_MODEL_ERROR * w) ** 2 + mc_variance + unseen, excess**2 - doubt)
+    weight = model / (model + doubt)
+    shift = w + weight * excess - gap.value
+    # The part of the gap that is left out takes its sampling error with it.
+    dropped = min(max(-shift / gap.value, 0), 1) if gap.value else 0.0
     return Combined(
-        blocked.value + departure,
-        blocked.sampling,
-        blocked.influence - (1 - weight) * excess * gap.influence,
-        weight**2 * gap.fit_noise + ((1 - weight) * np.nan_to_num(mc_error)) ** 2,
-        departure,
-        float(weight),
+        blocked.value + shift,
+        sampling,
+        blocked.influence - dropped * gap.influence,
+        weight**2 * gap.fit_noise + (1 - weight) ** 2 * mc_variance,
+        math.sqrt(weight) * (1 - weight) * excess,
     )
 
 
@@ -107,7 +109,7 @@ def unchecked(cv: Combined, w: float, mc_error: float, *, partial: bool) -> Comb
     """CV_c where no blocked folds can check it, so that the model's whole error remains."""
     departure = w * (_PARTIAL_ERROR if partial else _MODEL_ERROR)
     noise = float(np.nan_to_num(mc_error)) ** 2
-    return Combined(cv.value + w, cv.sampling, cv.influence, noise, departure, 0.0)
+    return Combined(cv.value + w, cv.sampling, cv.influence, noise, departure)
 
 
 def interval(

@@ -166,8 +166,8 @@ def against_blocked(study: Study, outcome: Outcome) -> Iterator[Finding]:
     elif wild:
         advice = "The twins' fits were erratic. Report the estimate, and not CV_c."
     else:
-        cause = "CV_c overshoots when the features give the cluster away"
-        yield Finding(f"{text} {cause}; the estimate allows for that.")
+        cause = "That is usual when the features give the cluster away, or one cluster dominates"
+        yield Finding(f"{text} {cause}; the estimate weighs the two.")
         return
     yield Finding(f"{text} {advice}", DisagreementWarning)
 
@@ -200,7 +200,7 @@ def _about_the_blocked_folds(study: Study) -> Iterator[Finding]:
     if study.blocked and not _comparable(study):
         yield Finding(
             f"Blocked folds train on {training_size(study.blocked):.0f} rows against CV's "
-            f"{training_size(study.folds):.0f}, so blocked CV is pessimistic."
+            f"{training_size(study.folds):.0f}, so blocked CV is a rougher guide than usual."
         )
     if study.problem.family.has_classes:
         folds, y = study.blocked or study.folds, study.y

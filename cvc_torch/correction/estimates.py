@@ -12,8 +12,7 @@ class Estimate:
     """One metric: the value to expect on future data, and the values that it was made from.
 
     Attributes:
-        estimate: The number to report. It lies between `corrected` and `blocked`, nearer to the one
-            that is the more certain.
+        estimate: The number to report. It weighs `corrected` and `blocked` by their errors.
         interval: Its confidence interval (low, high), for the chance in which units were sampled.
         standard_error: The standard error behind that interval.
         higher_is_better: The metric's direction.

@@ -79,7 +79,7 @@ class Probe:
             limits = (-math.inf, bound) if higher_is_better else (bound, math.inf)
         reads = MEAN
         if self.family.has_classes and math.isclose(value(2 * self.noisy), middling):
-            last_class = indicators(self.y[self.y.argmax(), None], self.family)
+            last_class = indicators(self.y.max(keepdims=True), self.family)
             reads = RANK if math.isclose(value(self.noisy + last_class), middling) else CLASS
         return replace(measure, higher_is_better=higher_is_better, limits=limits, reads=reads)
 
