@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from cvc_torch.inputs import Floats, as_column, as_numeric, check_choice
+from cvc_torch.inputs.checks import tuples_as_labels
 from cvc_torch.special import log_ndtr
 
 _LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
@@ -275,7 +276,7 @@ class Categorical(Family):
 
     def __post_init__(self) -> None:
         if self.classes is not None:
-            listed = as_column("classes", self.classes)
+            listed = as_column("classes", tuples_as_labels(self.classes))
             if len(listed) < 2 or not listed.is_unique:
                 raise ValueError(f"classes must be two or more distinct labels, got {self.classes}")
             object.__setattr__(self, "classes", tuple(_distinct(listed)))
@@ -335,7 +336,8 @@ class Categorical(Family):
         if self.classes is None:
             self._check_classes(column, present)
         classes = self.classes or classes_of(column)
-        codes = pd.Index(classes, dtype=object).get_indexer(column.astype(object))
+        index = pd.Index(classes, dtype=object, tupleize_cols=False)
+        codes = index.get_indexer(column.astype(object))
         if codes.min(initial=0) < 0:
             raise ValueError(
                 f"y has {column[codes.argmin()]!r} at row {codes.argmin()}, which is not one of "

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cvc_torch.correction import diagnostics
 from cvc_torch.correction.assessment import Evidence, as_estimate
@@ -15,7 +16,7 @@ from cvc_torch.correction.diagnostics import Finding
 from cvc_torch.correction.estimates import Estimate
 from cvc_torch.correction.held_out import HeldOut
 from cvc_torch.correction.sampling import Sampling
-from cvc_torch.correction.study import check_confidence, check_indexes
+from cvc_torch.correction.study import check_confidence, check_indexes, encoded
 from cvc_torch.effects.base import Effect, as_effects, effect_names
 from cvc_torch.exceptions import CorrectionWarning
 from cvc_torch.families import Categorical, Family, as_family, classes_of, on_arrays
@@ -50,6 +51,7 @@ def score(
         y: The test labels, shape (n,).
         predictions: For two classes, the positive one's probability (n,) or both (n, 2); for more,
             shape (n, C), in the order of `result.classes`; for numbers, the predicted mean (n,).
+            A DataFrame whose columns are the classes is matched by name.
         effects: What links the test rows, and whether future data will share it.
         trained_on: The same effects on the model's training rows. There is a warning if the two
             sets of rows have a new unit in common.
@@ -68,8 +70,10 @@ def score(
     if isinstance(family, Categorical) and not named:
         # A class with one row is no fault here, as nothing is trained.
         family = replace(family, classes=classes_of(y))
-    labels = family.encode(y)
-    if np.shape(predictions)[1:] >= (2,) and not named:
+    labels = encoded(y, family)
+    if _names_its_classes(predictions, labels.classes):
+        predictions = predictions.iloc[:, list(map(list(predictions).index, labels.classes))]
+    elif np.shape(predictions)[1:] >= (2,) and not named:
         _check_order(labels.classes)
     family, rows = family.for_labels(labels), np.arange(len(labels.values))
     scores = _as_scores(predictions, family, len(rows), check_choice("scale", scale, _SCALES))
@@ -81,6 +85,7 @@ def score(
     if trained_on is not None:
         findings += _overlaps(effects, trained_on)
     findings += diagnostics.about_the_units(effects, rows)
+    findings += diagnostics.about_rare_classes(effects, labels, measures, rows)
     held = HeldOut(rows, scores, np.zeros_like(rows))
     if diagnostics.depends_on_clipping(measures, labels.values, held):
         text = (
@@ -95,7 +100,8 @@ def score(
         sampling, value = Sampling(effects, measure, rows), measure.value(labels.values, scores)
         own = Combined(value, sampling, sampling.influence(labels.values, held)[0])
         # No unit helped to train the model that scores another, so they are independent.
-        return as_estimate(measure, value, Bias(), np.nan, own, confidence, own.error(inflation=1))
+        error, measure = own.error(inflation=1), measure.admitting(value)
+        return as_estimate(measure, labels.values, value, Bias(), np.nan, own, confidence, error)
 
     return Result(
         estimates={measure.name: estimate(measure) for measure in measures},
@@ -108,6 +114,13 @@ def score(
         confidence=confidence,
         **described(family, labels, effects, measures, Evidence(held, None, Bootstrap()), findings),
     )
+
+
+def _names_its_classes(predictions: Any, classes: tuple[Any, ...]) -> bool:
+    # A range is what pandas gives to columns that have no names.
+    if not isinstance(predictions, pd.DataFrame) or isinstance(predictions.columns, pd.RangeIndex):
+        return False
+    return predictions.shape[1] == len(classes) and set(predictions) == set(classes)
 
 
 def _check_order(classes: tuple[Any, ...]) -> None:

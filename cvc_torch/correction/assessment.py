@@ -13,6 +13,7 @@ from cvc_torch.correction.held_out import HeldOut
 from cvc_torch.correction.sampling import Sampling, Variance
 from cvc_torch.correction.study import Study
 from cvc_torch.effects.folds import training_size
+from cvc_torch.inputs import Floats
 from cvc_torch.metrics.base import Measure
 
 
@@ -38,12 +39,13 @@ def assess(study: Study, evidence: Evidence, measure: Measure) -> Assessment:
     """CV, its correction and blocked CV for one metric, and the estimate that joins them."""
     y, ordinary, blocked = study.y, replace(evidence.ordinary, levels=None), evidence.blocked
     cv = measure.value(y[ordinary.rows], ordinary.scores)
+    held, gap = blocked or ordinary, None
+    value = measure.value(y[held.rows], held.scores_for(measure))
+    measure = measure.admitting(cv, value)
     bias = estimate_bias(measure, y[ordinary.rows], ordinary.scores, evidence.bootstrap)
     partial = evidence.bootstrap.partial or ignores_labels(evidence)
 
-    held, gap = blocked or ordinary, None
     sampling = Sampling(study.problem.effects, measure, held.rows)
-    value = measure.value(y[held.rows], held.scores_for(measure))
     combined = Combined(value, sampling, sampling.influence(y, held)[0])
     if blocked is None:
         combined = unchecked(combined, bias.value, bias.mc_error, partial=partial)
@@ -52,7 +54,7 @@ def assess(study: Study, evidence: Evidence, measure: Measure) -> Assessment:
         combined = combine(combined, gap, bias.value, bias.mc_error, partial=partial)
     combined = replace(combined, value=float(np.clip(combined.value, *measure.limits)))
     blocked_value = value if blocked else math.nan
-    estimate = as_estimate(measure, cv, bias, blocked_value, combined, study.confidence)
+    estimate = as_estimate(measure, y, cv, bias, blocked_value, combined, study.confidence)
     return Assessment(estimate, combined, gap)
 
 
@@ -83,6 +85,7 @@ def difference(study: Study, own: Assessment, other: Assessment, twins: Bootstra
 
 def as_estimate(
     measure: Measure,
+    y: Floats,
     cv: float,
     bias: Bias,
     blocked: float,
@@ -91,7 +94,7 @@ def as_estimate(
     error: Variance | None = None,
 ) -> Estimate:
     """The frozen form, by default with the error of a cross-validated estimate."""
-    error = error or combined.error()
+    error, trials = error or combined.error(), combined.sampling.trials(y)
     return Estimate(
         cv,
         bias.value,
@@ -99,7 +102,7 @@ def as_estimate(
         blocked,
         bias.replicates,
         estimate=combined.value,
-        interval=interval(combined.value, error, confidence, measure.limits),
+        interval=interval(combined.value, error, confidence, measure.limits, trials),
         standard_error=math.sqrt(error.value),
         higher_is_better=measure.higher_is_better,
     )

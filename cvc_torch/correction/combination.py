@@ -117,18 +117,21 @@ def interval(
     error: Variance,
     confidence: float,
     limits: tuple[float, float] = UNBOUNDED,
+    trials: float = math.inf,
 ) -> tuple[float, float]:
     """The values θ with (value − θ)² ≤ t² Var(θ), where Var(θ) ∝ the distances to the limits.
 
     For a rate that is Wilson's interval, which stays in range and is not empty at 0 errors.
+    There it rests on the number of units, or on `trials` if fewer of them could have erred.
     """
     if not (math.isfinite(value) and math.isfinite(error.value) and error.degrees > 0):
         return math.nan, math.nan
     # With one unit holding nearly all the rows, t would have no bound.
     t = stats.t.isf((1 - confidence) / 2, max(error.degrees, 1))
     # Var(θ) / Var(value) is the product of 1 + (θ − value) / reach over the limits.
-    reaches = [value - limit for limit in limits if math.isfinite(limit)]
-    if all(abs(reach) > 1e-12 for reach in reaches):
+    finite = [limit for limit in limits if math.isfinite(limit)]
+    reaches = [value - limit for limit in finite]
+    if all(abs(reach) > 1e-12 * max(map(abs, finite)) for reach in reaches):
         slope = sum(1 / reach for reach in reaches)
         bend = 1 / math.prod(reaches) if len(reaches) == 2 else 0.0
         scale = t**2 * error.value
@@ -137,7 +140,7 @@ def interval(
         low, high = (value + (half + sign * root) / leading for sign in (-1, 1))
     else:
         # At a limit, as if every unit were a single trial.
-        span = (limits[1] - limits[0]) * t**2 / (error.degrees + 1 + t**2)
+        span = (limits[1] - limits[0]) * t**2 / (min(error.degrees + 1, trials) + t**2)
         width = max(span if len(reaches) == 2 else 0.0, t * math.sqrt(error.value))
         low, high = value - width, value + width
     return float(max(low, limits[0])), float(min(high, limits[1]))

@@ -15,7 +15,7 @@ from cvc_torch.correction.assessment import Assessment, assess, ignores_labels
 from cvc_torch.correction.bias import look_alike_share
 from cvc_torch.correction.held_out import HeldOut
 from cvc_torch.correction.pipeline import Outcome
-from cvc_torch.correction.sampling import effective_count
+from cvc_torch.correction.sampling import effective_count, units_by_class
 from cvc_torch.correction.study import Study
 from cvc_torch.effects.base import Effect, effect_names
 from cvc_torch.effects.blocking import COMPARABLE_SHARE, outermost
@@ -23,14 +23,14 @@ from cvc_torch.effects.clusters import Clusters
 from cvc_torch.effects.fold_checks import separates
 from cvc_torch.effects.folds import new_effects, training_size
 from cvc_torch.exceptions import CorrectionWarning, DisagreementWarning, FitWarning
-from cvc_torch.families import on_arrays
+from cvc_torch.families import Labels, on_arrays
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.learners.protocol import Scores
 from cvc_torch.learners.running import NOT_FINITE, SATURATED, describe_trouble, screen
 from cvc_torch.metrics.base import MEAN, Measure
 from cvc_torch.metrics.resolving import own_loss
 
-_FEW_UNITS = 10
+_FEW_UNITS, _FEW_UNITS_OF_A_CLASS = 10, 5
 _LEVEL = 0.05
 # Even with the right effects, a generator fitted from an imperfect learner misses by up to this
 # share of the bias. Without the allowance, every large data set would set the warning off.
@@ -39,6 +39,8 @@ _ALLOWANCE = 0.3
 _WILD = 3
 # The log loss of a row whose own label was given a probability of next to 0.
 _RULED_OUT = 29
+# A loss this small beside that of a constant model is 0, but for rounding and clipping.
+_FLAWLESS = 1e-12
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,9 @@ def about_the_design(study: Study) -> Iterator[Finding]:
                 "is in km.",
                 FitWarning,
             )
-    yield from about_the_units(effects, np.unique(np.concatenate([f.test for f in study.folds])))
+    tested = np.unique(np.concatenate([fold.test for fold in study.folds]))
+    yield from about_the_units(effects, tested)
+    yield from about_rare_classes(effects, study.labels, study.measures, tested)
     yield from _about_the_blocked_folds(study)
 
 
@@ -98,6 +102,22 @@ def about_the_units(effects: Sequence[Effect], rows: Rows) -> Iterator[Finding]:
             text += f"{effective:.1f} effective {unit}s"
         if effective < _FEW_UNITS - 0.5:
             yield Finding(f"Effect {text}. That is too few to vouch for the interval's coverage.")
+
+
+def about_rare_classes(
+    effects: Sequence[Effect], labels: Labels, measures: Sequence[Measure], rows: Rows
+) -> Iterator[Finding]:
+    """A note if a metric rests on the few units that have some class, however many others exist."""
+    if not (names := [measure.name for measure in measures if measure.by_class]):
+        return
+    counts = units_by_class(effects, labels.values, rows)
+    if (
+        fewest := counts[code := min(counts, key=counts.__getitem__)]
+    ) < _FEW_UNITS_OF_A_CLASS - 0.5:
+        yield Finding(
+            f"Class {labels.classes[code]!r} occurs in only {fewest:.1f} effective units. That is "
+            f"too few to vouch for the interval of {' or '.join(names)}."
+        )
 
 
 def about_the_fits(study: Study, outcome: Outcome) -> Iterator[Finding]:
@@ -144,7 +164,9 @@ def against_blocked(study: Study, outcome: Outcome) -> Iterator[Finding]:
     # One fixed loss, so that the verdict does not depend on which metrics were asked for.
     loss = own_loss(study.problem.family)
     found = assess(study, outcome.evidence, loss)
-    if found.gap is None:
+    constant = study.problem.family.constant_score(study.y)
+    blind = loss.value(study.y, np.full((len(study.y), *np.shape(constant)), constant))
+    if found.gap is None or abs(found.estimate.blocked) < _FLAWLESS * blind:
         return
     e, excess = found.estimate, found.estimate.correction - found.gap.value
     wild = abs(excess) > _WILD * max(abs(found.gap.value), e.interval[1] - e.estimate)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from cvc_torch.effects.folds import Fold
 from cvc_torch.inputs import Floats, Rows
@@ -69,17 +70,23 @@ class HeldOut:
 
     def by_row(self, n_rows: int) -> Floats:
         """The mean score of each row; NaN for a row that no fold tests."""
-        return _mean_by_row(self.rows, self.scores, n_rows)
+        counts = np.bincount(self.rows, minlength=n_rows)
+        totals = np.zeros((n_rows, *self.scores.shape[1:]))
+        np.add.at(totals, self.rows, self.scores)
+        return (totals.T / np.where(counts, counts, np.nan)).T
 
     def on_rows_of(self, other: "HeldOut") -> "HeldOut":
-        """These scores for the rows of `other`, in its order and with its folds."""
-        size = self.rows.max() + 1
-        scores, levels = (
-            None if own is None else _mean_by_row(self.rows, own, size)[other.rows]
-            for own in (self.scores, self.levels)
-        )
-        assert scores is not None
-        return replace(other, scores=scores, levels=levels, embeddings=())
+        """These scores for the rows of `other`, in its order and with its folds.
+
+        A row's repeated tests are matched in turn: their mean would score better than any model.
+        """
+        counts = np.bincount(self.rows)
+        turns = pd.Series(other.rows).groupby(other.rows).cumcount().to_numpy() % counts[other.rows]
+        entries = np.argsort(self.rows, kind="stable")[
+            (counts.cumsum() - counts)[other.rows] + turns
+        ]
+        levels = None if self.levels is None else self.levels[entries]
+        return replace(other, scores=self.scores[entries], levels=levels, embeddings=())
 
 
 def reference_rows(folds: Sequence[Fold], classes: Floats, seed: int) -> Rows | None:
@@ -120,10 +127,3 @@ def _levels(folds: Sequence[Fold], scores: Sequence[Floats], reference: Rows) ->
 
 def _median(values: Floats, axis: int) -> Floats:
     return np.ma.median(np.ma.masked_invalid(values), axis, keepdims=True).filled(0)
-
-
-def _mean_by_row(rows: Rows, values: Floats, n_rows: int) -> Floats:
-    counts = np.bincount(rows, minlength=n_rows)
-    totals = np.zeros((n_rows, *values.shape[1:]))
-    np.add.at(totals, rows, values)
-    return (totals.T / np.where(counts, counts, np.nan)).T

@@ -52,7 +52,7 @@ def as_points(X: Inputs, *, standardise: bool = True) -> Floats | None:
         return None
     n, rng = X.shape[0], np.random.default_rng(0)
     some = np.sort(rng.permutation(n)[:_FITTED_ROWS])
-    sample = pd.DataFrame(read(some))
+    sample = pd.DataFrame(read(some)).replace([-np.inf, np.inf], np.nan)
     centre, spread = sample.mean().to_numpy(), sample.std().to_numpy()
     varies = spread > 0
     if not varies.any():

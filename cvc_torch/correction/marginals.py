@@ -200,7 +200,7 @@ def marginal_kind(family: Family) -> type[Marginal] | None:
     """The marginals that suit the family, if any do."""
     if family.has_classes:
         return Classes
-    if isinstance(family, Poisson):
+    if type(family) is Poisson:
         return Counts
     return Reals if type(family) is Gaussian else None
 

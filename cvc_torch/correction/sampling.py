@@ -34,14 +34,19 @@ class Sampling:
     """
 
     def __init__(self, effects: Sequence[Effect], measure: Measure, rows: Rows) -> None:
-        crossed = [effect.blocks for effect in outermost(new_effects(effects))]
-        partitions = crossed or [np.arange(len(effects[0]))]
+        partitions = _independent_units(effects)
         self._n_crossed, self._measure = len(partitions), measure
         if len(partitions) > 1:
             partitions.append(intersect(*partitions))
         self._partitions = [self._merged(parts, rows) for parts in partitions]
         self._counts = [effective_count(parts[rows]) for parts in self._partitions]
-        self.effective_units = min(self._counts)
+        self._effects, self._rows = effects, rows
+
+    def trials(self, y: Floats) -> float:
+        """The number of units on which the measure may rest: those of the rarest class."""
+        if not self._measure.by_class:
+            return math.inf
+        return min(units_by_class(self._effects, y, self._rows).values())
 
     def influence(self, y: Floats, held: HeldOut) -> tuple[Floats, Influence]:
         """The vector for the measure on these scores, and its influence for any other parts."""
@@ -89,6 +94,20 @@ def effective_count(parts: Rows) -> float:
     """The number of equal parts that would make a mean as certain as these do (Kish)."""
     sizes = np.bincount(parts).astype(np.float64)
     return float(sizes.sum() ** 2 / (sizes @ sizes))
+
+
+def units_by_class(effects: Sequence[Effect], y: Floats, rows: Rows) -> dict[int, float]:
+    """The effective number of units behind each class that these rows have."""
+    partitions, codes = _independent_units(effects), y[rows].astype(np.intp)
+    return {
+        code: min(effective_count(parts[rows[codes == code]]) for parts in partitions)
+        for code in np.unique(codes).tolist()
+    }
+
+
+def _independent_units(effects: Sequence[Effect]) -> list[Rows]:
+    crossed = [effect.blocks for effect in outermost(new_effects(effects))]
+    return crossed or [np.arange(len(effects[0]))]
 
 
 def _scaled(influence: Influence, parts: Rows, count: int) -> Floats:

@@ -1,7 +1,7 @@
 """The checked arguments of a call: one data set with its metrics and folds."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from cvc_torch.effects.base import Effect, as_effects, check_estimable, effect_n
 from cvc_torch.effects.blocking import blocked_folds, blocked_within
 from cvc_torch.effects.fold_checks import are_random
 from cvc_torch.effects.folds import Fold, leaks, ordinary_folds, training_size
-from cvc_torch.families import Labels, as_family
+from cvc_torch.families import Family, Labels, as_family
 from cvc_torch.inputs import Floats, Inputs, check_inputs, check_length, check_positive, count_rows
 from cvc_torch.learners.cache.store import check_folder
 from cvc_torch.learners.protocol import Problem
@@ -66,7 +66,7 @@ class Study:
         check_run_options(seed, n_jobs, progress)
         confidence, folder = check_confidence(confidence), check_folder(cache)
         X, family = check_inputs(X, y), as_family(family)
-        labels = family.encode(y)
+        labels = encoded(y, family)
         family = family.for_labels(labels)
         check_length("y", len(labels.values), count_rows(X))
         effects = as_effects(effects, count_rows(X))
@@ -109,6 +109,15 @@ class Study:
     def y(self) -> Floats:
         """The labels as floats."""
         return self.labels.values
+
+
+def encoded(y: Any, family: Family) -> Labels:
+    """The labels, with their classes also where a binary family of the user's names none."""
+    labels = family.encode(y)
+    if labels.classes or not family.binary:
+        return labels
+    positive = 1 if labels.positive is None else labels.positive
+    return replace(labels, classes=(0, 1) if positive == 1 else (f"not {positive}", positive))
 
 
 def check_confidence(confidence: Any) -> float:

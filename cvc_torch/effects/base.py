@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from cvc_torch.inputs import Floats, Rows, as_column, check_flag, check_positive
+from cvc_torch.inputs.checks import tuples_as_labels
 
 
 @dataclass(frozen=True)
@@ -146,7 +147,7 @@ class Effect(ABC):
 def encode_units(name: str, labels: Any) -> tuple[Rows, np.ndarray]:
     """Codes by order of first appearance, so that renaming the units changes no result."""
     try:
-        codes, levels = pd.factorize(as_column(name, labels))
+        codes, levels = pd.factorize(as_column(name, tuples_as_labels(labels)))
     except TypeError as error:
         raise TypeError(f"{name} must hold one hashable label per row: {error}") from error
     return codes.astype(np.intp), np.asarray(levels, dtype=object)

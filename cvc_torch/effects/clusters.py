@@ -16,8 +16,8 @@ class Clusters(Effect):
     """Rows with the same label share one Gaussian intercept.
 
     Args:
-        labels: The cluster of each row, shape (n,): ints, strings or a categorical. For nested
-            clusters, labels must be unique across their parents.
+        labels: The cluster of each row, shape (n,): ints, strings, tuples or a categorical. For
+            nested clusters, labels must be unique across their parents.
         shared: False if future rows come from new clusters, True if from these.
         variance: The intercept's variance on the link scale, if known; else it is estimated.
         name: The name shown in results; by default that of a pandas Series.
@@ -77,6 +77,15 @@ class Clusters(Effect):
         return {"group_data": self.blocks}
 
 
+def _times_as_numbers(features: Any) -> Any:
+    """Dates and durations as seconds since the earliest, alone or among a table's columns."""
+    if isinstance(features, pd.DataFrame):
+        return features.apply(_times_as_numbers)
+    if getattr(getattr(features, "dtype", None), "kind", "") in ("m", "M"):
+        return (features - features.min()) / np.timedelta64(1, "s")
+    return features
+
+
 def _checked_features(features: Any, n_rows: int, variance: float | None) -> np.ndarray:
     if variance is not None:
         raise ValueError(
@@ -85,7 +94,7 @@ def _checked_features(features: Any, n_rows: int, variance: float | None) -> np.
         )
     if isinstance(features, str):
         raise TypeError(f"features must be an array with a row per row, or False; got {features!r}")
-    array = as_numeric("features", features)
+    array = as_numeric("features", _times_as_numbers(features))
     if array.shape[:1] != (n_rows,):
         raise ValueError(f"features has shape {array.shape} but labels has {n_rows} rows")
     if (array == array[0]).all():

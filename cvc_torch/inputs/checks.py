@@ -113,6 +113,14 @@ def as_column(name: str, values: Any) -> pd.Series:
     return column
 
 
+def tuples_as_labels(labels: Any) -> Any:
+    """Keep labels such as (school, pupil) whole, which NumPy would take for two columns."""
+    listed = isinstance(labels, list | tuple | pd.MultiIndex)
+    if listed and all(isinstance(label, tuple) and len(label) > 1 for label in labels):
+        return pd.Series(list(labels), dtype=object)
+    return labels
+
+
 def read_only(values: Any) -> Floats:
     """A float64 copy that cannot be written to, for frozen results."""
     array = np.array(values, dtype=np.float64)

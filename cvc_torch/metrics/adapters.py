@@ -136,6 +136,9 @@ def _scorer_name(scorer: Any) -> str:
 
 def _scorer_forms(scorer: Any, family: Family, classes: tuple[Any, ...]) -> list[OfScores]:
     """With the user's labels; then with codes, for a scorer that takes 1 for the positive class."""
+    if any(isinstance(label, tuple) for label in classes):
+        # scikit-learn would take these for several outputs.
+        classes = tuple(range(len(classes)))
     spellings = [np.array(classes), np.arange(len(classes))] if classes else [np.empty(0)]
     return [partial(_call_scorer, scorer, family, labels) for labels in spellings]
 

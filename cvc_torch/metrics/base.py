@@ -7,9 +7,9 @@ The influence of a part g of the rows on a metric θ is what θ loses, to first 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ Influence = Callable[[Rows, int], Floats]
 # What a metric reads from the scores: their values, their order, or the most likely class.
 MEAN, RANK, CLASS = "mean", "rank", "class"
 UNBOUNDED = (-math.inf, math.inf)
-_RELATIVE_STEP = 1e-5
+_RELATIVE_STEP, _ROUNDING = 1e-5, 1e-12
 _MOST_CALLS_BY_PART = 1000
 
 
@@ -34,13 +34,18 @@ def _first(means: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Measure(ABC):
-    """A metric of labels (n,) and scores (n, *score_shape) of one family."""
+    """A metric of labels (n,) and scores (n, *score_shape) of one family.
+
+    Attributes:
+        by_class: Whether a rare class may count for more in it than its share of the rows.
+    """
 
     name: str
     family: Family
     higher_is_better: bool = False
     limits: tuple[float, float] = UNBOUNDED
     reads: str = MEAN
+    by_class: bool = False
 
     # If each part's influence costs a pass over the rows, parts are merged into this many.
     most_parts: ClassVar[int | None] = None
@@ -49,6 +54,12 @@ class Measure(ABC):
     def needs_label_draws(self) -> bool:
         """Whether its correction needs simulated test labels, and not only their means."""
         return False
+
+    def admitting(self, *values: float) -> Self:
+        """The measure without its limits if a value lies beyond them, as they may be a guess."""
+        low, high = self.limits
+        beyond = any(value < low - _ROUNDING or value > high + _ROUNDING for value in values)
+        return replace(self, limits=UNBOUNDED) if beyond else self
 
     @abstractmethod
     def value(self, y: Floats, scores: Floats) -> float:
@@ -115,6 +126,7 @@ class AreaUnderRoc(Measure):
     higher_is_better: bool = True
     limits: tuple[float, float] = (0.0, 1.0)
     reads: str = RANK
+    by_class: bool = True
 
     def contrasts(self, y: Floats) -> list[int]:
         """The classes that these labels can set against the rest; of two, only the second."""
@@ -198,7 +210,10 @@ class Function(Measure):
         members = np.split(np.argsort(parts, kind="stable"), sizes.cumsum()[:-1])
         values = np.full(len(sizes), np.nan)
         for part in np.argsort(-sizes, kind="stable")[:_MOST_CALLS_BY_PART]:
-            values[part] = self.value(y[members[part]], scores[members[part]])
+            own = members[part]
+            # One class has no ranking, whatever a library returns for it.
+            if self.reads != RANK or np.ptp(y[own]) > 0:
+                values[part] = self.value(y[own], scores[own])
         return values
 
 

@@ -1,16 +1,17 @@
 """Metrics of the confusion matrix, defined as scikit-learn defines them with zero_division=0.
 
-Each depends on three shares of the rows for every class: true, predicted, and both (hits).
+Each depends on three shares of the rows for every class: true, predicted, and both (hits). A
+formula is NaN where it divides by 0; that counts as 0, except in the table by unit.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from cvc_torch.families import Family, on_arrays
-from cvc_torch.inputs import Floats
+from cvc_torch.inputs import Floats, Rows
 from cvc_torch.metrics.base import CLASS, Summary
 
 # Takes the true, predicted and hit shares, each (..., C).
@@ -20,6 +21,12 @@ Formula = Callable[[Floats, Floats, Floats], Floats]
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ConfusionSummary(Summary):
     """A summary whose correction comes from the corrected confusion matrix."""
+
+    formula: Formula
+
+    def by_part(self, y: Floats, scores: Floats, parts: Rows) -> Floats:
+        strict = replace(self, finish=partial(_of_margins, self.formula))
+        return Summary.by_part(strict, y, scores, parts)
 
     def of_matrix(self, matrix: Floats) -> float:
         """The metric of a matrix with true classes in its rows."""
@@ -47,6 +54,8 @@ def confusion_summary(name: str, family: Family) -> ConfusionSummary:
         higher_is_better=True,
         limits=(-1.0 if FORMULAS[name] in (_kappa, _matthews) else 0.0, 1.0),
         reads=CLASS,
+        by_class=FORMULAS[name] is not _accuracy and not name.endswith(("weighted", "specificity")),
+        formula=FORMULAS[name],
         statistics=partial(_margins, family),
         finish=partial(_finish, FORMULAS[name]),
     )
@@ -58,11 +67,15 @@ def _margins(family: Family, targets: Floats, scores: Floats) -> Floats:
 
 
 def _finish(formula: Formula, means: Floats) -> Floats:
+    return np.nan_to_num(_of_margins(formula, means))
+
+
+def _of_margins(formula: Formula, means: Floats) -> Floats:
     return formula(*np.split(means, 3, axis=-1))
 
 
 def _ratio(top: Floats, bottom: Floats) -> Floats:
-    return np.divide(top, bottom, out=np.zeros(np.shape(top)), where=bottom > 1e-12)
+    return np.divide(top, bottom, out=np.full(np.shape(top), np.nan), where=bottom > 1e-12)
 
 
 def _total(shares: Floats) -> Floats:
@@ -92,7 +105,7 @@ def _averaged(rate: Formula, average: str, true: Floats, predicted: Floats, hits
         return rates[..., 1]
     shares = true + predicted if average == "macro" else true
     weights = shares if average == "weighted" else 1.0 * (shares > 0)
-    return _ratio((rates * weights).sum(axis=-1), weights.sum(axis=-1))
+    return _ratio(np.nansum(rates * weights, axis=-1), weights.sum(axis=-1))
 
 
 def _accuracy(true: Floats, predicted: Floats, hits: Floats) -> Floats:

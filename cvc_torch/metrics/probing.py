@@ -27,17 +27,14 @@ _MARGIN = 1e-9
 
 
 class Probe:
-    """Some of the labels, with every class among them, and predictions of known quality."""
+    """Some of the labels, with each class as common as any, and predictions of known quality."""
 
     def __init__(self, y: Floats, family: Family) -> None:
         rng = np.random.default_rng(0)
-        rare = (
-            np.unique(y, return_index=True)[1] if family.has_classes else [y.argmax(), y.argmin()]
-        )
-        self.family, self.y = family, y[np.append(rare, rng.integers(len(y), size=_ROWS))]
-        low, high = family.mean_limits
+        pool = np.unique(y) if family.has_classes else y
+        first = pool if family.has_classes else [y.max(), y.min()]
+        self.family, self.y = family, np.append(first, rng.choice(pool, _ROWS))
         targets = indicators(self.y, family)
-        self.perfect = family.clipped_score(targets.clip(low + _MARGIN, high - _MARGIN))
         # Mixtures of labels stay within their range, outside which a metric may be undefined.
         own = rng.random((len(targets),) + (1,) * len(family.score_shape))
         mixed = own * targets + (1 - own) * rng.permutation(targets)
@@ -60,28 +57,40 @@ class Probe:
         ) from errors[0]
 
     def described(self, measure: Measure, higher_is_better: bool | None = None) -> Measure:
-        """The measure with the direction, the limit and the reading that its values show."""
+        """The measure with the direction, the limits and the reading that its values show."""
 
         def value(scores: Floats) -> float:
             with suppress(ValueError), np.errstate(all="ignore"):
                 return measure.value(self.y, scores)
             return math.nan
 
-        best, middling, step = value(self.perfect), value(self.noisy), self.noisy.std()
+        best, middling = value(self._sure_of(self.y)), value(self.noisy)
         if higher_is_better is None:
             higher_is_better = bool(np.nan_to_num(best, nan=middling) > value(self.useless))
-        others = np.array([value(s) for s in (self.useless, self.noisy + step, self.noisy - step)])
-        sign = 1 if higher_is_better else -1
-        # A best value of 0 or 1 is a limit; any other depends on these labels.
-        bound = next((b for b in (0.0, 1.0) if abs(best - b) < 1e-6), None)
-        limits = UNBOUNDED
-        if bound is not None and not (sign * (np.append(others, middling) - bound) >= 0).any():
-            limits = (-math.inf, bound) if higher_is_better else (bound, math.inf)
         reads = MEAN
         if self.family.has_classes and math.isclose(value(2 * self.noisy), middling):
             last_class = indicators(self.y.max(keepdims=True), self.family)
             reads = RANK if math.isclose(value(self.noisy + last_class), middling) else CLASS
-        return replace(measure, higher_is_better=higher_is_better, limits=limits, reads=reads)
+        # A best value of 0 or 1 may be a limit; any other depends on these labels.
+        limits, bound = UNBOUNDED, _zero_or_one(best)
+        if bound is not None:
+            others = np.array([value(scores) for scores in self._flawed()])
+            if not (others > bound if higher_is_better else others < bound).any():
+                limits = (-math.inf, bound) if higher_is_better else (bound, math.inf)
+            # It is a rate if a wrong class for every row takes it to the other end.
+            if reads != MEAN and limits in ((-math.inf, 1), (0, math.inf)):
+                classes = np.unique(self.y)
+                wrong = np.roll(classes, 1)[np.searchsorted(classes, self.y)]
+                within = not ((others < 0) | (others > 1)).any()
+                if within and _zero_or_one(value(self._sure_of(wrong))) == 1 - bound:
+                    limits = (0.0, 1.0)
+        return replace(
+            measure,
+            higher_is_better=higher_is_better,
+            limits=limits,
+            reads=reads,
+            by_class=self.family.has_classes and isinstance(measure, Function),
+        )
 
     def check_row_by_row(self, measure: Summary) -> None:
         """Raise if a row's value depends on other rows, as with class weights computed from y."""
@@ -93,6 +102,19 @@ class Probe:
                 f"metrics: {measure.name!r} must give each row a loss from its own label and "
                 "prediction alone; fix any class weights or thresholds outside the function"
             )
+
+    def _sure_of(self, y: Floats) -> Floats:
+        low, high = self.family.mean_limits
+        means = indicators(y, self.family).clip(low + _MARGIN, high - _MARGIN)
+        return self.family.clipped_score(means)
+
+    def _flawed(self) -> list[Floats]:
+        """Scores that err both ways in level and in spread, as a signed metric can tell."""
+        centre, shape = self.noisy.mean(axis=0), self.family.score_shape
+        shifts = 2 * self.noisy.std() * np.random.default_rng(0).normal(size=(4, *shape))
+        shifted = [self.noisy + shift for shift in (*shifts, *-shifts)]
+        stretched = [centre + factor * (self.noisy - centre) for factor in (0.25, 1, 4)]
+        return [self.useless, *shifted, *stretched]
 
     def _as_measure(self, name: str, form: OfScores, output: Floats) -> Measure:
         if not np.isfinite(output).all():
@@ -116,6 +138,10 @@ class Probe:
                 "the same rows twice), so it has no value on future data; return a mean, not a sum"
             )
         return function
+
+
+def _zero_or_one(value: float) -> float | None:
+    return next((end for end in (0.0, 1.0) if abs(value - end) < 1e-6), None)
 
 
 def _per_row(form: OfScores, y: Floats, scores: Floats) -> Floats:

@@ -39,10 +39,9 @@ def as_measures(metrics: Any, family: Family, labels: Labels) -> tuple[Measure, 
 
 
 def own_loss(family: Family) -> Summary:
-    """The family's first default metric, by which a result is checked."""
-    loss = available(family)[family.default_metrics[0]]
-    assert isinstance(loss, Summary)
-    return loss
+    """The first loss among the family's default metrics, by which a result is checked."""
+    measures = (by_name(name, family) for name in (*family.default_metrics, "squared_error"))
+    return next(m for m in measures if isinstance(m, Summary) and not m.higher_is_better)
 
 
 def _as_measure(metric: Any, probe: Probe, labels: Labels) -> Measure:

@@ -39,7 +39,7 @@ class Confusion(Tabular):
 
     def to_frame(self) -> pd.DataFrame:
         """The matrices one below another; `.loc["corrected"]` is one of them."""
-        labels = list(self.classes)
+        labels = pd.Index(self.classes, tupleize_cols=False)
         frames = {name: pd.DataFrame(own, labels, labels) for name, own in self._matrices().items()}
         return pd.concat(frames, names=["matrix", "true"]).rename_axis(columns="predicted")
 

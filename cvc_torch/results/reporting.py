@@ -64,7 +64,7 @@ def described(
         unknown = evidence.bootstrap.skipped
         raw = confusion_counts(tested, ordinary.scores, family)
         confusion = Confusion(
-            labels.classes or (0, 1),
+            labels.classes,
             raw,
             None if unknown else corrected_confusion(raw, family, evidence.bootstrap),
             confusion_counts(y[blocked.rows], blocked.scores, family) if blocked else None,
@@ -86,7 +86,7 @@ def described(
         ),
         "family": family.name,
         "classes": labels.classes,
-        "positive": labels.classes[1] if len(labels.classes) == 2 else labels.positive,
+        "positive": labels.classes[1] if len(labels.classes) == 2 else None,
         "notes": tuple(finding.text for finding in findings if not finding.category),
         "warnings": tuple(finding.text for finding in findings if finding.category),
     }

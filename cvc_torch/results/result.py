@@ -186,9 +186,13 @@ class Result(Tabular):
             "effects": tuple(EffectSummary(**effect) for effect in content["effects"]),
             "notes": tuple(content["notes"]),
             "warnings": tuple(content["warnings"]),
-            "classes": tuple(content.get("classes", ())),
-            "confusion": confusion and Confusion(**confusion),
-            "units": tuple(UnitMetrics(**table) for table in content.get("units", ())),
+            "positive": storage.label(content["positive"]),
+            "classes": (classes := storage.label(content.get("classes", []))),
+            "confusion": confusion and Confusion(**confusion | {"classes": classes}),
+            "units": tuple(
+                UnitMetrics(**table | {"labels": storage.label(table["labels"])})
+                for table in content.get("units", ())
+            ),
         }
         return cls(**content | restored)
 

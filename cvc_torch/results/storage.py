@@ -51,6 +51,11 @@ def load(path: str | PathLike[str], kind: str, build: Callable[[dict[str, Any]],
         raise ValueError(f"path {str(path)!r} is damaged: {error!r}") from error
 
 
+def label(stored: Any) -> Any:
+    """A class's or unit's label from its stored form, in which a tuple is a list."""
+    return tuple(map(label, stored)) if isinstance(stored, list) else stored
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()

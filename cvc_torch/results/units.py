@@ -37,7 +37,9 @@ class UnitMetrics:
     def to_frame(self) -> pd.DataFrame:
         """A row per unit, in order of first appearance."""
         index = pd.Index(self.labels, name=self.effect, tupleize_cols=False)
-        return pd.DataFrame({"rows": self.rows.astype(int), **self.values}, index)
+        frame = pd.DataFrame(self.values, index)
+        frame.insert(0, "rows", self.rows.astype(int), allow_duplicates=True)
+        return frame
 
     def plot(self, estimates: Mapping[str, Estimate]) -> "Figure":
         """Each unit's value against its size, with the estimate and its interval behind them."""
