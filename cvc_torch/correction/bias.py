@@ -84,6 +84,9 @@ def corrected_confusion(counts: Floats, family: Family, bootstrap: Bootstrap) ->
     moved, sizes = counts + counts.sum() * shift, counts.sum(axis=1)
     # Clipping the rare cells must not change the number of errors, so they are scaled back to it.
     hits, elsewhere = moved.diagonal().clip(0, sizes), 1 - np.eye(len(counts))
+    # A class that is neither true nor predicted must stay so, or a macro average would count it.
+    if (occurs := sizes + counts.sum(axis=0) > 0).sum() > 1:
+        elsewhere *= occurs
     errors = (moved.clip(min=0) + 1e-12) * elsewhere
     return np.diag(hits) + errors * ((sizes - hits) / errors.sum(axis=1))[:, None]
 

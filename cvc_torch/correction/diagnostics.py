@@ -13,7 +13,7 @@ from scipy import stats
 
 from cvc_torch.correction.assessment import Assessment, assess, ignores_labels
 from cvc_torch.correction.bias import look_alike_share
-from cvc_torch.correction.held_out import HeldOut
+from cvc_torch.correction.held_out import HeldOut, level_drift
 from cvc_torch.correction.pipeline import Outcome
 from cvc_torch.correction.sampling import effective_count, units_by_class
 from cvc_torch.correction.study import Study
@@ -27,7 +27,7 @@ from cvc_torch.families import Labels, on_arrays
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.learners.protocol import Scores
 from cvc_torch.learners.running import NOT_FINITE, SATURATED, describe_trouble, screen
-from cvc_torch.metrics.base import MEAN, Measure
+from cvc_torch.metrics.base import MEAN, RANK, Measure
 from cvc_torch.metrics.resolving import own_loss
 
 _FEW_UNITS, _FEW_UNITS_OF_A_CLASS = 10, 5
@@ -39,6 +39,8 @@ _ALLOWANCE = 0.3
 _WILD = 3
 # The log loss of a row whose own label was given a probability of next to 0.
 _RULED_OUT = 29
+# A drift of this share of the scores' spread lowers the AUC by about 0.03.
+_NOTABLE_DRIFT = 0.1
 # A loss this small beside that of a constant model is 0, but for rounding and clipping.
 _FLAWLESS = 1e-12
 
@@ -150,11 +152,8 @@ def about_the_fits(study: Study, outcome: Outcome) -> Iterator[Finding]:
     if evidence.bootstrap.partial:
         rests = ", so the estimate is blocked CV's" * (evidence.blocked is not None)
         yield Finding(f"{outcome.method} recovers only part of the bias{rests}.")
-    if evidence.blocked is not None and evidence.blocked.levels is not None:
-        yield Finding(
-            "The folds' models differ in level, which lowers a pooled AUC. The estimate and "
-            "blocked CV remove that; CV and CV_c do not."
-        )
+    if evidence.blocked is not None and RANK in study.problem.reads:
+        yield from _about_pooling(study, evidence.blocked)
 
 
 def against_blocked(study: Study, outcome: Outcome) -> Iterator[Finding]:
@@ -207,6 +206,21 @@ def _beyond_chance(found: Assessment) -> bool:
     allowed = _ALLOWANCE * min(abs(gap.value), abs(estimate.correction))
     by_chance = math.sqrt(chance.value + noise) * stats.t.isf(_LEVEL / 2, degrees)
     return bool(abs(gap.value - estimate.correction) > allowed + by_chance)
+
+
+def _about_pooling(study: Study, blocked: HeldOut) -> Iterator[Finding]:
+    if blocked.levels is not None:
+        yield Finding(
+            "The folds' models differ in level, which lowers a pooled AUC. The estimate and "
+            "blocked CV remove that; CV and CV_c do not."
+        )
+        return
+    spread = blocked.scores.std(axis=0).mean()
+    if level_drift(study.blocked or study.folds, study.y) > _NOTABLE_DRIFT * spread > 1e-12:
+        yield Finding(
+            "The scores vary so little that the folds' class balance may decide their order, which "
+            "makes a pooled AUC too low. A model that ignores its inputs has an AUC of 0.5."
+        )
 
 
 def _about_the_blocked_folds(study: Study) -> Iterator[Finding]:

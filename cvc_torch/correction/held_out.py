@@ -91,6 +91,15 @@ class HeldOut:
 
 def reference_rows(folds: Sequence[Fold], classes: Floats, seed: int) -> Rows | None:
     """Rows on which to measure the folds' levels, or None if those can hardly drift."""
+    if level_drift(folds, classes) < _NEGLIGIBLE_DRIFT:
+        return None
+    return np.sort(stream(seed, "reference rows").permutation(len(classes))[:_REFERENCE_ROWS])
+
+
+def level_drift(folds: Sequence[Fold], classes: Floats) -> float:
+    """By how many logits the folds' class balance lowers a row's score for its own class."""
+    if len(folds) < 2:
+        return 0.0
     codes = classes.astype(np.intp)
     shares = np.bincount(codes) / len(codes)
 
@@ -99,10 +108,7 @@ def reference_rows(folds: Sequence[Fold], classes: Floats, seed: int) -> Rows | 
         return ((own - shares) / (shares * (1 - shares)).clip(min=1e-12))[shares > 0]
 
     drifts = [-np.mean(excess(fold.test) * excess(fold.train)) for fold in folds]
-    drift = np.average(drifts, weights=[len(fold.test) for fold in folds])
-    if len(folds) < 2 or drift < _NEGLIGIBLE_DRIFT:
-        return None
-    return np.sort(stream(seed, "reference rows").permutation(len(codes))[:_REFERENCE_ROWS])
+    return float(np.average(drifts, weights=[len(fold.test) for fold in folds]))
 
 
 def scored_rows(fold: Fold, reference: Rows | None) -> Rows:

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from cvc_torch.families import Family
+from cvc_torch.families import Family, on_arrays
 from cvc_torch.inputs import Floats
 from cvc_torch.metrics.adapters import Adapted, OfScores, quietly
 from cvc_torch.metrics.base import (
@@ -38,7 +38,9 @@ class Probe:
         # Mixtures of labels stay within their range, outside which a metric may be undefined.
         own = rng.random((len(targets),) + (1,) * len(family.score_shape))
         mixed = own * targets + (1 - own) * rng.permutation(targets)
-        self.noisy = family.clipped_score(0.8 * mixed + 0.2 * targets.mean(axis=0))
+        # Each row has its own weight, as rounding would break ties in one order or another.
+        kept = rng.uniform(0.7, 0.9, own.shape)
+        self.noisy = family.clipped_score(kept * mixed + (1 - kept) * targets.mean(axis=0))
         self.useless = rng.permutation(self.noisy)
 
     def measure(self, adapted: Adapted) -> Measure:
@@ -67,10 +69,17 @@ class Probe:
         best, middling = value(self._sure_of(self.y)), value(self.noisy)
         if higher_is_better is None:
             higher_is_better = bool(np.nan_to_num(best, nan=middling) > value(self.useless))
+
+        def ignores(scores: Floats) -> bool:
+            return math.isclose(value(scores), middling)
+
         reads = MEAN
-        if self.family.has_classes and math.isclose(value(2 * self.noisy), middling):
-            last_class = indicators(self.y.max(keepdims=True), self.family)
-            reads = RANK if math.isclose(value(self.noisy + last_class), middling) else CLASS
+        # Doubled scores keep each row's class, but the rows' order only if there are two classes.
+        if self.family.has_classes and (self.family.score_shape > (2,) or ignores(2 * self.noisy)):
+            if ignores(self._towards_one_class()):
+                reads = RANK
+            elif ignores(2 * self.noisy):
+                reads = CLASS
         # A best value of 0 or 1 may be a limit; any other depends on these labels.
         limits, bound = UNBOUNDED, _zero_or_one(best)
         if bound is not None:
@@ -108,6 +117,11 @@ class Probe:
         means = indicators(y, self.family).clip(low + _MARGIN, high - _MARGIN)
         return self.family.clipped_score(means)
 
+    def _towards_one_class(self) -> Floats:
+        """Scores that predict one class everywhere, yet keep the rows' order for every class."""
+        last = indicators(self.y.max(keepdims=True), self.family)
+        return self.family.clipped_score((on_arrays(self.family.mean, self.noisy) + 2 * last) / 3)
+
     def _flawed(self) -> list[Floats]:
         """Scores that err both ways in level and in spread, as a signed metric can tell."""
         centre, shape = self.noisy.mean(axis=0), self.family.score_shape
@@ -132,7 +146,7 @@ class Probe:
         function = Function(name=name, family=self.family, function=partial(_number, form))
         once = function.value(self.y, self.noisy)
         twice = function.value(np.tile(self.y, 2), np.concatenate([self.noisy] * 2))
-        if abs(twice) > 1.3 * abs(once) + 0.02:
+        if abs(twice) > 1.3 * abs(once) + 0.02 * self.family.has_classes:
             raise ValueError(
                 f"metrics: {name!r} grows with the number of rows ({once:.4g}, and {twice:.4g} for "
                 "the same rows twice), so it has no value on future data; return a mean, not a sum"

@@ -5,13 +5,17 @@ import pandas as pd
 import pytest
 from scipy import special, stats
 from sklearn import metrics
+from sklearn.dummy import DummyClassifier
+from sklearn.linear_model import LogisticRegression
 from sklearn.tree import DecisionTreeClassifier
 
 import cvc_torch as cvc
+from cvc_torch.correction.bias import corrected_confusion
+from cvc_torch.correction.bootstrap import Bootstrap
 from cvc_torch.correction.held_out import HeldOut
 from cvc_torch.correction.look_alikes import as_points
 from cvc_torch.correction.marginals import marginal_kind
-from cvc_torch.metrics.base import CLASS
+from cvc_torch.metrics.base import CLASS, MEAN, RANK
 from cvc_torch.metrics.resolving import as_measures
 from tests.helpers import LeastSquares, clustered
 
@@ -60,6 +64,39 @@ def test_a_metric_of_classes_is_not_taken_for_a_ranking_when_positives_are_rare(
     family, y = cvc.Bernoulli(), np.arange(5000) < 3
     own = [metrics.accuracy_score, metrics.f1_score]
     assert [m.reads for m in as_measures(own, family, family.encode(y))] == [CLASS, CLASS]
+
+
+def test_a_foreign_auc_of_several_classes_is_known_as_a_ranking():
+    auc = metrics.make_scorer(
+        metrics.roc_auc_score, response_method="predict_proba", multi_class="ovo"
+    )
+    labels = cvc.Categorical().encode(CLASSES)
+    own = [auc, "top_k_accuracy", metrics.log_loss]
+    measures = as_measures(own, cvc.Categorical().for_labels(labels), labels)
+    assert [measure.reads for measure in measures] == [RANK, CLASS, MEAN]
+
+
+def test_a_sum_is_refused_in_any_unit():
+    total = cvc.Metric("total", lambda y, mean: np.sum((y - mean) ** 2))
+    with pytest.raises(ValueError, match="grows with the number of rows"):
+        run(1e-8 * DATA.gaussian, metrics=total)
+
+
+def test_a_class_that_never_occurs_stays_out_of_a_corrected_macro_average():
+    family, counts = (
+        cvc.Categorical(classes=range(3)),
+        np.array([[8.0, 2, 0], [2, 8, 0], [0, 0, 0]]),
+    )
+    (f1,) = as_measures("f1_macro", family, family.encode([0, 1]))
+    assert f1.of_matrix(corrected_confusion(counts, family, Bootstrap())) == pytest.approx(0.8)
+
+
+def test_an_auc_that_pooling_decides_gets_a_note():
+    learners = {"blind": DummyClassifier(), "sound": LogisticRegression()}
+    effects, X, y = cvc.Clusters(DATA.group, shared=True), DATA.X, DATA.bernoulli
+    both = cvc.compare(learners, X, y, effects=effects, metrics="auc", cv=40)
+    assert both["blind"]["auc"].estimate < 0.45
+    assert ["vary so little" in " ".join(both[name].notes) for name in learners] == [True, False]
 
 
 def test_a_perfect_recall_rests_on_the_positives_alone():
