@@ -61,8 +61,6 @@ def assess(study: Study, evidence: Evidence, measure: Measure) -> Assessment:
 def difference(study: Study, own: Assessment, other: Assessment, twins: Bootstrap) -> Estimate:
     """One learner's estimate less another's, with paired errors; `twins` has their pairs."""
     first, second = own.estimate, other.estimate
-    error = own.combined.error_of_difference(other.combined) if own is not other else None
-    error = error or Variance(0.0, math.inf)
     # A correction in closed form has no replicates; it is the same for every pair.
     gaps = np.subtract(first.replicates or first.correction, second.replicates or second.correction)
     paired = all(e.replicates or e.mc_error == 0 for e in (first, second))
@@ -70,6 +68,7 @@ def difference(study: Study, own: Assessment, other: Assessment, twins: Bootstra
         mc_error, replicates = twins.averaging.mean_and_error(gaps)[1], tuple(gaps.tolist())
     else:
         mc_error, replicates = math.hypot(first.mc_error, second.mc_error) * (own is not other), ()
+    error = own.combined.error_of_difference(other.combined, mc_error)
     return Estimate(
         first.cv - second.cv,
         first.correction - second.correction,
@@ -132,6 +131,6 @@ def _gap(
     return Gap(
         values[0] - values[1],
         vectors[0] - vectors[1],
-        per_fit * (1 / len(study.folds) + 1 / len(study.blocked)),
+        per_fit * math.sqrt(1 / len(study.folds) + 1 / len(study.blocked)),
         max(training_size(study.folds) / training_size(study.blocked) - 1, 0),
     )

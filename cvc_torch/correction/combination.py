@@ -21,9 +21,9 @@ from cvc_torch.metrics.base import UNBOUNDED
 
 # A generator misses the bias by about this share of w, and a partial method by this share.
 _MODEL_ERROR, _PARTIAL_ERROR = 0.5, 1.0
-# Training on a share r of the rows adds about the first multiple of gap · (1/r − 1) to blocked CV,
-# give or take the second.
-_HANDICAP, _HANDICAP_ERROR = 0.5, 1.5
+# Training on a share r of the rows multiplies the gap by about 1 + first · (1/r − 1), give or take
+# second · (1 − r).
+_HANDICAP, _HANDICAP_ERROR = 0.5, 2.0
 # The units' errors are not independent, as each trains the models that test the others. That adds
 # at most half of the variance to a squared error, and all of it to a difference of like learners.
 _SHARED_TRAINING, _SHARED_TRAINING_PAIRED = 1.5, 2.0
@@ -35,19 +35,19 @@ class Gap:
 
     Attributes:
         influence: Its vector of `Sampling`.
-        fit_noise: The variance that the luck of the fits adds to it.
+        fit_noise: By fold, with squares that add up to the variance from the luck of the fits.
         shortfall: The share by which blocked folds would have to grow to train on as many rows.
     """
 
     value: float
     influence: Floats
-    fit_noise: float
+    fit_noise: Floats
     shortfall: float
 
     def variance(self, sampling: Sampling) -> Variance:
         """Its variance by chance alone."""
         own = sampling.variance(self.influence)
-        return Variance(own.value + self.fit_noise, own.degrees)
+        return Variance(own.value + float(self.fit_noise @ self.fit_noise), own.degrees)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,60 +56,71 @@ class Combined:
 
     Attributes:
         influence: Its vector of `Sampling`.
-        noise: The variance from the fits and from the bootstrap.
+        fit_noise: As in `Gap`.
+        trust: 1 − λ, the weight of the model.
+        mc_error: That of w.
         departure: How far it may be off through trusting the model.
     """
 
     value: float
     sampling: Sampling
     influence: Floats
-    noise: float = 0.0
+    fit_noise: Floats | float = 0.0
+    trust: float = 0.0
+    mc_error: float = 0.0
     departure: float = 0.0
 
     def error(self, inflation: float = _SHARED_TRAINING) -> Variance:
         """The variance of the estimate about the fold models' error on new units."""
         own = self.sampling.variance(self.influence)
-        return Variance(inflation * own.value + self.noise + self.departure**2, own.degrees)
+        others = np.append(
+            self.fit_noise, [self.trust * np.nan_to_num(self.mc_error), self.departure]
+        )
+        return Variance(inflation * own.value + float(others @ others), own.degrees)
 
-    def error_of_difference(self, other: "Combined") -> Variance:
-        """The same for this estimate less another of the same rows."""
+    def error_of_difference(self, other: "Combined", mc_error: float) -> Variance:
+        """The same for this estimate less another of the same rows, given their paired MC error."""
         return Combined(
             self.value - other.value,
             self.sampling,
             self.influence - other.influence,
-            self.noise + other.noise,
+            self.fit_noise - other.fit_noise,
+            max(self.trust, other.trust),
+            mc_error,
             self.departure - other.departure,
         ).error(_SHARED_TRAINING_PAIRED)
 
 
 def combine(blocked: Combined, gap: Gap, w: float, mc_error: float, *, partial: bool) -> Combined:
     """Move blocked CV towards CV_c as far as the gap's own error leaves room to."""
-    sampling, mc_variance = blocked.sampling, float(np.nan_to_num(mc_error)) ** 2
-    doubt = gap.variance(sampling).value + (_HANDICAP_ERROR * gap.shortfall * gap.value) ** 2
+    sampling, chance = blocked.sampling, gap.variance(blocked.sampling).value
+    doubt = chance + (_HANDICAP_ERROR * gap.value * gap.shortfall / (1 + gap.shortfall)) ** 2
     if partial or math.isnan(w) or not doubt > 0:
-        return replace(blocked, noise=gap.fit_noise)
+        return replace(blocked, fit_noise=gap.fit_noise)
     excess = gap.value / (1 + _HANDICAP * gap.shortfall) - w
+    beyond_chance = max(excess**2 - chance, 0)
     # Clustered inputs flatter CV even where the labels are independent, which the model cannot see.
     unseen = sampling.variance(blocked.influence - gap.influence).value
-    model = max((_MODEL_ERROR * w) ** 2 + mc_variance + unseen, excess**2 - doubt)
-    weight = model / (model + doubt)
-    shift = w + weight * excess - gap.value
+    model = max((_MODEL_ERROR * w) ** 2 + np.nan_to_num(mc_error) ** 2 + unseen, beyond_chance)
+    trust = float(doubt / (model + doubt))
+    shift = w + (1 - trust) * excess - gap.value
     # The part of the gap that is left out takes its sampling error with it.
     dropped = min(max(-shift / gap.value, 0), 1) if gap.value else 0.0
     return Combined(
         blocked.value + shift,
         sampling,
         blocked.influence - dropped * gap.influence,
-        weight**2 * gap.fit_noise + (1 - weight) ** 2 * mc_variance,
-        math.sqrt(weight) * (1 - weight) * excess,
+        (1 - trust) * gap.fit_noise,
+        trust,
+        mc_error,
+        trust * math.copysign(math.sqrt(beyond_chance), excess),
     )
 
 
 def unchecked(cv: Combined, w: float, mc_error: float, *, partial: bool) -> Combined:
     """CV_c where no blocked folds can check it, so that the model's whole error remains."""
     departure = w * (_PARTIAL_ERROR if partial else _MODEL_ERROR)
-    noise = float(np.nan_to_num(mc_error)) ** 2
-    return Combined(cv.value + w, cv.sampling, cv.influence, noise, departure)
+    return replace(cv, value=cv.value + w, trust=1.0, mc_error=mc_error, departure=departure)
 
 
 def interval(

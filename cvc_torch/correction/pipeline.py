@@ -210,9 +210,8 @@ def _validate(
 ) -> tuple[Evidence, dict[str, Sequence[str | None]]]:
     """Fit the ordinary and the blocked folds, as one list."""
     reference, unleaky = None, study.blocked if study.leaky else study.folds
-    # Stored fits must also serve a later call that asks for a ranking.
-    may_rank = candidate.cache is not None and study.problem.family.has_classes
-    if unleaky and (may_rank or RANK in study.problem.reads):
+    # The fits are the same for any metrics, so that stored ones serve a later call.
+    if unleaky and study.problem.family.has_classes:
         reference = reference_rows(unleaky, study.y, study.problem.seed)
     own_reference, count = None if study.leaky else reference, len(study.folds)
     fits = _fits(study, study.folds, "fit", own_reference)

@@ -66,20 +66,21 @@ class Sampling:
         noise = np.sum(np.append(sums[:-1] * (parts[:-1] > 0), sums[-1]) ** 2 / degrees)
         return Variance(float(parts.sum()), float(max(parts.sum() ** 2 / noise, degrees.min())))
 
-    def between_fits(self, held: HeldOut, first: Influence, second: Influence) -> float:
-        """The variance of one fold model's quality, as its seed and its rows happen to fall.
+    def between_fits(self, held: HeldOut, first: Influence, second: Influence) -> Floats:
+        """By fold, values whose squares add up to the variance of one fold model's quality.
 
-        It shows as a difference of two scorings that varies more between the folds of `held` than
-        its rows can explain.
+        That shows as a difference of two scorings that varies more between the folds of `held`
+        than its rows can explain.
         """
-        entries = np.arange(len(held.rows))
-        variances = []
+        entries, gaps = np.arange(len(held.rows)), []
         for parts in (self._merged(held.folds, entries), self._merged(entries, entries)):
             if (count := parts.max() + 1) < 2:
-                return 0.0
-            gaps = _scaled(first, parts, count) - _scaled(second, parts, count)
-            variances.append(gaps @ gaps)
-        return float(np.fmax(variances[0] - variances[1], 0)) * effective_count(held.folds)
+                return np.zeros(1)
+            gaps.append(_scaled(first, parts, count) - _scaled(second, parts, count))
+        between, within = (own @ own for own in gaps)
+        if not between > within:
+            return np.zeros(len(gaps[0]))
+        return gaps[0] * math.sqrt((1 - within / between) * effective_count(held.folds))
 
     def _merged(self, parts: Rows, rows: Rows) -> Rows:
         most = self._measure.most_parts

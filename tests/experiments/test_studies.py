@@ -113,7 +113,7 @@ def test_warnings_are_counted_by_kind():
     assert (found["s/warned/default"], found["s/warned/wrong"]) == (False, True)
     assert not found["s/trouble/wrong"]
     estimate = results["default"]["squared_error"]
-    assert found["s/squared_error/mean"] == (estimate.corrected + estimate.blocked) / 2
+    assert found["s/squared_error/estimate"] == estimate.estimate
 
 
 def test_the_panel_is_the_papers():

@@ -68,9 +68,9 @@ def test_no_fit_is_made_twice_and_the_first_effects_stay():
     validate = partial(cvc.cross_validate, Remembered(Spy()), X[:120], Y[:120], **SHUFFLED)
     validate()
     validate()
-    assert len(seen) == 3 + 3 + 4
+    assert len(seen) == 3 + 9 + 4
     validate(effects=cvc.Clusters(GROUPS[:120], variance=1.0))
-    assert seen == [4.0] * 14
+    assert seen == [4.0] * 20
 
 
 def test_the_logistic_truth_is_the_mean_over_new_labels():

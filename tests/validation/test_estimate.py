@@ -163,3 +163,26 @@ def test_a_function_that_rises_with_quality_ranks_the_right_way():
     )
     options = {"effects": cvc.Clusters(data.group), "metrics": accuracy, "cv": 3, "pairs": 2}
     assert cvc.compare(learners, data.X, data.bernoulli, **options).best == "model"
+
+
+def test_identical_learners_differ_by_exactly_nothing():
+    options = {"effects": cvc.Clusters(DATA.group), "family": "gaussian", "cv": 5}
+    comparison = cvc.compare(
+        {"a": LeastSquares(), "b": LeastSquares()}, DATA.X, DATA.gaussian, **options
+    )
+    assert comparison.differences["b"]["squared_error"].interval == (0, 0)
+    assert comparison.tied == ("b",)
+
+
+@pytest.mark.filterwarnings("ignore::cvc_torch.DisagreementWarning")
+def test_a_clear_gap_is_believed_although_blocked_folds_train_on_fewer_rows():
+    rng = np.random.default_rng(0)
+    first, second = rng.integers(40, size=(2, 3000))
+    y = rng.normal(size=40)[first] + rng.normal(size=40)[second] + 0.1 * rng.normal(size=3000)
+    X, effects = np.c_[np.eye(40)[first], np.eye(40)[second]], [*map(cvc.Clusters, (first, second))]
+    blind = cvc.Generator(np.zeros(3000), [0, 0, 1])
+    e = cvc.cross_validate(
+        LeastSquares(), X, y, effects=effects, family="gaussian", generator=blind
+    )["squared_error"]
+    assert e.corrected < 0.02 < 1 < e.estimate
+    assert e.interval[0] < 2.01 < e.interval[1]
