@@ -9,6 +9,7 @@ import pandas as pd
 import cvc_torch as cvc
 from cvc_torch.correction.pipeline import Outcome
 from cvc_torch.correction.stopping import first_pairs, pairs_wanted
+from cvc_torch.metrics.resolving import as_measures
 from cvc_torch.results.reporting import report
 from experiments import runner
 from experiments.scoreboard.fitting import Record
@@ -19,6 +20,9 @@ TOO_FEW = "too few to vouch"
 
 def score_record(record: Record) -> dict[str, float]:
     """One sample's row: "metric/estimator" for each metric, and some facts about the run."""
+    study = record.study
+    measures = as_measures(study.problem.metrics, study.problem.family, study.labels)
+    record = replace(record, study=replace(study, measures=measures))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cvc.CorrectionWarning)
         comparison = report(record.study, as_by_default(record))
