@@ -179,6 +179,9 @@ def against_blocked(study: Study, outcome: Outcome) -> Iterator[Finding]:
     )
     if outcome.prescribed:
         advice = "Check the variances or the generator that you gave, or leave them to be fitted."
+    elif excess < 0 and e.corrected >= e.interval[0]:
+        yield Finding(f"{text} The model misses part of the leak; the estimate weighs the two.")
+        return
     elif excess < 0:
         advice = (
             "CV leaks more than the effects explain. If rows are also linked across their "

@@ -1,4 +1,4 @@
-"""How many pairs of twins are enough: those whose noise is small beside the sampling error."""
+"""How many pairs of twins are enough: those whose noise is small beside the other errors."""
 
 import math
 from collections.abc import Sequence
@@ -7,8 +7,9 @@ from cvc_torch.correction.assessment import Evidence, assess
 from cvc_torch.correction.study import Study
 from cvc_torch.metrics.resolving import own_loss
 
-# An MC error of this share of the standard error adds a ninth to the variance of CV_c.
-_TOLERATED_SHARE = 1 / 3
+# An MC error is small if it is the first share of the estimate's standard error, or the second of
+# w, by which the model errs far more than that anyway.
+_SHARE_OF_ERROR, _SHARE_OF_CORRECTION = 1 / 3, 1 / 5
 _FEWEST_PAIRS, _FIRST_SHARE = 3, 4
 
 
@@ -25,10 +26,11 @@ def pairs_wanted(study: Study, evidences: Sequence[Evidence], most: int) -> int:
     wanted = 0
     for evidence in evidences:
         found = assess(study, evidence, own_loss(study.problem.family)).estimate
-        drawn, tolerated = (
-            len(evidence.bootstrap.replicates),
-            _TOLERATED_SHARE * found.standard_error,
+        tolerated = max(
+            _SHARE_OF_ERROR * found.standard_error, _SHARE_OF_CORRECTION * abs(found.correction)
         )
         excess = (found.mc_error / tolerated) ** 2 if tolerated > 0 else math.inf
-        wanted = max(wanted, math.ceil(drawn * excess) if math.isfinite(excess) else most)
+        # An MC error from few pairs is itself rough, so a round at most doubles them.
+        growth = 2 if math.isnan(excess) else min(excess, 2)
+        wanted = max(wanted, math.ceil(growth * len(evidence.bootstrap.replicates)))
     return min(wanted, most)

@@ -72,16 +72,19 @@ def test_without_twins_the_estimate_is_blocked_cv(tmp_path):
     assert len(result.plot().axes[-1].lines) == 2
 
 
+@pytest.mark.filterwarnings("ignore::cvc_torch.CorrectionWarning")
 def test_pairs_are_added_until_their_noise_is_small():
     class Erratic(LeastSquares):
         def fit_predict(self, problem, fits):
             # Only the twins come with equal seeds in a row.
-            gain = 1 + 9 * (fits[0].seed == fits[1].seed)
-            return [gain * scores for scores in super().fit_predict(problem, fits)]
+            noise = 30 * (fits[0].seed == fits[1].seed)
+            jolts = [noise * np.sin(1e3 * fit.labels.sum() + fit.test) for fit in fits]
+            return list(map(np.add, jolts, super().fit_predict(problem, fits)))
 
     calm = run(LeastSquares(), cv=20)
     assert calm.pairs < 20
-    assert calm["squared_error"].mc_error <= calm["squared_error"].standard_error / 3
+    e = calm["squared_error"]
+    assert e.mc_error <= max(e.standard_error / 3, e.correction / 5)
     assert calm.estimates == run(LeastSquares(), cv=20, pairs=calm.pairs).estimates
     assert run(Erratic(), cv=20).pairs == 20
 
