@@ -32,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Print the table and save the plot."""
+    from cvc_torch.results.plots import add_legend
     from cvc_torch.results.tables import Table
 
     check_destination("--plot", args.plot)
@@ -47,7 +48,7 @@ def run(args: argparse.Namespace) -> None:
     figure = result.plot()
     for axes, metric in zip(figure.axes, result, strict=False):
         axes.axhline(truth[metric], color="0.4", linestyle="--", label="truth")
-    figure.axes[0].legend(frameon=False, fontsize="small")
+    add_legend(figure)
     with replacing(args.plot) as temporary:
         figure.savefig(temporary, dpi=110)
     print(f"\nSaved the plot as {args.plot}")

@@ -10,7 +10,7 @@ import pandas as pd
 
 from cvc_torch.correction.estimates import Estimate
 from cvc_torch.results import storage
-from cvc_torch.results.plots import draw_intervals, new_panels
+from cvc_torch.results.plots import add_legend, draw_intervals, new_panels
 from cvc_torch.results.result import (
     PART_HEADINGS,
     PARTS,
@@ -95,7 +95,7 @@ class Comparison(Tabular):
         for axes, metric in zip(panels, metrics, strict=True):
             estimates = {name: self[name][metric] for name in self.ranking}
             draw_intervals(axes, metric, estimates, self[self.best].confidence, parts=True)
-        panels[0].legend(frameon=False, fontsize="small")
+        add_legend(figure)
         return figure
 
     def save(self, path: str | PathLike[str]) -> None:

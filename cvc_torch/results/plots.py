@@ -58,6 +58,14 @@ def draw_intervals(
     axes.grid(axis="y", color="0.9")
 
 
+def add_legend(figure: "Figure") -> None:
+    """Explain the first panel's marks below the figure, where they cannot pass for values."""
+    figure.legends.clear()
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    columns = len(labels) if len(figure.axes) > 1 else 2
+    figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
+
+
 def draw_estimates(
     axes: "Axes", title: str, series: Mapping[str, Mapping[str, tuple[float, float]]]
 ) -> None:

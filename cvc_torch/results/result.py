@@ -14,7 +14,7 @@ from cvc_torch.correction.generator import Generator
 from cvc_torch.inputs import Floats, read_only
 from cvc_torch.results import storage
 from cvc_torch.results.confusion import Confusion
-from cvc_torch.results.plots import draw_intervals, draw_roc, new_panels
+from cvc_torch.results.plots import add_legend, draw_intervals, draw_roc, new_panels
 from cvc_torch.results.tables import Cell, Table, Tabular, percent
 from cvc_torch.results.units import UnitMetrics
 
@@ -134,7 +134,7 @@ class Result(Tabular):
         fitted = self.method != SCORE
         for axes, (name, estimate) in zip(panels, self.estimates.items(), strict=False):
             draw_intervals(axes, name, {"": estimate}, self.confidence, parts=fitted)
-        panels[0].legend(frameon=False, fontsize="small")
+        add_legend(figure)
         if self.roc is not None:
             curves = {"CV": self.roc.raw, "corrected": self.roc.corrected}
             draw_roc(panels[-1], curves if fitted else {"model": self.roc.raw})

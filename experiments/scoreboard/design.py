@@ -46,18 +46,16 @@ class Design:
         draw: Takes the sample's index, and the folder of real data.
         tuning: Whether the estimator's constants were chosen on it. The others are its test.
         pairs: How many to keep, by default one per fold; the library's rule takes what it wants.
-        sound: Whether the effects describe the data, or nothing leaks, so no warning is due.
         needs: The file in the data folder that it reads.
         variants: Other arguments, by name, to try on the first samples.
     """
 
     draw: Callable[[int, Path], Sample]
     tuning: bool
-    samples: int = 100
+    samples: int = 60
     family: str = "bernoulli"
     folds: int = 5
     pairs: int | None = None
     metrics: tuple[str, ...] | None = None
-    sound: bool = False
     needs: str | None = None
     variants: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)

@@ -169,7 +169,7 @@ DESIGNS = {
         "california.csv.gz", 80, True, "gaussian", learner=partial(trees, loss="squared_error")
     ),
     "celeba": clustered("celeba", 100, False, "bernoulli", read=celeba_attributes, **ALL_ROWS),
-    "hong_kong": Design(hong_kong, tuning=False, samples=15, needs="hongkong.csv"),
+    "hong_kong": Design(hong_kong, tuning=False, samples=12, needs="hongkong.csv"),
     "isolet": _table("isolet1.csv.gz", 15, False, "categorical"),
     "mice": _table("mice_protein.csv.gz", 48, False, "categorical"),
     "parkinsons": _table("parkinsons_updrs.csv.gz", 21, False, "gaussian"),
@@ -192,6 +192,6 @@ DESIGNS = {
         read=celeba_photos,
         rows=1500,
         learner=convolutions,
-        samples=16,
+        samples=8,
     ),
 }

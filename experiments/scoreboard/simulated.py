@@ -191,12 +191,12 @@ def paper_poisson(index, folder, shared=False):
     )
 
 
-def _design(draw, *learners, tuning, sound=True, **options):
-    return Design(simulation(draw, *learners), tuning, sound=sound, **options)
+def _design(draw, *learners, tuning, **options):
+    return Design(simulation(draw, *learners), tuning, **options)
 
 
 def _paper(draw, *, tuning, **options):
-    return Design(draw, tuning, folds=logistic.FOLDS, pairs=logistic.FOLDS, sound=True, **options)
+    return Design(draw, tuning, folds=logistic.FOLDS, pairs=logistic.FOLDS, **options)
 
 
 _VARIANTS = {
@@ -211,26 +211,28 @@ _small_counts = partial(clusters, sizes=[10] * 30, family="poisson")
 # The labels depend alike on the first four features, so these are equally good.
 _halves = on_columns([0, 1, 4, 5, 6]), on_columns([2, 3, 7, 8, 9])
 _mirrored = [cvc.Preprocessed(selecting(np.arange(FEATURES)[::way]), net()) for way in (1, -1)]
+# These designs are cheap, or noisy, so they get more samples.
+_MORE = {"samples": 100}
 DESIGNS = {
     "clusters": _design(clusters, net(), tuning=True, variants=_VARIANTS),
     "few_clusters": _design(partial(clusters, sizes=[100] * 8), net(), tuning=True),
     "crossed": _design(partial(two_effects, nested=False), net(), tuning=True),
     "small_poisson": _design(_small_counts, cvc.GLMM(), tuning=True, folds=3, **_COUNTS),
-    "paper_logistic": _paper(paper_logistic, tuning=True),
-    "ar1": _design(autoregressive, KNeighborsRegressor(), tuning=True, sound=False, **_REALS),
+    "paper_logistic": _paper(paper_logistic, tuning=True, **_MORE),
+    "ar1": _design(autoregressive, KNeighborsRegressor(), tuning=True, **_REALS, **_MORE),
     "zero_inflated": _design(
-        zero_inflated, PoissonRegressor(alpha=1e-4), tuning=True, sound=False, pairs=10, **_COUNTS
+        zero_inflated, PoissonRegressor(alpha=1e-4), tuning=True, pairs=10, **_COUNTS, **_MORE
     ),
     "no_leak": _design(partial(_small, sigma=0), net(), tuning=True),
-    "equal_linear": _design(_small, *_halves, tuning=True, pairs=5),
+    "equal_linear": _design(_small, *_halves, tuning=True, pairs=5, **_MORE),
     "fingerprints": _design(partial(clusters, share=0.95), net(), tuning=False),
     "diagnosis": _design(diagnosis, net(), tuning=False),
     "nested": _design(partial(two_effects, nested=True), net(), tuning=False),
-    "spatial": _design(spatial, net(), tuning=False, samples=50),
+    "spatial": _design(spatial, net(), tuning=False, samples=30),
     "glmm": _design(clusters, cvc.GLMM(), tuning=False, pairs=100),
     "paper_poisson": _paper(paper_poisson, tuning=False, **_COUNTS),
     "paper_shared": _paper(partial(paper_poisson, shared=True), tuning=False, **_COUNTS),
-    "giant": _design(giant, LinearRegression(), tuning=False, **_REALS),
+    "giant": _design(giant, LinearRegression(), tuning=False, **_REALS, **_MORE),
     "classes": _design(classes, net(CLASSES), tuning=False, family="categorical"),
     "equal_nets": _design(_small, *_mirrored, tuning=False),
 }

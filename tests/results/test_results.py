@@ -58,7 +58,7 @@ def holds(new, old):
     return new == old
 
 
-@pytest.mark.parametrize("version", [1])
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("kind", [cvc.Result, cvc.Comparison])
 def test_stored_files_open_whole(kind, version, tmp_path):
     stored = Path(__file__).with_name(f"{kind.__name__.lower()}_v{version}.json")
