@@ -167,7 +167,7 @@ def one_sample(data: str, epochs: int, index: int) -> dict[str, float]:
         CorrectedCV,
         sample.X,
         sample.y,
-        effects=cvc.Clusters(sample.groups),
+        effects=cvc.Clusters(sample.groups, features=False),
         validation=validation,
         metrics="log_loss",
         seed=index,

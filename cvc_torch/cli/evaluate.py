@@ -149,7 +149,7 @@ def _add_model(group: argparse._ArgumentGroup) -> None:
     )
     for flag, least, default, meaning in (
         ("--folds", 2, 10, "random folds (default: 10)"),
-        ("--pairs", 1, None, "bootstrap pairs; more cut simulation noise (default: one per fold)"),
+        ("--pairs", 0, None, "bootstrap pairs; 0 leaves blocked CV alone (default: as needed)"),
         ("--seed", 0, 0, "fixes the folds, the fits and the draws (default: 0)"),
         ("--jobs", 1, None, "worker processes; the result is the same (default: 1)"),
     ):

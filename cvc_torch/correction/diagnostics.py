@@ -234,7 +234,7 @@ def _about_the_blocked_folds(study: Study) -> Iterator[Finding]:
         )
     elif study.leaky and not study.random:
         yield Finding(
-            "These folds are not random, so blocked folds keep within their training rows."
+            "These folds are not random, so no check uses a fit on rows that they forbid."
         )
     if study.blocked and not _comparable(study):
         yield Finding(

@@ -100,6 +100,8 @@ def run_study(
             drawn = wanted
             if drawn < most:
                 wanted = pairs_wanted(study, list(evidences.values()), most)
+        for evidence in evidences.values():
+            _require_usable(evidence.bootstrap)
     return {
         name: Outcome(
             evidences[name],
@@ -253,13 +255,16 @@ def _with_pairs(
         with _stage(study, "Bootstrap", 2 * len(more)) as problem:
             replicates += twins.replicates(lambda batch: method.twin_scores(problem, batch), more)
     covariance = method.score_covariance() if method.has_closed_form else None
-    bootstrap = Bootstrap(replicates, covariance, method.partial)
+    return replace(evidence, bootstrap=Bootstrap(replicates, covariance, method.partial))
+
+
+def _require_usable(bootstrap: Bootstrap) -> None:
     if bootstrap.failed:
+        usable = [replicate.usable for replicate in bootstrap.replicates]
         raise FitError(
-            f"{sum(not r.usable for r in replicates)} of {pairs} bootstrap pairs diverged: they "
-            f"{NOT_FINITE}. Lower the learning rate, or scale the inputs and labels."
+            f"{usable.count(False)} of {len(usable)} bootstrap pairs diverged: they {NOT_FINITE}. "
+            "Lower the learning rate, or scale the inputs and labels."
         )
-    return replace(evidence, bootstrap=bootstrap)
 
 
 def _check_without_twins(study: Study, generator: Any) -> None:

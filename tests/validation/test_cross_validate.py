@@ -203,6 +203,9 @@ def test_failed_twins_are_left_out_and_reported():
     assert np.isfinite(result.to_frame()).all(axis=None)
     with pytest.raises(cvc.FitError, match="3 of 5 bootstrap pairs diverged"):
         run(Failing({0, 2, 4}), pairs=5)
+    # Failures in the first round lead to more pairs, and not yet to an error.
+    with pytest.warns(cvc.FitWarning, match="2 of 10 bootstrap fits gave NaN"):
+        run(Failing({0, 2}))
 
 
 def test_a_learner_that_returns_the_wrong_shape():
