@@ -71,7 +71,8 @@ def images(folder):
             super().__init__()
             self.net = nn.Sequential(
                 v2.ToDtype(torch.float32, scale=True),
-                nn.Conv2d(3, 4, 2),
+                # A bias here would have only rounding noise for a gradient.
+                nn.Conv2d(3, 4, 2, bias=False),
                 nn.BatchNorm2d(4),
                 nn.Flatten(),
                 nn.Linear(8, 2),

@@ -19,6 +19,8 @@ DATA = clustered()
 def without_dropout():
     module = Classifier()
     module.net[3].p = 0
+    # Before BatchNorm its gradient is only rounding noise, which Adam would blow up.
+    module.net[0].bias.requires_grad_(False)
     return module
 
 
