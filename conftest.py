@@ -6,7 +6,7 @@ import sys
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
-# The tests' arrays are so small that more threads would only wait for each other.
+# One thread keeps the tests' rounding the same on any number of cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
