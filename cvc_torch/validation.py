@@ -21,6 +21,7 @@ def cross_validate(
     *,
     effects: Effect | Sequence[Effect],
     family: str | Family = "bernoulli",
+    offset: Any = None,
     cv: Any = 10,
     method: str = "auto",
     pairs: int | None = None,
@@ -41,6 +42,8 @@ def cross_validate(
         y: The labels, shape (n,).
         effects: What links the rows, and whether future data will share it.
         family: "bernoulli", "categorical", "gaussian", "poisson", or a `Family`.
+        offset: For counts, the logarithm of each row's exposure, shape (n,), which is added to its
+            score. A learner that cannot take it is refused.
         cv: A number of random folds, a scikit-learn splitter, (train, test) pairs of positions,
             or a fold label per row.
         method: "refit", "linear", "last_layer" or "hot_start". "auto" is "linear" for `GLMM` and
@@ -79,6 +82,7 @@ def cross_validate(
         y,
         effects=effects,
         family=family,
+        offset=offset,
         cv=cv,
         metrics=metrics,
         seed=seed,
@@ -98,6 +102,7 @@ def compare(
     *,
     effects: Effect | Sequence[Effect],
     family: str | Family = "bernoulli",
+    offset: Any = None,
     cv: Any = 10,
     method: str = "auto",
     pairs: int | None = None,
@@ -136,6 +141,7 @@ def compare(
         y,
         effects=effects,
         family=family,
+        offset=offset,
         cv=cv,
         metrics=metrics,
         seed=seed,

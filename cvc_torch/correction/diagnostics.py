@@ -67,6 +67,8 @@ def about_the_design(study: Study) -> Iterator[Finding]:
     elif not study.leaky:
         yield Finding("No fold tests on a new cluster that it trains on: the correction is 0.")
     for name, effect in zip(effect_names(effects), effects, strict=True):
+        yield from map(Finding, effect.design_notes())
+        yield from (Finding(text, CorrectionWarning) for text in effect.design_warnings())
         if effect.shared and separates(study.folds, effect):
             yield Finding(
                 f"Future rows share the {effect.unit}s of {name}, but these folds seldom train on "

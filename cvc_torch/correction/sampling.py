@@ -107,7 +107,7 @@ def units_by_class(effects: Sequence[Effect], y: Floats, rows: Rows) -> dict[int
 
 
 def _independent_units(effects: Sequence[Effect]) -> list[Rows]:
-    crossed = [effect.blocks for effect in outermost(new_effects(effects))]
+    crossed = [effect.independent_blocks for effect in outermost(new_effects(effects))]
     return crossed or [np.arange(len(effects[0]))]
 
 

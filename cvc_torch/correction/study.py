@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations
 from pathlib import Path
 from typing import Any
@@ -9,17 +10,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cvc_torch.correction.residuals import linear_residuals
 from cvc_torch.effects.base import Effect, as_effects, check_estimable, effect_names, index_of
-from cvc_torch.effects.blocking import blocked_folds, blocked_within
+from cvc_torch.effects.blocking import blocked_folds, blocked_within, fold_count
 from cvc_torch.effects.fold_checks import are_random
 from cvc_torch.effects.folds import Fold, leaks, ordinary_folds, training_size
 from cvc_torch.families import Family, Labels, as_family
-from cvc_torch.inputs import Floats, Inputs, check_inputs, check_length, check_positive, count_rows
+from cvc_torch.inputs import (
+    Floats,
+    Inputs,
+    as_numeric,
+    check_inputs,
+    check_length,
+    check_positive,
+    count_rows,
+    read_only,
+)
 from cvc_torch.learners.cache.store import check_folder
 from cvc_torch.learners.protocol import Problem
 from cvc_torch.learners.running import check_run_options
 from cvc_torch.metrics.base import Measure
 from cvc_torch.metrics.resolving import as_measures
+
+# Exposures would differ by a factor of 10^13.
+_WIDEST_OFFSET = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +75,7 @@ class Study:
         n_jobs: int | None = None,
         progress: bool | None = None,
         cache: Any = None,
+        offset: Any = None,
     ) -> "Study":
         """Check everything that does not depend on the learner, and cut the folds."""
         check_run_options(seed, n_jobs, progress)
@@ -73,6 +88,10 @@ class Study:
         check_estimable(effects)
         measures = as_measures(metrics, family, labels)
         folds = ordinary_folds(cv, labels.values, effects, seed, X)
+        known = check_offset(offset, family, len(labels.values))
+        residuals = partial(linear_residuals, X, labels.values, family, known)
+        count = fold_count(len(labels.values), training_size(folds))
+        effects = tuple(effect.adapted_to(residuals, count) for effect in effects)
 
         leaky, blocked = any(leaks(fold, effects) for fold in folds), []
         if random := leaky and are_random(cv, folds, X, labels.values, effects):
@@ -89,8 +108,9 @@ class Study:
             tuple(measure.name for measure in measures),
             classes=labels.classes,
             reads=frozenset(measure.reads for measure in measures),
+            offset=known,
         )
-        warnings = check_indexes(effects, X=X, y=y, cv=cv)
+        warnings = check_indexes(effects, X=X, y=y, cv=cv, offset=offset)
         return cls(
             problem,
             labels,
@@ -125,6 +145,27 @@ def check_confidence(confidence: Any) -> float:
     if check_positive("confidence", confidence) >= 1:
         raise ValueError(f"confidence must lie between 0 and 1, such as 0.95; got {confidence}")
     return float(confidence)
+
+
+def check_offset(offset: Any, family: Family, n_rows: int) -> Floats | None:
+    """The offset as a read-only array of shape (n,), if there is one."""
+    if offset is None:
+        return None
+    if family.has_classes or family.quadratic:
+        advice = "pass it as a feature" if family.has_classes else "subtract it from y"
+        raise ValueError(f"offset is for counts, but family is {family.name!r}; {advice}")
+    try:
+        values = as_numeric("offset", offset).astype(np.float64)
+    except ValueError as error:
+        raise ValueError(f"{error}. It is log(exposure), so drop rows without exposure") from None
+    if values.shape not in [(n_rows,), (n_rows, 1)]:
+        raise ValueError(f"offset must have shape {(n_rows,)}, got {values.shape}")
+    if np.ptp(values) > _WIDEST_OFFSET:
+        raise ValueError(
+            f"offset runs from {values.min():g} to {values.max():g}, which is too wide for a "
+            "logarithm; pass np.log(exposure), and not the exposure itself"
+        )
+    return read_only(values.ravel())
 
 
 def check_indexes(effects: Sequence[Effect], **arguments: Any) -> list[str]:

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -12,6 +12,7 @@ from scipy import sparse
 
 from cvc_torch.inputs import Floats, Rows, as_column, check_flag, check_positive
 from cvc_torch.inputs.checks import tuples_as_labels
+from cvc_torch.seeding import stream
 
 
 @dataclass(frozen=True)
@@ -97,6 +98,53 @@ class Effect(ABC):
     def fits_by_moments(self) -> bool:
         """Whether one of `candidate_covariances` gives its correlations, as a copula needs."""
         return self.constant_in_blocks
+
+    @property
+    def independent_blocks(self) -> Rows:
+        """Codes of the sets of rows that an interval may take as independent."""
+        return self.blocks
+
+    def adapted_to(self, residuals: Callable[[], Floats], n_folds: int) -> Self:
+        """The effect with any choices made that depend on the data or on the folds.
+
+        Args:
+            residuals: Gives what a first, rough model leaves of the labels, shape (n, k).
+            n_folds: The number of blocked folds that train on as many rows as CV does.
+        """
+        return self
+
+    def rows_linked_to(self, rows: Rows) -> np.ndarray:
+        """Which rows a model must not train on, if `rows` are to stand for future ones."""
+        return np.isin(self.blocks, self.blocks[rows])
+
+    def deal_rows(self, count: int, seed: int, classes: Floats | None = None) -> Rows:
+        """For each row, the one of up to `count` blocked folds that tests it.
+
+        Units stay whole. They are sorted by their mean class, or else by size, and dealt in rounds
+        of one per fold. In each round the largest unit goes to the smallest fold.
+        """
+        sizes = np.bincount(self.blocks)
+        keys = -sizes if classes is None else np.bincount(self.blocks, classes) / sizes
+        order = np.lexsort([stream(seed, "blocked folds").permutation(len(sizes)), keys])
+        count = min(count, len(sizes))
+        parts, loads = np.empty(len(sizes), np.intp), np.zeros(count)
+        for units in np.split(order, range(count, len(order), count)):
+            units = units[np.argsort(-sizes[units], kind="stable")]
+            parts[units] = np.argsort(loads, kind="stable")[: len(units)]
+            loads[parts[units]] += sizes[units]
+        return parts[self.blocks]
+
+    def design_notes(self) -> list[str]:
+        """Sentences for the result on how the effect was laid out."""
+        return []
+
+    def design_warnings(self) -> list[str]:
+        """Sentences for the result on why that layout may mislead, and what to do."""
+        return []
+
+    def design_details(self) -> dict[str, float | str]:
+        """The figures of that layout, which the result stores."""
+        return {}
 
     def known(self) -> tuple[float | None, ...]:
         """The fields of `Covariance` that this effect has, with None for those to estimate."""

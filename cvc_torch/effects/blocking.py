@@ -42,17 +42,16 @@ def blocked_folds(
     new = new_effects(effects)
     if not new:
         return []
-    n = len(new[0])
-    count = int(np.clip(round(n / max(n - train_size, 1)), 2, most))
+    count = fold_count(len(new[0]), train_size, most)
 
     def along(effect: Effect) -> list[Fold]:
         parts = min(_MORE_FOLDS * count, most) if effect.n_blocks <= _FEW_UNITS else count
-        return hold_out(_deal(effect, parts, seed, classes), new)
+        return hold_out(effect.deal_rows(parts, seed, classes), new)
 
     best = max(map(along, new), key=usable_size)
     if len(crossed := outermost(new)) > 1 and usable_size(best) < COMPARABLE_SHARE * train_size:
         side = max(2, round((_CELLS_PER_FOLD * count) ** (1 / len(crossed))))
-        cells = intersect(*(_deal(effect, side, seed, classes) for effect in crossed))
+        cells = intersect(*(effect.deal_rows(side, seed, classes) for effect in crossed))
         best = max(best, hold_out(cells, new), key=usable_size)
     if not usable_size(best):
         return []
@@ -64,6 +63,11 @@ def blocked_folds(
         Fold(np.sort(rng.permutation(f.train)[: max(round(share * len(f.train)), 2)]), f.test)
         for f in best
     ]
+
+
+def fold_count(n_rows: int, train_size: float, most: int = MOST_FOLDS) -> int:
+    """The number of equal folds that would each train on about `train_size` rows."""
+    return int(np.clip(round(n_rows / max(n_rows - train_size, 1)), 2, most))
 
 
 def blocked_within(folds: Sequence[Fold], effects: Sequence[Effect], seed: int) -> list[Fold]:
@@ -102,21 +106,3 @@ def hold_out(parts: Rows, effects: Sequence[Effect]) -> list[Fold]:
 def usable_size(folds: Sequence[Fold]) -> float:
     """The folds' training size, or 0 if one of them has nothing to learn from."""
     return training_size(folds) if all(len(fold.train) > 1 for fold in folds) else 0.0
-
-
-def _deal(effect: Effect, count: int, seed: int, classes: Floats | None) -> Rows:
-    """A part for each row, with units kept whole.
-
-    Units are sorted by their mean class, or else by size, and dealt in rounds of one per part. In
-    each round the largest unit goes to the smallest part.
-    """
-    sizes = np.bincount(effect.blocks)
-    keys = -sizes if classes is None else np.bincount(effect.blocks, classes) / sizes
-    order = np.lexsort([stream(seed, "blocked folds").permutation(len(sizes)), keys])
-    count = min(count, len(sizes))
-    parts, loads = np.empty(len(sizes), np.intp), np.zeros(count)
-    for units in np.split(order, range(count, len(order), count)):
-        units = units[np.argsort(-sizes[units], kind="stable")]
-        parts[units] = np.argsort(loads, kind="stable")[: len(units)]
-        loads[parts[units]] += sizes[units]
-    return parts[effect.blocks]

@@ -31,8 +31,8 @@ def new_effects(effects: Sequence[Effect]) -> list[Effect]:
 
 
 def touching(rows: Rows, effects: Sequence[Effect]) -> np.ndarray:
-    """Which rows share a unit with any of `rows`."""
-    return np.any([np.isin(effect.blocks, effect.blocks[rows]) for effect in effects], axis=0)
+    """Which rows are linked to any of `rows`, as by a unit that they share."""
+    return np.any([effect.rows_linked_to(rows) for effect in effects], axis=0)
 
 
 def leaks(fold: Fold, effects: Sequence[Effect]) -> bool:

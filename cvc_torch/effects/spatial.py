@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from cvc_torch.effects.base import Covariance, Effect, Factors, encode_units, index_of, indicator
+from cvc_torch.effects.base import Covariance, Factors, encode_units, index_of, indicator
+from cvc_torch.effects.field import Field
 from cvc_torch.effects.field_root import field_root
 from cvc_torch.effects.geometry import as_coordinates, grid_blocks, on_sphere, tiles
 from cvc_torch.effects.kernels import KERNELS, Kernel
-from cvc_torch.families import on_arrays
-from cvc_torch.inputs import Floats, Rows, check_choice, check_flag, check_positive
+from cvc_torch.inputs import Rows, check_choice, check_flag, check_positive
 
 # The likelihood is exact up to the first size; above it, it is a product over tiles of the second.
 _EXACT_ROWS, _TILE_ROWS = 200, 100
 _SAMPLED_PAIRS = 500_000
 
 
-class Spatial(Effect):
+class Spatial(Field):
     """Nearby rows have similar values of a Gaussian field, which is added to their scores.
 
     Args:
@@ -64,7 +64,7 @@ class Spatial(Effect):
         self.range = None if range is None else check_positive("range", range)
         if not (isinstance(kernel, type) and issubclass(kernel, Kernel)):
             kernel = KERNELS[check_choice("kernel", kernel, KERNELS)]
-        self.kernel: type[Kernel] = kernel
+        self.kernel = kernel
         if regions is not None and block_size is not None:
             raise ValueError(f"pass regions or block_size, not both; got block_size={block_size}")
         if regions is not None:
@@ -83,24 +83,9 @@ class Spatial(Effect):
         super().__init__(blocks, shared=shared, variance=variance, name=name)
         self.pandas_index = index_of(coords) if regions is None else index_of(regions)
 
-    @property
-    def links_rows(self) -> bool:
-        return True
-
-    @property
-    def row_points(self) -> Floats:
-        return self.points
-
-    @property
-    def fits_by_moments(self) -> bool:
-        return True
-
-    def known(self) -> tuple[float | None, ...]:
-        return (self.variance, self.range)
-
     def take(self, rows: Rows) -> Self:
         subset = super().take(rows)
-        subset.points, subset._coords = self.points[rows], self._coords[rows]
+        subset._coords = self._coords[rows]
         return subset
 
     def join(self, other: Self) -> Self:
@@ -118,16 +103,6 @@ class Spatial(Effect):
         size, lonlat = self._grid
         blocks = grid_blocks(np.concatenate([self._coords, other._coords]), size, lonlat=lonlat)
         return np.isin(blocks[: len(self)], blocks[len(self) :])
-
-    def candidate_covariances(self) -> list[Covariance]:
-        if self.range is not None:
-            return [Covariance(1.0, self.range)]
-        extent = float(np.linalg.norm(np.ptp(self.points, axis=0))) or 1.0
-        return [Covariance(1.0, extent * 2 ** (-step / 2)) for step in range(1, 28)]
-
-    def covariance_of(self, covariance: Covariance, first: Rows, second: Rows) -> Floats:
-        distances = np.linalg.norm(self.points[first] - self.points[second], axis=1)
-        return covariance.variance * self._correlation(covariance, distances)
 
     def root(self, covariance: Covariance) -> sparse.csr_array:
         # Regions do not bound a shared field: a row is predicted from all its neighbours.
@@ -153,9 +128,6 @@ class Spatial(Effect):
             "cluster_ids": tiles(self.points, blocks, size),
             **self.kernel.gpboost_arguments,
         }
-
-    def _correlation(self, covariance: Covariance, distances: Floats) -> Floats:
-        return on_arrays(self.kernel.correlation, distances / (covariance.range or math.nan))
 
     def _correlation_between_regions(self, covariance: Covariance) -> float:
         n = len(self)

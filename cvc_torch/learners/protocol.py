@@ -50,6 +50,8 @@ class Problem:
         classes: The user's own label for each of the codes 0, 1, ...; empty for other labels.
         reads: What the metrics read from the scores: any of "mean" (their values), "rank" (their
             order) and "class" (the most likely class).
+        offset: A known part of each row's score, shape (n,). A learner that takes it trains with
+            it, and includes it in the scores that it returns.
 
     Example:
         >>> from cvc_torch import Gaussian
@@ -66,6 +68,7 @@ class Problem:
     advance: Callable[[float], object] = lambda fits: None
     classes: tuple[Any, ...] = field(default=(), kw_only=True)
     reads: frozenset[str] = field(default=frozenset(), kw_only=True)
+    offset: Floats | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
