@@ -14,6 +14,8 @@ from cvc_torch.inputs import Floats, Rows, as_column, check_flag, check_positive
 from cvc_torch.inputs.checks import tuples_as_labels
 from cvc_torch.seeding import stream
 
+_FEW_UNITS = 30
+
 
 @dataclass(frozen=True)
 class Covariance:
@@ -116,6 +118,11 @@ class Effect(ABC):
     def rows_linked_to(self, rows: Rows) -> np.ndarray:
         """Which rows a model must not train on, if `rows` are to stand for future ones."""
         return np.isin(self.blocks, self.blocks[rows])
+
+    def blocked_fold_count(self, n_folds: int) -> int:
+        """How many blocked folds to make, where `n_folds` would train on as many rows as CV."""
+        # With few units, each one that training lacks counts.
+        return 3 * n_folds if self.n_blocks <= _FEW_UNITS else n_folds
 
     def deal_rows(self, count: int, seed: int, classes: Floats | None = None) -> Rows:
         """For each row, the one of up to `count` blocked folds that tests it.

@@ -13,8 +13,6 @@ from cvc_torch.seeding import stream
 MOST_FOLDS = 20
 # Blocked folds are comparable with ordinary ones if they train on this share as many rows.
 COMPARABLE_SHARE = 0.85
-# With this few units each one that training lacks counts, so there are several times the folds.
-_FEW_UNITS, _MORE_FOLDS = 30, 3
 # With crossed effects, about this many cells are held out for each ordinary fold.
 _CELLS_PER_FOLD = 2.5
 # Blocking inside the user's own folds aims to keep this share of their training rows.
@@ -45,7 +43,7 @@ def blocked_folds(
     count = fold_count(len(new[0]), train_size, most)
 
     def along(effect: Effect) -> list[Fold]:
-        parts = min(_MORE_FOLDS * count, most) if effect.n_blocks <= _FEW_UNITS else count
+        parts = min(effect.blocked_fold_count(count), most)
         return hold_out(effect.deal_rows(parts, seed, classes), new)
 
     best = max(map(along, new), key=usable_size)
