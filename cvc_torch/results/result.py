@@ -14,6 +14,7 @@ from cvc_torch.correction.generator import Generator
 from cvc_torch.inputs import Floats, read_only
 from cvc_torch.results import storage
 from cvc_torch.results.confusion import Confusion
+from cvc_torch.results.effect_summary import EffectSummary
 from cvc_torch.results.plots import add_legend, draw_intervals, draw_roc, new_panels
 from cvc_torch.results.tables import Cell, Table, Tabular, percent
 from cvc_torch.results.units import UnitMetrics
@@ -27,17 +28,6 @@ PARTS = ("cv", "correction", "corrected", "mc_error", "blocked")
 # These come last in a frame, whose first columns programs may read by position.
 REPORTED = ("estimate", "low", "high", "standard_error")
 PART_HEADINGS = ("CV", "CV_c", "blocked CV")
-
-
-@dataclass(frozen=True)
-class EffectSummary:
-    """An effect without its rows: what it is called, its units, and how it was treated."""
-
-    name: str
-    unit: str
-    count: int
-    shared: bool
-    estimated: bool
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -54,7 +44,7 @@ class Result(Tabular):
         predictions: Each row's out-of-fold score on the link scale, shape (n,) or (n, C):
             the mean if several folds test it, and NaN if none does.
         generator: The model that the bootstrap drew from, or None if none was needed.
-        effects: The name and size of each effect.
+        effects: The name and size of each effect, with the `details` of its layout.
         family: The family's name.
         positive: The label that counts as 1, or None unless there are two classes.
         classes: The labels in the order of the scores' columns; empty if they are not classes.
@@ -183,7 +173,7 @@ class Result(Tabular):
             "estimates": estimates_from_json(content["estimates"]),
             "roc": roc and Roc(**roc | {"thresholds": [math.inf, *roc["thresholds"], -math.inf]}),
             "generator": generator and Generator._from_plain(generator),
-            "effects": tuple(EffectSummary(**effect) for effect in content["effects"]),
+            "effects": tuple(map(EffectSummary._from_json, content["effects"])),
             "notes": tuple(content["notes"]),
             "warnings": tuple(content["warnings"]),
             "positive": storage.label(content["positive"]),
@@ -224,12 +214,7 @@ class Result(Tabular):
             classes = f"; the positive class is {self.positive!r}"
         lines = [f"Family {self.family}{classes}."]
         for effect, variance, scale in zip(self.effects, self.variances, self.ranges, strict=False):
-            parts = [f"{effect.count} {effect.unit}s", "shared" if effect.shared else "new"]
-            if not math.isnan(variance):
-                parts.append(f"variance {variance:.4g}" + ("" if effect.estimated else " (known)"))
-            if not math.isnan(scale):
-                parts.append(f"range {scale:.4g}")
-            lines.append(f"Effect {effect.name}: {', '.join(parts)}.")
+            lines.append(effect._sentence(variance, scale))
         lines += [
             f"Residual variance {variance:.4g}."
             for variance in self.variances[len(self.effects) :]

@@ -11,7 +11,7 @@ import numpy as np
 
 from cvc_torch.files import replacing
 
-VERSION = 2
+VERSION = 3
 Stored = TypeVar("Stored")
 
 

@@ -10,6 +10,7 @@ import pytest
 from sklearn.model_selection import ShuffleSplit
 
 import cvc_torch as cvc
+from cvc_torch.results.effect_summary import EffectSummary
 from tests.helpers import LeastSquares, clustered
 
 pytestmark = pytest.mark.filterwarnings("ignore::cvc_torch.CorrectionWarning")
@@ -55,6 +56,8 @@ def holds(new, old):
     """Whether everything in `old` is in `new`, which may have more keys at any depth."""
     if isinstance(old, dict):
         return all(key in new and holds(new[key], value) for key, value in old.items())
+    if isinstance(old, list):
+        return len(new) == len(old) and all(map(holds, new, old))
     return new == old
 
 
@@ -78,6 +81,20 @@ def test_version_1_reports_what_it_did_and_claims_no_interval():
     assert "No intervals" in str(result)
     with pytest.raises(ValueError, match="format version 1"):
         result.by_unit()
+
+
+def test_an_effects_details_are_stored_and_name_the_unit_of_its_range(result, tmp_path):
+    class Walks(cvc.Spatial):
+        def design_details(self):
+            return {"range_unit": "days", "block_size": 7, "gap": np.nan}
+
+    summary = EffectSummary.of("walk", Walks(DATA.X[:, :2], regions=DATA.group))
+    dataclasses.replace(result, effects=(summary, result.effects[1])).save(tmp_path / "r.json")
+    loaded = cvc.Result.load(tmp_path / "r.json")
+    expected = {"range_unit": "days", "block_size": 7, "gap": np.nan}
+    np.testing.assert_equal(loaded.effects[0].details, expected)
+    assert "Effect walk: 8 regions, new, variance 1, range 2 days." in str(loaded)
+    assert len(set(loaded.effects)) == 2
 
 
 def test_a_failed_save_leaves_the_old_file(result, tmp_path, monkeypatch):
