@@ -1,4 +1,4 @@
-"""Bias-corrected cross-validation for clustered and spatial data.
+"""Bias-corrected cross-validation for clustered, spatial and serial data.
 
 Names load on first use, so that the command line can answer without importing torch.
 """
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from cvc_torch.effects.base import Effect
     from cvc_torch.effects.clusters import Clusters
     from cvc_torch.effects.spatial import Spatial
+    from cvc_torch.effects.temporal import Temporal
     from cvc_torch.exceptions import CorrectionWarning, DisagreementWarning, FitError, FitWarning
     from cvc_torch.families import Bernoulli, Categorical, Family, Gaussian, Poisson
     from cvc_torch.learners.glmm.estimator import GLMM
@@ -25,9 +26,10 @@ if TYPE_CHECKING:
     from cvc_torch.results.comparison import Comparison
     from cvc_torch.results.result import Result
     from cvc_torch.scoring import score
+    from cvc_torch.splitter import BlockedKFold
     from cvc_torch.validation import compare, cross_validate
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _SUBPACKAGES = ("iid", "lightning", "nn")
 _EXPORTS = {
@@ -36,6 +38,7 @@ _EXPORTS = {
     "effects.base": ("Effect",),
     "effects.clusters": ("Clusters",),
     "effects.spatial": ("Spatial",),
+    "effects.temporal": ("Temporal",),
     "exceptions": ("CorrectionWarning", "DisagreementWarning", "FitError", "FitWarning"),
     "families": ("Bernoulli", "Categorical", "Family", "Gaussian", "Poisson"),
     "learners.glmm.estimator": ("GLMM",),
@@ -48,12 +51,14 @@ _EXPORTS = {
     "results.comparison": ("Comparison",),
     "results.result": ("Result",),
     "scoring": ("score",),
+    "splitter": ("BlockedKFold",),
     "validation": ("compare", "cross_validate"),
 }
 
 __all__ = [
     "GLMM",
     "Bernoulli",
+    "BlockedKFold",
     "Categorical",
     "Clusters",
     "Comparison",
@@ -78,6 +83,7 @@ __all__ = [
     "Result",
     "Scores",
     "Spatial",
+    "Temporal",
     "compare",
     "cross_validate",
     "iid",

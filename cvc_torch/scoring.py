@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from cvc_torch.correction.combination import Combined
 from cvc_torch.correction.diagnostics import Finding
 from cvc_torch.correction.estimates import Estimate
 from cvc_torch.correction.held_out import HeldOut
+from cvc_torch.correction.residuals import fold_residuals
 from cvc_torch.correction.sampling import Sampling
 from cvc_torch.correction.study import check_confidence, check_indexes, encoded
 from cvc_torch.effects.base import Effect, as_effects, effect_names
@@ -29,6 +31,8 @@ from cvc_torch.results.result import SCORE, Result
 _SCALES = ("mean", "score")
 # Probabilities in half precision add up to 1 only this nearly.
 _SUM_TOLERANCE = 0.02
+# There are no folds here, but an effect that chooses its own units should make this many.
+_FEWEST_UNITS = 5
 
 
 def score(
@@ -79,6 +83,9 @@ def score(
     scores = _as_scores(predictions, family, len(rows), check_choice("scale", scale, _SCALES))
     effects = as_effects(effects, len(rows), rows_of="y")
     measures = as_measures(metrics, family, labels)
+    held = HeldOut(rows, scores, np.zeros_like(rows))
+    residuals = partial(fold_residuals, held, labels.values, family)
+    effects = tuple(effect.adapted_to(residuals, _FEWEST_UNITS) for effect in effects)
 
     misaligned = check_indexes(effects, y=y, predictions=predictions)
     findings = [Finding(text, CorrectionWarning) for text in misaligned]
@@ -86,7 +93,6 @@ def score(
         findings += _overlaps(effects, trained_on)
     findings += diagnostics.about_the_units(effects, rows)
     findings += diagnostics.about_rare_classes(effects, labels, measures, rows)
-    held = HeldOut(rows, scores, np.zeros_like(rows))
     if diagnostics.depends_on_clipping(measures, labels.values, held):
         text = (
             "predictions give some rows' own labels a probability of 0, so a loss such as the log "

@@ -91,8 +91,8 @@ def cross_validate(
         progress=progress,
         cache=cache,
     )
-    outcomes = run_study(study, {"": as_candidate(study, learner)}, method, pairs, generator)
-    return report(study, outcomes)[""]
+    candidates = {"": as_candidate(study, learner)}
+    return report(*run_study(study, candidates, method, pairs, generator))[""]
 
 
 def compare(
@@ -154,4 +154,4 @@ def compare(
         name: as_candidate(study, learner, f"learners[{name!r}]")
         for name, learner in learners.items()
     }
-    return report(study, run_study(study, candidates, method, pairs, generator))
+    return report(*run_study(study, candidates, method, pairs, generator))

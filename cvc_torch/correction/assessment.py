@@ -19,11 +19,16 @@ from cvc_torch.metrics.base import Measure
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """A learner's scores under ordinary folds, under blocked ones if any, and on the twins."""
+    """A learner's scores under ordinary folds, under blocked ones if any, and on the twins.
+
+    Attributes:
+        forward: Those of the latest periods, from models that trained on the past alone.
+    """
 
     ordinary: HeldOut
     blocked: HeldOut | None
     bootstrap: Bootstrap
+    forward: HeldOut | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ A note explains the numbers. A warning gives a reason to doubt the estimate, and
 import math
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import stats
@@ -97,7 +97,7 @@ def about_the_units(effects: Sequence[Effect], rows: Rows) -> Iterator[Finding]:
     """A note for each effect whose units among these rows are too few for a sound interval."""
     names = dict(zip(effects, effect_names(effects), strict=True))
     for effect in outermost(new_effects(effects)):
-        blocks, unit = effect.blocks[rows], effect.unit
+        blocks, unit = effect.independent_blocks[rows], effect.unit
         count, effective = len(np.unique(blocks)), effective_count(blocks)
         text = f"{names[effect]} has {count} {unit}{'s' * (count > 1)} to test on"
         if effective < 0.75 * count:
@@ -196,6 +196,23 @@ def against_blocked(study: Study, outcome: Outcome) -> Iterator[Finding]:
         yield Finding(f"{text} {cause}; the estimate weighs the two.")
         return
     yield Finding(f"{text} {advice}", DisagreementWarning)
+
+
+def against_forward(study: Study, outcome: Outcome) -> Iterator[Finding]:
+    """Whether the latest periods, predicted from the past alone, are harder than the estimate."""
+    if (forward := outcome.evidence.forward) is None:
+        return
+    loss = own_loss(study.problem.family)
+    e = assess(replace(study, confidence=1 - _LEVEL), outcome.evidence, loss).estimate
+    if (value := loss.value(study.y[forward.rows], forward.scores)) > e.interval[1]:
+        share = len(np.unique(forward.rows)) / len(study.y)
+        yield Finding(
+            f"Later periods are harder: on the last {share:.0%} of the rows, forward-only folds "
+            f"give {loss.name} {value:.4g} against an estimate of {e.estimate:.4g}. That is drift, "
+            "which no correction for correlation covers, so expect worse than the estimate. Check "
+            "what changes over time, or give the model features that follow it.",
+            CorrectionWarning,
+        )
 
 
 def _beyond_chance(found: Assessment) -> bool:

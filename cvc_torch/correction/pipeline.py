@@ -1,42 +1,36 @@
 """The fits of a study: ordinary and blocked folds, the generator, and the twins."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from cvc_torch.correction.assessment import Evidence
 from cvc_torch.correction.bias import closed_form_multiple
 from cvc_torch.correction.bootstrap import Bootstrap, Twins
+from cvc_torch.correction.fold_fits import FoldFits, with_progress
 from cvc_torch.correction.generator import Generator
-from cvc_torch.correction.held_out import HeldOut, reference_rows, scored_rows
+from cvc_torch.correction.held_out import HeldOut
 from cvc_torch.correction.look_alikes import wants_embedding
 from cvc_torch.correction.methods import Linear, choose_method
 from cvc_torch.correction.methods.base import Candidate, Method
 from cvc_torch.correction.recipes import Fitted, Recipes
+from cvc_torch.correction.residuals import fold_residuals
 from cvc_torch.correction.simulator import simulator_of
 from cvc_torch.correction.stopping import first_pairs, pairs_wanted
 from cvc_torch.correction.study import Study
-from cvc_torch.effects.folds import Fold
 from cvc_torch.exceptions import FitError
 from cvc_torch.families import on_arrays
-from cvc_torch.inputs import Rows, check_choice, check_integer
+from cvc_torch.inputs import check_choice, check_integer
 from cvc_torch.learners.cache.store import open_cache
 from cvc_torch.learners.capabilities import NeuralLearner, offers
 from cvc_torch.learners.glmm.fit import check_model
-from cvc_torch.learners.progress import progress_bar
-from cvc_torch.learners.protocol import Fit, Problem, Scores
 from cvc_torch.learners.running import (
     NOT_FINITE,
     as_learner,
     check_learner,
-    require_finite,
-    run_fits,
 )
 from cvc_torch.learners.shipping.shipment import sending_once
-from cvc_torch.metrics.base import RANK
 from cvc_torch.metrics.resolving import own_loss
-from cvc_torch.seeding import derive_seed
 
 PAPER = "paper"
 # The user's `generator`: one to draw from, a learner to fit one from, "paper", or the default.
@@ -68,8 +62,11 @@ class Outcome:
 @sending_once()
 def run_study(
     study: Study, learners: Mapping[str, Candidate], method: str, pairs: int | None, generator: Any
-) -> dict[str, Outcome]:
-    """Make every fit, for learners that share the folds, the generator and the twins."""
+) -> tuple[Study, dict[str, Outcome]]:
+    """Make every fit, for learners that share the folds, the generator and the twins.
+
+    The study comes back too, as the first fits may show that an effect needs other blocked folds.
+    """
     source = check_source(study, generator, [own.learner for own in learners.values()])
     methods = {name: choose_method(method, own.learner) for name, own in learners.items()}
     for name, candidate in learners.items():
@@ -81,13 +78,16 @@ def run_study(
     elif (most := check_integer("pairs", pairs, minimum=0)) == 0:
         _check_without_twins(study, generator)
 
-    validated = {name: _validate(study, own, source, most) for name, own in learners.items()}
-    evidences = {name: evidence for name, (evidence, _) in validated.items()}
+    may_draw = source is None and most > 0
+    fitters = {
+        name: FoldFits(own, embed=(may_draw or own.cache is not None) and embeds(study))
+        for name, own in learners.items()
+    }
+    study, evidences = _validate(study, fitters, skip_twins=not most)
     fitted, cautions = None, list[str]()
     if most:
-        held = {name: own.blocked or own.ordinary for name, own in evidences.items()}
-        best = min(learners, key=lambda name: misfit(study, held[name]))
-        fitted, cautions = choose_generator(study, source, learners[best], held[best])
+        best, held = _best(study, evidences)
+        fitted, cautions = choose_generator(study, source, learners[best], held)
     if twins := twins_of(study, fitted):
         ready = {
             name: methods[name](own, twins.simulator, study.folds) for name, own in learners.items()
@@ -95,19 +95,20 @@ def run_study(
         drawn, wanted = 0, first_pairs(study, most) if pairs is None else most
         while wanted > drawn:
             evidences = {
-                n: _with_pairs(study, e, ready[n], twins, wanted) for n, e in evidences.items()
+                name: _with_pairs(study, learners[name], own, ready[name], twins, wanted)
+                for name, own in evidences.items()
             }
             drawn = wanted
             if drawn < most:
                 wanted = pairs_wanted(study, list(evidences.values()), most)
         for evidence in evidences.values():
             _require_usable(evidence.bootstrap)
-    return {
+    return study, {
         name: Outcome(
             evidences[name],
             fitted,
             methods[name].name,
-            validated[name][1],
+            fitters[name].troubles,
             [*candidate.warnings, *cautions],
             is_prescribed(study, source),
             Linear.suits(candidate.learner),
@@ -181,8 +182,7 @@ def choose_generator(
     if source == PAPER:
         return _papers_generator(study, candidate, recipes)
     if candidate is not own:
-        fits = _fits(study, study.blocked, "blocked fit", embed=embeds(study))
-        blocked = HeldOut.of(study.blocked, _run(study, candidate, "Generator", fits))
+        blocked = FoldFits(candidate, embed=embeds(study)).blocked(study)
     assert blocked is not None
     return recipes.from_blocked(blocked, problem.X)
 
@@ -208,43 +208,38 @@ def misfit(study: Study, held: HeldOut) -> float:
 
 
 def _validate(
-    study: Study, candidate: Candidate, source: Source, pairs: int
-) -> tuple[Evidence, dict[str, Sequence[str | None]]]:
-    """Fit the ordinary and the blocked folds, as one list."""
-    reference, unleaky = None, study.blocked if study.leaky else study.folds
-    # The fits are the same for any metrics, so that stored ones serve a later call.
-    if unleaky and study.problem.family.has_classes:
-        reference = reference_rows(unleaky, study.y, study.problem.seed)
-    own_reference, count = None if study.leaky else reference, len(study.folds)
-    fits = _fits(study, study.folds, "fit", own_reference)
-    may_draw = (source is None and pairs > 0) or candidate.cache is not None
-    embed = may_draw and embeds(study)
-    fits += _fits(study, study.blocked, "blocked fit", reference, embed)
-    with _stage(study, "Cross-validation", len(fits)) as problem:
-        scores = run_fits(candidate.learner, problem, fits, candidate.cache)
-    if RANK not in study.problem.reads:
-        reference = own_reference = None
-    troubles: dict[str, Sequence[str | None]] = {}
-    for kind, part in (("cross-validation", scores[:count]), ("blocked", scores[count:])):
-        require_finite(part, kind)
-        troubles[kind] = [own.trouble for own in part]
-    ordinary = HeldOut.of(study.folds, scores[:count], own_reference)
-    # Folds that do not leak are blocked already.
-    blocked = None if study.leaky else ordinary
-    if study.blocked:
-        blocked = HeldOut.of(study.blocked, scores[count:], reference)
-    return Evidence(ordinary, blocked, Bootstrap(skipped=study.leaky and not pairs)), troubles
+    study: Study, fitters: Mapping[str, FoldFits], *, skip_twins: bool
+) -> tuple[Study, dict[str, Evidence]]:
+    """Fit the folds, and the blocked ones again if the best learner's residuals change them."""
+    first = {name: own.evidence(study) for name, own in fitters.items()}
+    family, y = study.problem.family, study.y
+    revised = study.adapted_to(lambda: fold_residuals(_best(study, first)[1], y, family))
+    return revised, {
+        name: replace(
+            first[name] if revised is study else own.evidence(revised),
+            forward=own.forward(revised),
+            bootstrap=Bootstrap(skipped=revised.leaky and skip_twins),
+        )
+        for name, own in fitters.items()
+    }
+
+
+def _best(study: Study, evidences: Mapping[str, Evidence]) -> tuple[str, HeldOut]:
+    """The learner that does best on blocked folds, and its scores there."""
+    held = {name: own.blocked or own.ordinary for name, own in evidences.items()}
+    return min(held.items(), key=lambda item: misfit(study, item[1]))
 
 
 def _papers_generator(study: Study, candidate: Candidate, recipes: Recipes) -> Fitted:
     if offers(candidate.learner, NeuralLearner):
         return recipes.from_fitted_scores(candidate.net.scores.values)
-    (scores,) = _run(study, candidate, "Generator", [candidate.full_fit])
+    fits = {"generator": [candidate.full_fit]}
+    (scores,) = FoldFits(candidate, embed=False).run(study, "Generator", fits)["generator"]
     return recipes.from_fitted_scores(scores.values)
 
 
 def _with_pairs(
-    study: Study, evidence: Evidence, method: Method, twins: Twins, pairs: int
+    study: Study, candidate: Candidate, evidence: Evidence, method: Method, twins: Twins, pairs: int
 ) -> Evidence:
     """The evidence with its twins made up to `pairs`, unless every metric has a closed form."""
     family, replicates = study.problem.family, list(evidence.bootstrap.replicates)
@@ -252,7 +247,7 @@ def _with_pairs(
     # Classes always need draws, for the ROC and the confusion matrix.
     if family.has_classes or not (closed and method.has_closed_form):
         more = range(len(replicates), pairs)
-        with _stage(study, "Bootstrap", 2 * len(more)) as problem:
+        with with_progress(study, candidate, "Bootstrap", 2 * len(more)) as problem:
             replicates += twins.replicates(lambda batch: method.twin_scores(problem, batch), more)
     covariance = method.score_covariance() if method.has_closed_form else None
     return replace(evidence, bootstrap=Bootstrap(replicates, covariance, method.partial))
@@ -272,30 +267,3 @@ def _check_without_twins(study: Study, generator: Any) -> None:
         raise ValueError(f"pairs=0 draws no twins, so it needs no generator; got {generator!r}")
     if study.leaky and not study.blocked:
         raise ValueError("pairs=0 relies on blocked folds, but none exist for these effects")
-
-
-def _fits(
-    study: Study,
-    folds: Sequence[Fold],
-    purpose: str,
-    reference: Rows | None = None,
-    embed: bool = False,
-) -> list[Fit]:
-    seeds = (derive_seed(study.problem.seed, purpose, index) for index in range(len(folds)))
-    return [
-        Fit(fold.train, study.y[fold.train], scored_rows(fold, reference), seed, embed=embed)
-        for fold, seed in zip(folds, seeds, strict=True)
-    ]
-
-
-def _run(study: Study, candidate: Candidate, stage: str, fits: Sequence[Fit]) -> list[Scores]:
-    with _stage(study, stage, len(fits)) as problem:
-        scores = run_fits(candidate.learner, problem, fits, candidate.cache)
-    require_finite(scores, stage.lower())
-    return scores
-
-
-@contextmanager
-def _stage(study: Study, name: str, fits: int) -> Iterator[Problem]:
-    with progress_bar(name, fits, study.progress) as advance:
-        yield replace(study.problem, advance=advance)

@@ -1,8 +1,11 @@
 """The labels' residuals, from which an effect in time learns how far its correlation reaches."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from cvc_torch.correction.look_alikes import as_points
+from cvc_torch.correction.held_out import HeldOut
+from cvc_torch.correction.look_alikes import as_points, within_clusters
 from cvc_torch.families import Family, on_arrays
 from cvc_torch.inputs import Floats, Inputs
 
@@ -22,9 +25,12 @@ def linear_residuals(X: Inputs, y: Floats, family: Family, offset: Floats | None
     return labels - design @ np.linalg.lstsq(design, labels, rcond=None)[0]
 
 
-def score_residuals(scores: Floats, y: Floats, family: Family) -> Floats:
-    """What a model with these scores leaves, shape (n, k)."""
-    return _as_columns(y, y, family) - _as_columns(on_arrays(family.mean, scores), y, family)
+def fold_residuals(held: HeldOut, y: Floats, family: Family) -> Floats:
+    """What the fold models leave, shape (n, k); NaN for a row that none of them tests."""
+    means = _as_columns(on_arrays(family.mean, held.scores), y, family)
+    residuals = _as_columns(y, y, family)[held.rows] - means
+    # Each fold's model is off by a level of its own, which would pass for a slow correlation.
+    return replace(held, scores=within_clusters(residuals, held.folds)).by_row(len(y))
 
 
 def _as_columns(values: Floats, y: Floats, family: Family) -> Floats:

@@ -1,9 +1,10 @@
 """The checked arguments of a call: one data set with its metrics and folds."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
+from operator import is_
 from pathlib import Path
 from typing import Any
 
@@ -92,13 +93,8 @@ class Study:
         residuals = partial(linear_residuals, X, labels.values, family, known)
         count = fold_count(len(labels.values), training_size(folds))
         effects = tuple(effect.adapted_to(residuals, count) for effect in effects)
-
-        leaky, blocked = any(leaks(fold, effects) for fold in folds), []
-        if random := leaky and are_random(cv, folds, X, labels.values, effects):
-            classes = labels.values if family.has_classes else None
-            blocked = blocked_folds(effects, training_size(folds), seed, classes=classes)
-        elif leaky:
-            blocked = blocked_within(folds, effects, seed)
+        leaky = any(leaks(fold, effects) for fold in folds)
+        random = leaky and are_random(cv, folds, X, labels.values, effects)
         problem = Problem(
             X,
             family,
@@ -111,12 +107,12 @@ class Study:
             offset=known,
         )
         warnings = check_indexes(effects, X=X, y=y, cv=cv, offset=offset)
-        return cls(
+        study = cls(
             problem,
             labels,
             measures,
             folds,
-            blocked,
+            [],
             leaky,
             random,
             confidence,
@@ -124,11 +120,32 @@ class Study:
             warnings,
             folder,
         )
+        return study._with_blocked_folds()
 
     @property
     def y(self) -> Floats:
         """The labels as floats."""
         return self.labels.values
+
+    def adapted_to(self, residuals: Callable[[], Floats]) -> "Study":
+        """The study with its effects laid out from better residuals; itself if none changes."""
+        count = fold_count(len(self.y), training_size(self.folds))
+        effects = tuple(effect.adapted_to(residuals, count) for effect in self.problem.effects)
+        if all(map(is_, effects, self.problem.effects)):
+            return self
+        leaky = any(leaks(fold, effects) for fold in self.folds)
+        problem = replace(self.problem, effects=effects)
+        return replace(self, problem=problem, leaky=leaky, blocked=[])._with_blocked_folds()
+
+    def _with_blocked_folds(self) -> "Study":
+        effects, seed = self.problem.effects, self.problem.seed
+        if not self.leaky:
+            return self
+        if not self.random:
+            return replace(self, blocked=blocked_within(self.folds, effects, seed))
+        classes = self.y if self.problem.family.has_classes else None
+        size = training_size(self.folds)
+        return replace(self, blocked=blocked_folds(effects, size, seed, classes=classes))
 
 
 def encoded(y: Any, family: Family) -> Labels:

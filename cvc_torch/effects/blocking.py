@@ -41,17 +41,8 @@ def blocked_folds(
     if not new:
         return []
     count = fold_count(len(new[0]), train_size, most)
-
-    def along(effect: Effect) -> list[Fold]:
-        parts = min(effect.blocked_fold_count(count), most)
-        return hold_out(effect.deal_rows(parts, seed, classes), new)
-
-    best = max(map(along, new), key=usable_size)
-    if len(crossed := outermost(new)) > 1 and usable_size(best) < COMPARABLE_SHARE * train_size:
-        side = max(2, round((_CELLS_PER_FOLD * count) ** (1 / len(crossed))))
-        cells = intersect(*(effect.deal_rows(side, seed, classes) for effect in crossed))
-        best = max(best, hold_out(cells, new), key=usable_size)
-    if not usable_size(best):
+    counts = [min(effect.blocked_fold_count(count), most) for effect in new]
+    if not (best := cut_blocked(new, count, counts, train_size, seed, classes)):
         return []
     if training_size(best) * COMPARABLE_SHARE**0.5 < train_size:
         return best
@@ -61,6 +52,31 @@ def blocked_folds(
         Fold(np.sort(rng.permutation(f.train)[: max(round(share * len(f.train)), 2)]), f.test)
         for f in best
     ]
+
+
+def cut_blocked(
+    effects: Sequence[Effect],
+    n_folds: int,
+    counts: Sequence[int],
+    train_size: float,
+    seed: int,
+    classes: Floats | None,
+) -> list[Fold]:
+    """The folds that train on the most rows: along one effect, or a grid; none if none can train.
+
+    Args:
+        n_folds: The number of ordinary folds, which sets the grid's size.
+        counts: The number of folds along each of these new effects.
+    """
+    along = zip(effects, counts, strict=True)
+    best = max(
+        (hold_out(e.deal_rows(k, seed, classes), effects) for e, k in along), key=usable_size
+    )
+    if len(crossed := outermost(effects)) > 1 and usable_size(best) < COMPARABLE_SHARE * train_size:
+        side = max(2, round((_CELLS_PER_FOLD * n_folds) ** (1 / len(crossed))))
+        cells = intersect(*(effect.deal_rows(side, seed, classes) for effect in crossed))
+        best = max(best, hold_out(cells, effects), key=usable_size)
+    return best if usable_size(best) else []
 
 
 def fold_count(n_rows: int, train_size: float, most: int = MOST_FOLDS) -> int:

@@ -36,6 +36,7 @@ def report(study: Study, outcomes: Mapping[str, Outcome]) -> Comparison:
     for name, outcome in outcomes.items():
         own = [*diagnostics.about_the_fits(study, outcome)]
         own += diagnostics.against_blocked(study, outcome)
+        own += diagnostics.against_forward(study, outcome)
         for finding in own:
             finding.issue(f"{name}: " if name else "", stacklevel=3)
         assessed[name] = {m.name: assess(study, outcome.evidence, m) for m in study.measures}

@@ -52,11 +52,11 @@ def fit_sample(design: Design, index: int, folder: Path) -> Record:
         for name, learner in sample.learners.items()
     }
     candidates = {name: as_candidate(study, learner) for name, learner in learners.items()}
-    outcomes = run_study(study, candidates, "auto", design.pairs or design.folds, None)
+    study, outcomes = run_study(study, candidates, "auto", design.pairs or design.folds, None)
     first, variants = next(iter(learners)), {}
     for name, own in design.variants.items() if index < _VARIANT_SAMPLES else ():
         method, generator = own.get("method", "auto"), own.get("generator")
-        variants[name] = run_study(study, {first: candidates[first]}, method, None, generator)[
+        variants[name] = run_study(study, {first: candidates[first]}, method, None, generator)[1][
             first
         ]
     references = _references(study, sample, learners[first], outcomes[first])

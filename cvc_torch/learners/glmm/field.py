@@ -12,9 +12,11 @@ from scipy.linalg import blas, lapack
 from scipy.spatial.distance import cdist
 
 from cvc_torch.effects.base import Effect
+from cvc_torch.effects.field import Field
 from cvc_torch.effects.geometry import rows_by_block
 from cvc_torch.effects.kernels import Kernel
 from cvc_torch.effects.spatial import Spatial
+from cvc_torch.effects.temporal import Temporal
 from cvc_torch.families import Family, on_arrays
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.learners.glmm.laplace import Laplace, Scaling
@@ -38,7 +40,7 @@ Correlation = Callable[[Floats], Floats]
 
 def is_one_field(effects: Sequence[Effect]) -> bool:
     """Whether `fit_field` suits these active effects. A subclass may have another covariance."""
-    return len(effects) == 1 and type(effects[0]) is Spatial
+    return len(effects) == 1 and type(effects[0]) in (Spatial, Temporal)
 
 
 def fit_field(
@@ -50,7 +52,7 @@ def fit_field(
     last_gain: float,
 ) -> Solution:
     """Maximise the likelihood of one member, from its GLM and any range of a similar fit."""
-    assert isinstance(field, Spatial)
+    assert isinstance(field, Field)
     scaling = Scaling.of(stack, family, [field], [rough], np.ones((1, 1)))
     tiles = rows_by_block(field.gpboost_arguments()["cluster_ids"])
     whole, stride = _Tiles(scaling, field, tiles), len(field) // _STARTING_ROWS
@@ -85,7 +87,7 @@ def fit_field(
 class _Tiles:
     """The product of some tiles' likelihoods. `position` is that of σ, which the range follows."""
 
-    def __init__(self, scaling: Scaling, field: Spatial, tiles: Sequence[Rows]) -> None:
+    def __init__(self, scaling: Scaling, field: Field, tiles: Sequence[Rows]) -> None:
         self._scaling, self._correlation = scaling, _without_tail(field.kernel)
         self.position = scaling.origin.shape[1]
         columns, tiles = scaling.stack.rows_of(0), sorted(tiles, key=len)

@@ -1,0 +1,129 @@
+"""One learner's fits to the real labels: ordinary, blocked and forward-only folds."""
+
+import hashlib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+
+from cvc_torch.correction.assessment import Evidence
+from cvc_torch.correction.bootstrap import Bootstrap
+from cvc_torch.correction.forward import forward_folds
+from cvc_torch.correction.held_out import HeldOut, reference_rows, scored_rows
+from cvc_torch.correction.methods.base import Candidate
+from cvc_torch.correction.study import Study
+from cvc_torch.effects.folds import Fold
+from cvc_torch.inputs import Rows
+from cvc_torch.learners.progress import progress_bar
+from cvc_torch.learners.protocol import Fit, Problem, Scores
+from cvc_torch.learners.running import require_finite, run_fits
+from cvc_torch.metrics.base import RANK
+from cvc_torch.seeding import derive_seed
+
+ORDINARY, BLOCKED, FORWARD = "cross-validation", "blocked", "forward"
+
+
+class FoldFits:
+    """Makes each fit once, however often a revised study asks for it.
+
+    Args:
+        embed: Whether blocked fits should give their embeddings.
+
+    Attributes:
+        troubles: What went wrong with each fit, if anything, by the kind of fit.
+    """
+
+    def __init__(self, candidate: Candidate, *, embed: bool) -> None:
+        self._candidate, self._embed = candidate, embed
+        self._finished: dict[bytes, Scores] = {}
+        self.troubles: dict[str, list[str | None]] = {}
+
+    def evidence(self, study: Study) -> Evidence:
+        """The scores under the ordinary and the blocked folds."""
+        reference = _reference(study)
+        own_reference = None if study.leaky else reference
+        scores = self.run(
+            study,
+            "Cross-validation",
+            {
+                ORDINARY: _fits(study, study.folds, "fit", own_reference),
+                BLOCKED: _fits(study, study.blocked, "blocked fit", reference, self._embed),
+            },
+        )
+        if RANK not in study.problem.reads:
+            reference = own_reference = None
+        ordinary = HeldOut.of(study.folds, scores[ORDINARY], own_reference)
+        # Folds that do not leak are blocked already.
+        blocked = None if study.leaky else ordinary
+        if study.blocked:
+            blocked = HeldOut.of(study.blocked, scores[BLOCKED], reference)
+        return Evidence(ordinary, blocked, Bootstrap())
+
+    def blocked(self, study: Study) -> HeldOut:
+        """The scores under the blocked folds alone."""
+        fits = _fits(study, study.blocked, "blocked fit", embed=self._embed)
+        return HeldOut.of(
+            study.blocked, self.run(study, "Generator", {"generator": fits})["generator"]
+        )
+
+    def forward(self, study: Study) -> HeldOut | None:
+        """The scores under forward-only folds, if there is an effect in time."""
+        folds = study.blocked if study.leaky else study.folds
+        if not (forward := forward_folds(folds, study.problem.effects)):
+            return None
+        # A fold that had no later rows to lose then needs no new fit.
+        every = [forward.get(position, fold) for position, fold in enumerate(folds)]
+        purpose, embed = ("blocked fit", self._embed) if study.leaky else ("fit", False)
+        fits = _fits(study, every, purpose, _reference(study), embed)
+        scores = self.run(study, "Forward folds", {FORWARD: [fits[i] for i in forward]})
+        return HeldOut.of(list(forward.values()), scores[FORWARD])
+
+    def run(
+        self, study: Study, title: str, kinds: Mapping[str, Sequence[Fit]]
+    ) -> dict[str, list[Scores]]:
+        """The scores by the kind of fit. All the new fits go to the learner as one list."""
+        keys = {kind: list(map(_key, fits)) for kind, fits in kinds.items()}
+        every = (pair for kind in kinds for pair in zip(keys[kind], kinds[kind], strict=True))
+        if new := {key: fit for key, fit in every if key not in self._finished}:
+            own = self._candidate
+            with with_progress(study, own, title, len(new)) as problem:
+                found = run_fits(own.learner, problem, list(new.values()), own.cache)
+            self._finished.update(zip(new, found, strict=True))
+        scores = {kind: [self._finished[key] for key in keys[kind]] for kind in kinds}
+        for kind, part in scores.items():
+            require_finite(part, kind)
+            self.troubles[kind] = [own.trouble for own in part]
+        return scores
+
+
+@contextmanager
+def with_progress(study: Study, candidate: Candidate, title: str, fits: int) -> Iterator[Problem]:
+    """The learner's problem, which moves a progress bar."""
+    with progress_bar(title, fits, study.progress) as advance:
+        yield replace(candidate.problem, advance=advance)
+
+
+def _reference(study: Study) -> Rows | None:
+    # The fits are the same for any metrics, so that stored ones serve a later call.
+    folds = study.blocked if study.leaky else study.folds
+    if not (folds and study.problem.family.has_classes):
+        return None
+    return reference_rows(folds, study.y, study.problem.seed)
+
+
+def _fits(
+    study: Study,
+    folds: Sequence[Fold],
+    purpose: str,
+    reference: Rows | None = None,
+    embed: bool = False,
+) -> list[Fit]:
+    seeds = (derive_seed(study.problem.seed, purpose, index) for index in range(len(folds)))
+    return [
+        Fit(fold.train, study.y[fold.train], scored_rows(fold, reference), seed, embed=embed)
+        for fold, seed in zip(folds, seeds, strict=True)
+    ]
+
+
+def _key(fit: Fit) -> bytes:
+    header = f"{fit.seed} {len(fit.train)}".encode()
+    return hashlib.sha1(header + fit.train.tobytes() + fit.test.tobytes()).digest()

@@ -1,0 +1,30 @@
+"""Forward-only folds, which show whether later periods are harder than blocked folds say.
+
+Blocked folds train on both sides of a period. That is as good as training on the past alone if the
+series is stationary, and flatters the model if it drifts.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cvc_torch.effects.base import Effect
+from cvc_torch.effects.folds import Fold, new_effects
+from cvc_torch.effects.temporal import Temporal
+
+# Earlier folds would have so little to train on that this alone would make them worse.
+_LATE_SHARE, _LEAST_TRAINING = 0.4, 0.5
+
+
+def forward_folds(folds: Sequence[Fold], effects: Sequence[Effect]) -> dict[int, Fold]:
+    """By position, the latest of the folds without their later training rows."""
+    series = [effect for effect in new_effects(effects) if isinstance(effect, Temporal)]
+    if not series:
+        return {}
+    times, forward = series[0].points[:, 0], {}
+    late = np.quantile(times, 1 - _LATE_SHARE)
+    for position, fold in enumerate(folds):
+        past = fold.train[times[fold.train] < times[fold.test].min()]
+        if np.median(times[fold.test]) >= late and len(past) >= _LEAST_TRAINING * len(fold.train):
+            forward[position] = Fold(past, fold.test)
+    return forward

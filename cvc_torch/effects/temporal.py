@@ -1,0 +1,213 @@
+"""Errors that are correlated in time, as variance · exp(−|s − t| / range)."""
+
+import copy
+import math
+from collections.abc import Callable
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from cvc_torch.effects.base import Covariance, index_of
+from cvc_torch.effects.field import Field
+from cvc_torch.effects.kernels import ExponentialKernel
+from cvc_torch.effects.series import fit_range, series_root
+from cvc_torch.effects.times import Times
+from cvc_torch.inputs import Floats, Rows, check_positive
+
+# In ranges. The correlation across a gap is 5%, and that of two neighbouring periods' means 12%.
+_GAP, _PERIOD = 3, 5
+# As shares of the series: the longest gap, and the shortest and the longest period to choose.
+_LONGEST_GAP, _SHORTEST_PERIOD, _LONGEST_PERIOD = 1 / 16, 1 / 60, 1 / 5
+# A range within this factor of the one in use is not worth new folds.
+_SAME_RANGE = 2.1
+# The likelihood is exact up to the first size. Above it, it is a product over tiles of the second,
+# each made of runs of consecutive rows from all over a period, so that it holds all lags.
+_EXACT_ROWS, _TILE_ROWS, _RUN_ROWS = 200, 100, 10
+
+
+class Temporal(Field):
+    """Rows that are near in time have similar errors, and future rows come from later periods.
+
+    The errors follow an AR(1) process, at any spacing of the times and with any ties. Blocked folds
+    hold contiguous periods out, with a gap of three ranges on either side.
+
+    Args:
+        time: The time of each row, shape (n,), in any order: numbers, datetimes, dates, pandas
+            periods, durations, or text such as "2024-12-31".
+        block_size: The length of a period: a number, or for dates a duration such as "7D" or "3M".
+            By default it is chosen from the range.
+        shared: True if future rows lie among the present times, as when gaps are filled in.
+        variance: The process's variance on the link scale, if known; else it is estimated.
+        range: The lag at which the correlation is 1/e, if known; else it is estimated. For dates
+            it is a duration or a number of days, and results give it in days.
+        name: The name shown in results; by default that of a pandas Series.
+
+    Example:
+        >>> Temporal(pd.date_range("2024-01-01", periods=70), block_size="7D")
+        Temporal(70 rows, 10 periods, shared=False, variance=None)
+    """
+
+    unit = "period"
+    kernel = ExponentialKernel
+
+    def __init__(
+        self,
+        time: Any,
+        *,
+        block_size: Any = None,
+        shared: bool = False,
+        variance: float | None = None,
+        range: Any = None,
+        name: str | None = None,
+    ) -> None:
+        self._times = times = Times.of(time)
+        self.points = times.values[:, None]
+        if isinstance(range, Real) and not isinstance(range, np.timedelta64):
+            self.range = check_positive("range", range)
+        else:
+            self.range = None if range is None else times.length("range", range)
+        self._given_size = None if block_size is None else times.length("block_size", block_size)
+        self._lay_out(self.range)
+        if name is None and isinstance(time, pd.Series | pd.Index) and time.name is not None:
+            name = str(time.name)
+        super().__init__(self.blocks, shared=shared, variance=variance, name=name)
+        self.pandas_index = index_of(time)
+        if self.n_blocks < 2 and not shared:
+            raise ValueError(
+                f"block_size={block_size!r} makes one period of times that span "
+                f"{times.spell(np.ptp(times.values))}; at least two are needed"
+            )
+
+    @property
+    def independent_blocks(self) -> Rows:
+        return np.unique(self._periods // self._joined, return_inverse=True)[1]
+
+    def adapted_to(self, residuals: Callable[[], Floats], n_folds: int) -> Self:
+        if self.shared:
+            return self
+        if (reach := self.range) is None:
+            values = residuals()
+            scored = np.isfinite(values).all(axis=1)
+            reach = fit_range(self._times.values[scored], values[scored])
+        both = np.array([reach, self._reach], float)
+        if n_folds == self._n_folds and both.max() <= _SAME_RANGE * both.min():
+            return self
+        adapted = copy.copy(self)
+        adapted._lay_out(reach, n_folds)
+        return adapted
+
+    def rows_linked_to(self, rows: Rows) -> np.ndarray:
+        near = _distances(self._times.values, self._times.values[rows]) <= self._gap * (1 + 1e-9)
+        return super().rows_linked_to(rows) | near
+
+    def blocked_fold_count(self, n_folds: int) -> int:
+        # More folds would be shorter, and so nearer to their training rows than the future is.
+        return n_folds
+
+    def deal_rows(self, count: int, seed: int, classes: Floats | None = None) -> Rows:
+        _, order, sizes = np.unique(self._periods, return_inverse=True, return_counts=True)
+        # Each fold ends at the border of periods that leaves it nearest to its share of the rows.
+        ends, count = np.append(0, sizes.cumsum()), min(count, len(sizes))
+        starts = [0]
+        for left in range(count, 1, -1):
+            aim = ends[starts[-1]] + (len(self) - ends[starts[-1]]) / left
+            starts.append(np.clip(abs(ends - aim).argmin(), starts[-1] + 1, len(sizes) - left + 1))
+        return np.searchsorted(starts, order, side="right") - 1
+
+    def design_notes(self) -> list[str]:
+        if self.shared or self._reach is None:
+            return []
+        spell = self._times.spell
+        gap = f"a gap of {spell(self._gap)}" if self._gap else "no gap"
+        text = f"Blocked folds hold out periods of {spell(self._size)}, with {gap}"
+        if not self._reach:
+            text += ", as the residuals show no correlation in time."
+        else:
+            rough = "roughly " * (self.range is None)
+            text += f", as errors stay correlated for {rough}{spell(self._reach)}."
+        if self._joined > 1:
+            text += f" The interval takes {self._joined} periods together as one independent unit."
+        return [text]
+
+    def design_warnings(self) -> list[str]:
+        if self.shared or not self._reach or self._gap >= self._reach:
+            return []
+        return [
+            f"The errors stay correlated for about {self._times.spell(self._reach)}, which is too "
+            "long for this series to show an independent period. The estimate may be too good for "
+            "later ones: use a longer series, or give the model what drives the slow changes."
+        ]
+
+    def design_details(self) -> dict[str, float | str]:
+        layout = {} if self.shared else {"block_size": self._size, "gap": self._gap}
+        return {**layout, **({"range_unit": "days"} if self._times.in_days else {})}
+
+    def take(self, rows: Rows) -> Self:
+        subset = super().take(rows)
+        subset._times, subset._periods = self._times.take(rows), self._periods[rows]
+        return subset
+
+    def join(self, other: Self) -> Self:
+        joined = copy.copy(self)
+        joined._times, joined.pandas_index = self._times.join(other._times), None
+        joined.points = joined._times.values[:, None]
+        joined._cut_periods()
+        return joined
+
+    def rows_known_to(self, other: Self) -> np.ndarray:
+        own, others = np.split(self._times.join(other._times).values, [len(self)])
+        # Rows that merely follow the others are the future itself, however closely they do.
+        among = (own >= others.min()) & (own <= others.max())
+        return among & (_distances(own, others) <= max(self._gap, self._span(0)))
+
+    def root(self, covariance: Covariance) -> sparse.csr_array:
+        unit = series_root(self._times.values, covariance.range or math.nan)
+        return math.sqrt(covariance.variance) * unit
+
+    def gpboost_arguments(self) -> dict[str, Any]:
+        n, tiles = len(self), np.zeros(len(self), np.intp)
+        if n > _EXACT_ROWS:
+            order = np.lexsort([np.random.default_rng(0).random(n), self._times.values])
+            per_period = max(1, round(n / _TILE_ROWS / (self.independent_blocks.max() + 1)))
+            periods, places = np.divmod(np.arange(n), per_period * _TILE_ROWS)
+            tiles[order] = periods * per_period + places // _RUN_ROWS % per_period
+        return {
+            "gp_coords": self.points - self.points.mean(),
+            "cluster_ids": tiles,
+            **self.kernel.gpboost_arguments,
+        }
+
+    def _lay_out(self, reach: float | None, n_folds: int = 2) -> None:
+        """Set the gap and the periods from a range, which is None until it has been fitted."""
+        self._reach, self._n_folds = reach, n_folds
+        self._gap = min(_GAP * (reach or 0), self._span(_LONGEST_GAP))
+        longest = self._span(_LONGEST_PERIOD)
+        wanted = min(_PERIOD * (reach or 0), longest)
+        if (size := self._given_size) is None:
+            lengths, most = self._times.round_lengths, min(longest, self._span(1 / n_folds))
+            first = np.searchsorted(lengths, max(wanted, self._span(_SHORTEST_PERIOD)) * (1 - 1e-9))
+            last = np.searchsorted(lengths, most * (1 + 1e-9)) - 1
+            size = float(lengths[max(min(first, last), 0)])
+        self._size, self._joined = size, max(1, round(wanted / size))
+        self._cut_periods()
+
+    def _cut_periods(self) -> None:
+        numbers, starts = self._times.periods(self._size)
+        self._periods, self._levels = numbers - numbers.min(), starts.to_numpy(object)
+        self.blocks = np.unique(numbers, return_inverse=True)[1]
+
+    def _span(self, share: float) -> float:
+        """The time that this share of the series usually takes, whatever holes the series has."""
+        distinct = np.unique(self._times.values)
+        steps = max(1, int(share * len(distinct)))
+        return float(np.median(distinct[steps:] - distinct[:-steps])) if len(distinct) > 1 else 0.0
+
+
+def _distances(times: Floats, others: Floats) -> Floats:
+    """From each time to the nearest of the others."""
+    others = np.concatenate([[-np.inf], np.unique(others), [np.inf]])
+    after = np.searchsorted(others, times)
+    return np.minimum(others[after] - times, times - others[after - 1])

@@ -1,0 +1,173 @@
+"""The user's times and durations as numbers. Dates are counted in days."""
+
+import datetime
+import re
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from cvc_torch.inputs import Floats, Rows, as_column, check_positive
+
+_DAY, _MONTH = pd.Timedelta(days=1), 365.2425 / 12
+_CALENDAR = re.compile(r"(\d*) ?(?:(M|MS|ME|mo|months?)|(Q|QS|QE|quarters?)|(Y|YS|YE|y|years?))")
+_ROUND_NUMBERS = np.outer(10.0 ** np.arange(-12, 19), [1, 1.5, 2, 3, 5, 7]).ravel()
+_ROUND_DAYS = np.concatenate(
+    [
+        _ROUND_NUMBERS[(_ROUND_NUMBERS > 1e-7) & (_ROUND_NUMBERS < 60)] / 86_400,
+        np.array([1, 2, 3, 5, 10, 15, 20, 30]) / 1440,
+        np.array([1, 2, 3, 4, 6, 8, 12]) / 24,
+        [1, 2, 3, 5, 7, 10, 14, 21, 28, 42],
+        _MONTH * np.array([2, 3, 4, 6, 12, 18, 24, 36, 60, 120, 240, 600]),
+    ]
+)
+# A time on the border of two periods belongs to the later one, in spite of rounding.
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Times:
+    """Each row's time, as the distance from an origin.
+
+    Attributes:
+        values: In days if `origin` is a date or a duration, else in the user's units; shape (n,).
+        origin: The earliest time, or the midnight before it.
+    """
+
+    values: Floats
+    origin: Any
+
+    @classmethod
+    def of(cls, time: Any) -> Self:
+        """From numbers, datetimes, dates, periods, durations or ISO 8601 text."""
+        column = _typed(as_column("time", time))
+        if column.nunique() < 2:
+            raise ValueError(f"time must hold at least two different times, got {column[:1].array}")
+        if column.dtype.kind == "M":
+            origin = column.min().normalize()
+        elif column.dtype.kind == "m":
+            origin = column.min()
+        else:
+            # Subtracting first keeps the digits of large integers, such as Unix times in ns.
+            column = column.astype(np.int64 if column.dtype.kind == "i" else np.float64)
+            return cls((column - column.min()).to_numpy(float), column.min().item())
+        return cls(((column - origin) / _DAY).to_numpy(float), origin)
+
+    @property
+    def in_days(self) -> bool:
+        """Whether these are dates or durations, and not plain numbers."""
+        return not isinstance(self.origin, Real)
+
+    @property
+    def round_lengths(self) -> Floats:
+        """The lengths that a person would give to a period, in rising order."""
+        return _ROUND_DAYS if self.in_days else _ROUND_NUMBERS
+
+    def take(self, rows: Rows) -> Self:
+        """The times of these rows."""
+        return replace(self, values=self.values[rows])
+
+    def join(self, other: Self) -> Self:
+        """These times followed by the others."""
+        try:
+            shift = float((other.origin - self.origin) / (_DAY if self.in_days else 1))
+        except TypeError:
+            raise ValueError(
+                f"time must be of one kind, with or without a time zone; got {self.origin!r} and "
+                f"{other.origin!r}"
+            ) from None
+        return replace(self, values=np.append(self.values, other.values + shift))
+
+    def length(self, name: str, value: Any) -> float:
+        """A duration that the user gave, in the units of `values`."""
+        if not self.in_days:
+            if isinstance(value, str | datetime.timedelta | np.timedelta64):
+                raise ValueError(f"{name} must be a number, as time holds numbers; got {value!r}")
+            return check_positive(name, value)
+        if (days := _in_days(value)) is None or not days > 0:
+            raise ValueError(
+                f"{name} must be a positive duration such as '12h', '7D' or '3M', as time holds "
+                f"dates or durations; got {value!r}"
+            )
+        return days
+
+    def periods(self, length: float) -> tuple[Rows, pd.Index]:
+        """The number of each row's period, and the starts of the distinct periods in order.
+
+        Periods of whole months follow the calendar.
+        """
+        months = round(length / _MONTH)
+        if isinstance(self.origin, pd.Timestamp) and abs(months * _MONTH - length) < 1e-9 < months:
+            dates = self._labels(self.values)
+            numbers = np.asarray((12 * dates.year + dates.month - 1) // months, np.intp)
+            starts = np.unique(numbers) * months - 12 * 1970
+            return numbers, pd.Index(starts.astype("datetime64[M]").astype("datetime64[s]"))
+        numbers = np.floor(self.values / length + _ROUNDING).astype(np.intp)
+        return numbers, self._labels(np.unique(numbers) * length)
+
+    def spell(self, length: float) -> str:
+        """A duration in words."""
+        if not self.in_days:
+            return f"{length:.3g}" if length < 1000 else f"{length:.0f}"
+        units = {"year": 12 * _MONTH, "month": _MONTH, "day": 1, "hour": 1 / 24, "minute": 1 / 1440}
+        for unit, size in (*units.items(), ("second", 1 / 86_400)):  # noqa: B007
+            if (count := round(length / size, 6)) >= 3 or count in (1, 2):
+                break
+        return f"{count:.3g} {unit}{'s' * (count != 1)}"
+
+    def _labels(self, values: Floats) -> pd.Index:
+        if not self.in_days:
+            return pd.Index(self.origin + values)
+        return self.origin + pd.to_timedelta(np.round(values * 86_400e6).astype("m8[us]"))
+
+
+def _typed(column: pd.Series) -> pd.Series:
+    """The column with a dtype of numbers, datetimes or durations."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object).infer_objects()
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return column.dt.to_timestamp()
+    if column.dtype.kind in "iufmM":
+        return column
+    codes, distinct = pd.factorize(column)
+    stamps = [_timestamp(value, codes, code) for code, value in enumerate(distinct)]
+    if len(zones := {str(stamp.tzinfo) for stamp in stamps}) > 1:
+        raise ValueError(
+            f"time has mixed time zones, {sorted(zones)[:3]}; give every time its zone, and "
+            "convert them with pd.to_datetime(time, utc=True)"
+        )
+    return pd.Series(pd.DatetimeIndex(stamps)[codes])
+
+
+def _timestamp(value: Any, codes: Rows, code: int) -> pd.Timestamp:
+    if isinstance(value, datetime.date | np.datetime64):
+        return pd.Timestamp(value)
+    # Other spellings leave the order of day and month open.
+    if isinstance(value, str) and re.match(r"\s*\d{4}[-/]\d\d?(?!\d)", value):
+        try:
+            return pd.Timestamp(value)
+        except ValueError:
+            pass
+    raise ValueError(
+        f"time must hold numbers, datetimes or dates such as '2024-12-31', but row "
+        f"{np.argmax(codes == code)} is {value!r}; convert it with pd.to_datetime(time, format=...)"
+    )
+
+
+def _in_days(duration: Any) -> float | None:
+    if isinstance(duration, str) and (match := _CALENDAR.fullmatch(duration.strip())):
+        return int(match[1] or 1) * (1 if match[2] else 3 if match[3] else 12) * _MONTH
+    if isinstance(duration, str):
+        # pandas would read a bare number as nanoseconds, and has dropped some capitals.
+        if not re.search("[A-Za-z:]", duration):
+            return None
+        duration = re.sub(r"^(?=[A-Za-z]+$)", "1", duration.replace("H", "h"))
+        duration = re.sub(r"(?<=[\d ])(weeks?|w)$", "W", re.sub(r"(?<=\d)d$", "D", duration))
+    elif not isinstance(duration, datetime.timedelta | np.timedelta64 | pd.offsets.Tick):
+        return None
+    try:
+        return float(pd.Timedelta(duration) / _DAY)
+    except ValueError:
+        return None
