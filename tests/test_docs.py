@@ -1,6 +1,7 @@
 """The manual's examples run, its links lead somewhere, and it covers every public name."""
 
 import inspect
+import os
 import re
 import sys
 import types
@@ -10,7 +11,8 @@ import pytest
 
 import cvc_torch as cvc
 
-ROOT = Path(__file__).parent.parent
+# .ci/examples sets MANUAL to the pages of an earlier revision.
+ROOT = Path(os.environ.get("MANUAL") or Path(__file__).parent.parent)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 REFERENCES = {"": "api.md", "nn": "mixed-nets.md", "lightning": "lightning.md", "iid": "iid.md"}
 

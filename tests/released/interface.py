@@ -1,28 +1,60 @@
-"""The public interface as plain data. `python -m tests.released.interface` prints today's."""
+"""The public interface as text, with a line for each name, member and flag.
 
+To record a release, run this with that release's package first on the path. It prints the lines
+that the earlier releases lack:
+
+    python tests/released/interface.py > /tmp/new.txt && mv /tmp/new.txt tests/released/0.3.txt
+"""
+
+import argparse
 import dataclasses
 import inspect
-import json
 from importlib import import_module
+from pathlib import Path
 
 PACKAGES = ("cvc_torch", "cvc_torch.nn", "cvc_torch.iid", "cvc_torch.lightning")
-# Not exported, but the manual tells users to subclass it.
-DOCUMENTED = {"cvc_torch.losses": ["RowLoss"]}
+# These are not exported, but the manual tells users to subclass or implement them.
+DOCUMENTED = {
+    "cvc_torch.losses": ["RowLoss", "LOSSES"],
+    "cvc_torch.learners.capabilities": ["LinearLearner", "NeuralLearner", "TrainedNet"],
+}
 
 
-def parameters(function):
-    """The name, kind and default of each parameter; None for what has no signature."""
+def recorded():
+    """The lines of each release, by the name of its file."""
+    files = sorted(Path(__file__).parent.glob("*.txt"))
+    return {file.stem: file.read_text("utf-8").splitlines() for file in files}
+
+
+def describe():
+    """Today's lines."""
+    lines = []
+    listed = {package: import_module(package).__all__ for package in PACKAGES} | DOCUMENTED
+    for package, names in listed.items():
+        for name in names:
+            value = getattr(import_module(package), name)
+            path = f"{package}.{name}".removeprefix("cvc_torch.")
+            lines.append(path + signature(value))
+            if inspect.isclass(value):
+                lines += [f"{path}.{line}" for line in members(value)]
+    return lines + list(flags())
+
+
+def signature(function):
+    """The parameters without annotations; `...` stands for a default that is not a plain value."""
     try:
-        found = inspect.signature(function).parameters.values()
+        parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
-        return None
-    return [f"{p.name}:{p.kind.name.lower()}:{_default(p.default)}" for p in found]
+        return ""
+    plain = [p.replace(annotation=p.empty, default=_plain(p.default)) for p in parameters]
+    return str(inspect.Signature(plain)).replace("=Ellipsis", "=...")
 
 
-def _default(value):
-    if value is inspect.Parameter.empty:
-        return "required"
-    return repr(value) if isinstance(value, int | float | str | tuple | None) else "object"
+def _plain(default):
+    keep = default is inspect.Parameter.empty or isinstance(
+        default, int | float | str | tuple | None
+    )
+    return default if keep else ...
 
 
 def members(kind):
@@ -31,25 +63,28 @@ def members(kind):
     names = {name for base in own for name in vars(base)}
     if dataclasses.is_dataclass(kind):
         names |= {field.name for field in dataclasses.fields(kind)}
-    return sorted(name for name in names if not name.startswith("_"))
+    for name in sorted(names):
+        abstract = name in getattr(kind, "__abstractmethods__", ())
+        if abstract or not name.startswith("_"):
+            found = getattr(kind, name, None)
+            routine = inspect.isfunction(found) or inspect.ismethod(found)
+            yield (
+                name + (signature(found) if routine else "") + ("  # abstract" if abstract else "")
+            )
 
 
-def describe():
-    """The parameters of every public name, and the methods that a subclass must define."""
-    signatures, abstract = {}, {}
-    listed = {package: import_module(package).__all__ for package in PACKAGES} | DOCUMENTED
-    for package, names in listed.items():
-        for name in names:
-            value, path = getattr(import_module(package), name), f"{package}.{name}"
-            signatures[path] = parameters(value)
-            if inspect.isclass(value):
-                abstract[path] = sorted(getattr(value, "__abstractmethods__", ()))
-                for member in members(value):
-                    found = getattr(value, member, None)
-                    routine = inspect.isfunction(found) or inspect.ismethod(found)
-                    signatures[f"{path}.{member}"] = parameters(found) if routine else None
-    return {"signatures": signatures, "abstract": abstract}
+def flags():
+    """A line for each way to write an option of the command, and for each of its choices."""
+    parser = import_module("cvc_torch.cli")._parser()
+    (commands,) = (a for a in parser._actions if isinstance(a, argparse._SubParsersAction))
+    for command, options in commands.choices.items():
+        for action in options._actions:
+            for flag in action.option_strings:
+                yield f"cvc-torch {command} {flag}"
+                for choice in action.choices or ():
+                    yield f"cvc-torch {command} {flag} {choice}"
 
 
 if __name__ == "__main__":
-    print(json.dumps(describe(), separators=(",", ":")))
+    known = {line for lines in recorded().values() for line in lines}
+    print(*(line for line in describe() if line not in known), sep="\n")
