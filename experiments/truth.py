@@ -16,7 +16,7 @@ from cvc_torch.learners.running import as_learner, run_fits
 
 # What a learner may offer besides fit_predict.
 _CAPABILITIES = (
-    *("check", "default_method", "pairs_per_fold"),
+    *("check", "default_method", "pairs_per_fold", "takes_offset"),
     *("offers", "is_linear", "design"),
     *("mixed", "check_last_layer"),
 )
@@ -88,6 +88,7 @@ class Examined(Remembered):
         X_new: The new rows: an array, a DataFrame or a Dataset, as X is.
         folds: The number of ordinary folds.
         effects: The effects over the rows of X and then of `X_new`; needed if one is shared.
+        offset: The offset over the same rows; needed if the study has one.
 
     Attributes:
         new_scores: Each fold model's scores of the new rows, once it has been cross-validated.
@@ -112,9 +113,10 @@ class Examined(Remembered):
         *,
         folds: int,
         effects: Sequence[cvc.Effect] | None = None,
+        offset: Floats | None = None,
     ) -> None:
         super().__init__(learner)
-        self._X_new, self._folds, self._effects = X_new, folds, effects
+        self._X_new, self._folds, self._effects, self._offset = X_new, folds, effects, offset
         self.ordinary, self.blocked = np.empty(0), np.empty(0)
         self.new_scores: list[Floats] = []
         self.fold_rows: list[np.ndarray] = []
@@ -163,6 +165,8 @@ class Examined(Remembered):
 
     def _widen(self, problem: cvc.Problem) -> cvc.Problem:
         """The problem with the new rows appended."""
+        if (problem.offset is None) != (self._offset is None):
+            raise ValueError("offset= must be given to both Examined and the study, or to neither")
         effects = self._effects
         if effects is None:
             if any(effect.shared for effect in problem.effects):
@@ -172,7 +176,8 @@ class Examined(Remembered):
             effects = [effect.take(rows) for effect in problem.effects]
         joins = {pd.DataFrame: pd.concat, Dataset: ConcatDataset, object: np.concatenate}
         join = next(join for kind, join in joins.items() if isinstance(problem.X, kind))
-        return replace(problem, X=join([problem.X, self._X_new]), effects=tuple(effects))
+        X = join([problem.X, self._X_new])
+        return replace(problem, X=X, effects=tuple(effects), offset=self._offset)
 
 
 def _key(fit: cvc.Fit) -> tuple[Any, ...]:
