@@ -26,10 +26,10 @@ from cvc_torch.effects.base import intersect
 from cvc_torch.effects.blocking import blocked_folds
 from cvc_torch.effects.folds import Fold, new_effects
 from cvc_torch.effects.geometry import rows_by_block
-from cvc_torch.exceptions import FitError
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.learners.protocol import Scores
-from cvc_torch.learners.running import NOT_FINITE, screen
+from cvc_torch.learners.running import screen
+from cvc_torch.learners.trouble import NOT_FINITE, divergence
 from cvc_torch.seeding import stream
 
 # The blocked fits train beside the model, so there are few, on at most this share of the rows.
@@ -78,10 +78,7 @@ def read_epochs(study: Study, epochs: Iterable[Sequence[Scores]]) -> tuple[HeldO
         if epoch - found >= max(_PATIENCE, found // 2):
             break
     if best is None:
-        raise FitError(
-            f"the generator's fits diverged: they {NOT_FINITE}. "
-            "Lower the learning rate, or scale the inputs and labels."
-        )
+        raise divergence("the generator's fits")
     return best, BlockedEpochs(np.stack(history), found - 1)
 
 

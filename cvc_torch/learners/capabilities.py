@@ -1,4 +1,4 @@
-"""What a learner may offer beyond `fit_predict`, which the approximations need."""
+"""What a learner may declare beyond `fit_predict`."""
 
 from typing import Protocol, runtime_checkable
 
@@ -20,6 +20,60 @@ def offers(learner: object, capability: type) -> bool:
     if isinstance(learner, Wrapper):
         return learner.offers(capability)
     return isinstance(learner, capability)
+
+
+@runtime_checkable
+class OffsetLearner(Protocol):
+    """A learner that says, as by `takes_offset = True` in its class, if it can take an offset."""
+
+    @property
+    def takes_offset(self) -> bool:
+        """Whether it trains with `problem.offset`, and includes it in the scores it returns."""
+        ...
+
+
+def takes_offset(learner: object) -> bool:
+    """Whether the learner has declared that it does."""
+    return isinstance(learner, OffsetLearner) and learner.takes_offset
+
+
+@runtime_checkable
+class MixedLearner(Protocol):
+    """A learner that says whether it uses the effects. Any other one might."""
+
+    @property
+    def mixed(self) -> bool:
+        """Whether it trains with the effects."""
+        ...
+
+
+@runtime_checkable
+class PrefersMethod(Protocol):
+    """A learner for which "auto" need not stand for refitting."""
+
+    @property
+    def default_method(self) -> str:
+        """The method that "auto" stands for."""
+        ...
+
+
+@runtime_checkable
+class HasCheapFits(Protocol):
+    """A learner that can afford more than one bootstrap pair per fold."""
+
+    def pairs_per_fold(self, problem: Problem) -> int:
+        """The default number."""
+        ...
+
+
+@runtime_checkable
+class ReadsPositions(Protocol):
+    """A learner that may show the user's code positions in X."""
+
+    @property
+    def _reads_positions(self) -> bool:
+        """Whether it does, so that the rows must not be renumbered."""
+        ...
 
 
 @runtime_checkable
@@ -54,13 +108,8 @@ class TrainedNet(Protocol):
 
 
 @runtime_checkable
-class NeuralLearner(Protocol):
+class NeuralLearner(MixedLearner, Protocol):
     """A learner that can hand back the net that it trained."""
-
-    @property
-    def mixed(self) -> bool:
-        """Whether it trains on the marginal likelihood of the effects."""
-        ...
 
     def check_last_layer(self, problem: Problem) -> int | None:
         """Find the final linear layer without training, and return its width if that is known."""

@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +15,17 @@ from sklearn.utils import get_tags
 from cvc_torch.families import Gaussian
 from cvc_torch.inputs import Floats, Inputs, as_numeric, check_flag, count_rows, to_numpy
 from cvc_torch.learners.cache.context import Builder
-from cvc_torch.learners.capabilities import LinearLearner, NeuralLearner, TrainedNet, offers
+from cvc_torch.learners.capabilities import (
+    HasCheapFits,
+    LinearLearner,
+    MixedLearner,
+    NeuralLearner,
+    PrefersMethod,
+    ReadsPositions,
+    TrainedNet,
+    offers,
+    takes_offset,
+)
 from cvc_torch.learners.glmm.estimator import GLMM
 from cvc_torch.learners.glmm.fit import is_active
 from cvc_torch.learners.gpboost import GPBoostLearner
@@ -40,14 +50,6 @@ from cvc_torch.seeding import seeded_globals
 _WAITING_BYTES = 2**28
 # The size of a chunk, for a learner that may gain from several fits but cannot say how many.
 _FITS_AT_ONCE, _STACKED_GLMM_ROWS = 20, 2000
-
-
-@runtime_checkable
-class _MayShowRows(Protocol):
-    @property
-    def _shows_rows(self) -> bool:
-        """Whether the user's code sees positions in X, which must then not be renumbered."""
-        ...
 
 
 class Preprocessed(ChunkedLearner):
@@ -113,16 +115,22 @@ class Preprocessed(ChunkedLearner):
     @property
     def default_method(self) -> str:
         """The method that "auto" stands for."""
-        return getattr(self._inner, "default_method", "refit") if self.is_linear else "refit"
+        prefers = self.is_linear and isinstance(self._inner, PrefersMethod)
+        return self._inner.default_method if prefers else "refit"
 
     @property
     def mixed(self) -> bool:
         """Whether the learner may use the effects, as any might that does not say."""
-        return getattr(self._inner, "mixed", True)
+        return self._inner.mixed if isinstance(self._inner, MixedLearner) else True
 
     @property
-    def _shows_rows(self) -> bool:
-        return isinstance(self._inner, _MayShowRows) and self._inner._shows_rows
+    def takes_offset(self) -> bool:
+        """Whether the learner does. The transformer never sees the offset."""
+        return takes_offset(self._inner)
+
+    @property
+    def _reads_positions(self) -> bool:
+        return isinstance(self._inner, ReadsPositions) and self._inner._reads_positions
 
     def check(self, problem: Problem) -> list[str]:
         """Reject what the transformer or the learner cannot take, before any training."""
@@ -142,14 +150,15 @@ class Preprocessed(ChunkedLearner):
             return check_learner(self._inner, self._whole(problem))
         # The columns depend on labels, so they are checked with each fit. A learner that takes any
         # columns can still judge the family and the metrics now.
-        if type(self._inner) in (ScikitLearner, GLMM, GPBoostLearner):
+        refused = problem.offset is not None and not self.takes_offset
+        if refused or type(self._inner) in (ScikitLearner, GLMM, GPBoostLearner):
             stand_in = np.zeros((count_rows(problem.X), 1))
             return check_learner(self._inner, replace(problem, X=stand_in))
         return []
 
     def pairs_per_fold(self, problem: Problem) -> int:
         """The learner's default number of bootstrap pairs per fold."""
-        if self._supervised or not hasattr(self._inner, "pairs_per_fold"):
+        if self._supervised or not isinstance(self._inner, HasCheapFits):
             return 1
         return self._inner.pairs_per_fold(self._whole(problem))
 
@@ -202,7 +211,7 @@ class Preprocessed(ChunkedLearner):
             if len(shape) == part.ndim == 2:
                 part = np.pad(to_numpy(part), ((0, 0), (0, max(0, shape[1] - part.shape[1]))))
             layout = (part.shape[1:], part.dtype, sparse.issparse(part))
-            if self._shows_rows:
+            if self._reads_positions:
                 yield {position: part}
                 continue
             waiting.setdefault(layout, {})[position] = part
@@ -334,7 +343,8 @@ def _stacked(
         if not is_active(original, problem.family):
             # Copies of a row must not make clusters of one row look like real ones.
             tall.variance = 0.0
-    return replace(problem, X=_concatenate(parts), effects=tuple(effects)), shifted
+    offset = None if problem.offset is None else np.tile(problem.offset, len(fits))
+    return replace(problem, X=_concatenate(parts), effects=tuple(effects), offset=offset), shifted
 
 
 def _concatenate(parts: Sequence[Inputs]) -> Inputs:

@@ -1,6 +1,5 @@
 """Handing fits to any learner, and checking what comes back."""
 
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -9,32 +8,19 @@ from typing import Any
 import numpy as np
 from joblib import effective_n_jobs
 
-from cvc_torch.exceptions import FitError
 from cvc_torch.families import Family, on_arrays
 from cvc_torch.inputs import Floats, check_flag, check_integer, to_numpy
 from cvc_torch.learners.cache.store import FitCache
+from cvc_torch.learners.capabilities import takes_offset
 from cvc_torch.learners.parallel import Chunk, ChunkedLearner, Finished, has_own_chunks, run_chunks
 from cvc_torch.learners.protocol import Fit, Learner, Problem, Scores
 from cvc_torch.learners.scikit_learn import ScikitLearner
+from cvc_torch.learners.trouble import DIVERGED, NOT_FINITE, SATURATED, divergence
+from cvc_torch.learners.trouble import describe_trouble as describe_trouble
 from cvc_torch.seeding import seeded_globals
 
-NOT_FINITE = "gave NaN or infinite scores"
-SATURATED = "predicted a mean at the edge of its range (separation, or probabilities of 0 or 1)"
-DIVERGED = "gave scores far outside the range of the labels (divergence or extrapolation)"
 # A fit is taken to have diverged if it misses the labels' mean by this many times their range.
 _DIVERGED_RANGES = 10
-_LOWER_THE_RATE = "Lower the learning rate, or scale the inputs and labels."
-# What to do about a fit's trouble, by some words in it, if the trouble does not say so itself.
-_ADVICE = {
-    "NaN": _LOWER_THE_RATE,
-    "diverge": _LOWER_THE_RATE,
-    "converge": "Allow the learner more iterations, or scale the inputs.",
-    "edge of its range": "Smooth or calibrate its predictions, or use a metric such as the AUC.",
-    "separated": "Use fewer features, or a regularised learner.",
-    "constant within clusters": "Use a learner without effects, such as a logistic regression.",
-    "rule of their own": "Give the rule as a Metric of the probabilities.",
-    "one label": "Use more folds, or stratified ones.",
-}
 
 
 def as_learner(learner: Any, name: str = "learner") -> Learner:
@@ -64,10 +50,16 @@ def check_run_options(seed: Any, n_jobs: Any, progress: Any) -> None:
 
 def check_learner(learner: Learner, problem: Problem) -> list[str]:
     """Let the learner reject the problem before any training, or return warnings about it."""
-    if not hasattr(learner, "check"):
-        return []
     with seeded_globals(problem.seed):
-        return list(learner.check(problem) or [])
+        cautions = learner.check(problem) if hasattr(learner, "check") else None
+    # The learner's own check comes first, as it can give better advice.
+    if problem.offset is not None and not takes_offset(learner):
+        raise ValueError(
+            f"offset was given, but {type(learner).__name__} does not declare that it takes one. "
+            "Let it train with problem.offset[fit.train], add problem.offset[fit.test] to its "
+            "scores and set takes_offset = True; or leave offset out and pass it as a feature"
+        )
+    return list(cautions or [])
 
 
 def run_fits(
@@ -144,16 +136,4 @@ def require_finite(scores: Sequence[Scores], kind: str) -> None:
     """Raise if any of these fits, none of which can be left out, has no usable scores."""
     failed = sum(s.trouble == NOT_FINITE for s in scores)
     if failed:
-        raise FitError(
-            f"{failed} of {len(scores)} {kind} fits diverged: they {NOT_FINITE}. " + _LOWER_THE_RATE
-        )
-
-
-def describe_trouble(troubles: Sequence[str | None], kind: str) -> list[str]:
-    """For each kind of trouble among these fits, what it was and what to do."""
-    return [
-        f"{count} of {len(troubles)} {kind} fits {trouble}; "
-        + ("they are left out." if trouble == NOT_FINITE else "they count in the estimates.")
-        + next((f" {text}" for words, text in _ADVICE.items() if words in trouble), "")
-        for trouble, count in Counter(filter(None, troubles)).items()
-    ]
+        raise divergence(f"{failed} of {len(scores)} {kind} fits")

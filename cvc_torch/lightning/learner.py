@@ -15,11 +15,12 @@ from cvc_torch.inputs import Floats, check_integer, count_rows
 from cvc_torch.learners.net.augmenting import Augment, check_augment
 from cvc_torch.learners.net.building import NetFactory
 from cvc_torch.learners.net.feeder import check_dataset
-from cvc_torch.learners.net.monitoring import ALREADY_TRAINED, LossMonitor
+from cvc_torch.learners.net.monitoring import LossMonitor
 from cvc_torch.learners.net.readers import Collate
 from cvc_torch.learners.parallel import ChunkedLearner, Device, Fitter, OneByOne
 from cvc_torch.learners.process_state import isolated
 from cvc_torch.learners.protocol import Fit, Problem, Scores
+from cvc_torch.learners.trouble import ALREADY_TRAINED
 from cvc_torch.lightning.batches import IGNORES_LABELS, BatchMaker
 from cvc_torch.lightning.copying import copy_module
 from cvc_torch.lightning.fit_trainer import (
@@ -112,12 +113,12 @@ class LightningLearner(ChunkedLearner):
         return is_mixed(self._build(0))
 
     @property
-    def _shows_rows(self) -> bool:
-        """Whether the user's functions see positions in X, which must then not be renumbered."""
+    def _reads_positions(self) -> bool:
         return self.batch is not None or self.sampler is not None
 
     def check(self, problem: Problem) -> list[str]:
         """Reject bad inputs, or a module that does not suit them, before any training."""
+        _refuse_offset(problem)
         warnings = check_dataset(problem.X, self.collate_fn)
         scorer = self._untrained(problem)
         self._module_options().check(scorer.module)
@@ -152,6 +153,7 @@ class LightningLearner(ChunkedLearner):
 
     def train_one(self, problem: Problem, fit: Fit) -> "_TrainedModule":
         """Train one fit, and return an object with the `module` and the test rows' `scores`."""
+        _refuse_offset(problem)
         learner = self._on(self._devices[0])
         with isolated(fit.seed), silenced(), interruptible():
             training = ModuleFit(
@@ -181,7 +183,7 @@ class LightningLearner(ChunkedLearner):
         if loaded:
             with seeded_globals(fit.seed):
                 start = self._untrained(problem)
-                monitor = LossMonitor(start.feeder, problem.family, None)
+                monitor = LossMonitor(start.feeder, problem, None)
                 if monitor.predicts(start.module.eval(), fit):
                     return replace(scores, trouble=ALREADY_TRAINED)
         return scores
@@ -215,6 +217,15 @@ class LightningLearner(ChunkedLearner):
         module = self._build(problem.seed)
         return Scorer(
             module, ModuleFeeder(problem, module, self._module_options(), self.batch_size)
+        )
+
+
+def _refuse_offset(problem: Problem) -> None:
+    if problem.offset is not None:
+        raise ValueError(
+            "offset was given, but LightningLearner cannot add it to the module's own loss. Leave "
+            "offset out, pass X as (x, offset), and let forward(x, offset) return the log rate "
+            "plus the offset; or use NetLearner"
         )
 
 

@@ -19,12 +19,13 @@ from torch import nn
 
 import cvc_torch as cvc
 from cvc_torch.cli import main
-from cvc_torch.learners.cache import entries, store
+from cvc_torch.learners.cache import entries, origins, store
 from cvc_torch.learners.cache.context import fingerprint_of
 from cvc_torch.learners.cache.fingerprint import Fingerprint, FingerprintError
 from cvc_torch.learners.cache.store import open_cache
 from cvc_torch.learners.progress import progress_bar, skip
 from cvc_torch.learners.running import run_fits
+from cvc_torch.learners.trouble import NOT_CONVERGED, describe_trouble
 from cvc_torch.lightning import LightningLearner
 from tests.lightning.toys import Classifier
 from tests.runs.toys import GROUP, X, Y, assert_same, mlp, trained_chunks, validate
@@ -114,7 +115,7 @@ def test_any_change_is_refitted(tmp_path, monkeypatch):
     count, result = fits_trained(LOOP, X, flipped, cache=tmp_path)
     assert count == total - 4
     assert_same(result, validate(LOOP, X, flipped))
-    monkeypatch.setattr(cvc, "__version__", "99")
+    monkeypatch.setattr(origins, "_SAME_FITS_AS", "99")
     assert fits_trained(LOOP, cache=tmp_path)[0] == total
 
 
@@ -270,3 +271,15 @@ def test_the_command_and_compare_use_the_cache(tmp_path):
             cvc.compare(learners, X, X[:, 0], **options)
         counts.append(sum(sizes))
     assert counts[0] > counts[1] == 0
+
+
+def test_the_offset_is_part_of_the_fingerprint():
+    offsets = (None, np.zeros(len(X)), np.arange(len(X)) / 100)
+    problems = [cvc.Problem(X, cvc.Poisson(), offset=offset) for offset in offsets]
+    assert len({fingerprint_of(LOOP, problem) for problem in problems}) == 3
+
+
+def test_advice_is_stored_with_the_trouble():
+    content = entries.encode({"key": cvc.Scores(np.zeros(2), NOT_CONVERGED)}, b"secret")
+    (text,) = describe_trouble([entries.decode(content, b"secret")["key"].trouble], "blocked")
+    assert text.endswith("Allow the learner more iterations, or scale the inputs.")

@@ -34,6 +34,8 @@ def fingerprint_of(learner: Learner, problem: Problem) -> tuple[bytes, bool]:
             fingerprint.add(cvc_torch, torch, np, scipy, sklearn, Switches.current())
             _add_inputs(fingerprint, problem.X)
             fingerprint.add(problem.family, problem.effects, problem.classes, problem.seed, learner)
+            if problem.offset is not None:
+                fingerprint.add("offset", problem.offset)
             if isinstance(learner, Builder):
                 fingerprint.add(learner._built())
             # A learner of the user's own is free to read any attribute of X, and the metrics.

@@ -17,6 +17,9 @@ from typing import Any
 _KNOWN_BY_VERSION = frozenset(
     ["torch", "numpy", "scipy", "sklearn", "pandas", "lightning", "pytorch_lightning"]
 )
+# This library counts as the oldest release whose fits it repeats, so that a cache outlives an
+# upgrade. Replace the text whenever a change gives an existing learner other scores for some fit.
+_SAME_FITS_AS = "cvc_torch 0.2.0 c9bdc61ec144caf06b92fd1a815d35484f917f82e08a38f9b452a443c96adbe1"
 _GLOBAL_READS = ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS")
 
 
@@ -36,6 +39,8 @@ def release_of(module_name: str) -> str:
     top = module_name.partition(".")[0]
     if top in sys.stdlib_module_names:
         return f"Python {sys.version_info[:2]}"
+    if top == "cvc_torch":
+        return _SAME_FITS_AS
     package = sys.modules.get(top)
     version = f"{top} {getattr(package, '__version__', '')}"
     if package is None or top in _KNOWN_BY_VERSION:

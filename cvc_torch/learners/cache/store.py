@@ -17,7 +17,7 @@ from cvc_torch.learners.cache.fingerprint import Fingerprint, FingerprintError
 from cvc_torch.learners.parallel import Finished
 from cvc_torch.learners.progress import skip
 from cvc_torch.learners.protocol import Fit, Learner, Problem, Scores
-from cvc_torch.learners.scikit_learn.learner import OWN_RULE
+from cvc_torch.learners.trouble import OWN_RULE
 from cvc_torch.metrics.base import CLASS
 
 # Trains some fits, and reports each chunk as it is finished.

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cvc_torch.inputs import Fields, Inputs, Rows, check_inputs, count_rows
+from cvc_torch.inputs import Fields, Floats, Inputs, Rows, check_inputs, count_rows
 from cvc_torch.inputs.containers import has_parts, read_item
 from cvc_torch.inputs.own_labels import field_at, named_labels
 from cvc_torch.inputs.trees import (
@@ -44,6 +44,7 @@ class Feeder:
     Args:
         collate_fn: Makes a batch of a list of items, as in a DataLoader.
         forward: Called as `forward(net, inputs)`, if the net is not to be called directly.
+        offset: A known part of each row's score, shape (n,).
 
     Attributes:
         dtype, device: Those of the net's weights.
@@ -61,12 +62,13 @@ class Feeder:
         *,
         collate_fn: Collate | None = None,
         forward: Forward | None = None,
+        offset: Floats | None = None,
     ) -> None:
         weight = next((p for p in net.parameters() if p.is_floating_point()), torch.empty(0))
         self.dtype, self.device = weight.dtype, weight.device
         self.around_call: Callable[[], AbstractContextManager[Any]] = nullcontext
         X = _checked(X)
-        self.n_rows, self._forward = count_rows(X), forward
+        self.n_rows, self._forward, self._offset = count_rows(X), forward, offset
         self.trial_rows = np.linspace(0, self.n_rows - 1, _TRIAL_ROWS).astype(np.intp)
         with seeded_globals(0):
             self._reader = reader_for(X, collate_fn)
@@ -98,6 +100,13 @@ class Feeder:
         """What the net returns for inputs from this feeder."""
         with self.around_call():
             return (self._forward or self._call)(net, inputs)
+
+    def with_offset(self, outputs: Tensor, rows: Rows) -> Tensor:
+        """Outputs (*rows.shape, 1) plus the rows' offsets, if there are any."""
+        if self._offset is None:
+            return outputs
+        dtype = torch.promote_types(outputs.dtype, torch.float32)
+        return outputs + torch.from_numpy(self._offset[rows][..., None]).to(self.device, dtype)
 
     def labelled(
         self, rows: Rows, labels: Sequence[Any], augment: Callable[[Tree], Tree] | None = None

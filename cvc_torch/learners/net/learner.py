@@ -55,6 +55,8 @@ class NetLearner(Settings, ChunkedLearner):
         100
     """
 
+    takes_offset = True
+
     def check(self, problem: Problem) -> list[str]:
         """Reject bad inputs, or a net that does not suit them, before any training."""
         warnings = check_dataset(problem.X, self.collate_fn)
@@ -71,9 +73,9 @@ class NetLearner(Settings, ChunkedLearner):
         """Train one fit and keep the net.
 
         Returns:
-            An object with the trained `net`, an `intercept` to add to its output, and the `scores`
-            of the test rows without any effects. A mixed net's `variances` and `ranges` are laid
-            out as in `GLMM`; they are None if no effect entered the training.
+            An object with the trained `net`, an `intercept` to add to its output with any offset,
+            and the `scores` of the test rows without any effects. A mixed net's `variances` and
+            `ranges` are laid out as in `GLMM`; they are None if no effect entered the training.
         """
         with self._trainer(problem) as trainer:
             return _TrainedNet(self, problem, trainer.train([fit])[0])

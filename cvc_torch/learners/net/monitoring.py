@@ -4,18 +4,14 @@ import numpy as np
 import torch
 from torch import nn
 
-from cvc_torch.families import Family, on_arrays
+from cvc_torch.families import on_arrays
 from cvc_torch.inputs import Floats
 from cvc_torch.learners.net.feeder import Feeder
 from cvc_torch.learners.net.outputs import outputs_of, score_rows
 from cvc_torch.learners.net.user_loss import UserLoss
-from cvc_torch.learners.protocol import Fit
+from cvc_torch.learners.offsets import null_scores
+from cvc_torch.learners.protocol import Fit, Problem
 
-LOSS_ROSE = "diverged: their training loss more than doubled"
-ALREADY_TRAINED = (
-    "started from fixed weights that already predict the labels (if make_net loads a net that "
-    "was trained on these rows, every estimate is too good, blocked CV included)"
-)
 _MONITORED_ROWS = 256
 # To count as trained, a net must beat a constant by this share of its loss and standard errors.
 _TRAINED_SHARE, _TRAINED_ERRORS = 0.1, 3.0
@@ -24,8 +20,9 @@ _TRAINED_SHARE, _TRAINED_ERRORS = 0.1, 3.0
 class LossMonitor:
     """Measures nets in evaluation mode on up to a few hundred of a fit's training rows."""
 
-    def __init__(self, feeder: Feeder, family: Family, user_loss: UserLoss | None) -> None:
-        self._feeder, self._family, self._user_loss = feeder, family, user_loss
+    def __init__(self, feeder: Feeder, problem: Problem, user_loss: UserLoss | None) -> None:
+        self._feeder, self._problem, self._user_loss = feeder, problem, user_loss
+        self._family = problem.family
 
     def loss(self, net: nn.Module, fit: Fit, intercept: Floats | float = 0.0) -> float:
         """The training loss, or that of a constant score if it is larger."""
@@ -40,7 +37,8 @@ class LossMonitor:
                 ]
             )
             labels = outputs.new_tensor(fit.labels[some])
-            return max(self._user_loss(c, labels).item() for c in (outputs, 0 * outputs))
+            blank = feeder.with_offset(0 * outputs, fit.train[some])
+            return max(self._user_loss(c, labels).item() for c in (outputs, blank))
 
     def predicts(self, net: nn.Module, fit: Fit) -> bool:
         """Whether the net clearly beats a constant score."""
@@ -52,7 +50,7 @@ class LossMonitor:
     def _losses(self, net: nn.Module, fit: Fit, intercept: Floats | float) -> list[Floats]:
         family, some = self._family, _some(fit)
         scores = score_rows(net, self._feeder, fit.train[some], family) + intercept
-        candidates = scores, [family.constant_score(fit.labels)]
+        candidates = scores, null_scores(self._problem, fit, fit.train[some])
         return [on_arrays(family.training_loss, fit.labels[some], c) for c in candidates]
 
 

@@ -66,8 +66,8 @@ def as_scores(output: Any, n_rows: int, family: Family | None = None) -> Tensor:
 
 
 def outputs_of(net: nn.Module, feeder: Feeder, rows: Rows, family: Family | None) -> Tensor:
-    """The outputs for one batch of rows, shape (rows, width)."""
-    return as_outputs(feeder.call(net, feeder[rows]), len(rows), family)
+    """The outputs for one batch of rows with any offset, shape (rows, width)."""
+    return feeder.with_offset(as_outputs(feeder.call(net, feeder[rows]), len(rows), family), rows)
 
 
 def score_rows(net: nn.Module, feeder: Feeder, rows: Rows, family: Family | None = None) -> Floats:

@@ -17,7 +17,7 @@ from cvc_torch.learners.net.channels_last import ChannelsLast, is_unchanged, may
 from cvc_torch.learners.net.ensemble import ensemble_of
 from cvc_torch.learners.net.feeder import Feeder
 from cvc_torch.learners.net.link_check import check_output
-from cvc_torch.learners.net.monitoring import ALREADY_TRAINED, LOSS_ROSE, LossMonitor, doubled
+from cvc_torch.learners.net.monitoring import LossMonitor, doubled
 from cvc_torch.learners.net.optimizing import Schedule, build_optimizer
 from cvc_torch.learners.net.outputs import outputs_of, score_and_embed
 from cvc_torch.learners.net.settings import Settings, as_devices
@@ -25,7 +25,9 @@ from cvc_torch.learners.net.stacking import nets_stack, optimizer_stacks, step_b
 from cvc_torch.learners.net.substacks import Loop, run_side_by_side, substacks
 from cvc_torch.learners.net.training import Objective, RowObjective, train
 from cvc_torch.learners.net.user_loss import UserLoss
+from cvc_torch.learners.offsets import log_mean_exposure
 from cvc_torch.learners.protocol import Fit, Problem, Scores
+from cvc_torch.learners.trouble import ALREADY_TRAINED, LOSS_ROSE
 from cvc_torch.seeding import derive_seed, seeded_globals
 
 _SAME_NET = (
@@ -47,7 +49,8 @@ class Trained:
 
     Attributes:
         frozen: The names of the parts that stayed in evaluation mode.
-        intercept, variances, ranges: What a mixed net fits beside its weights.
+        intercept: What its scores add to the net's output, besides any offset.
+        variances, ranges: What a mixed net fits beside its weights.
     """
 
     net: nn.Module
@@ -74,8 +77,13 @@ class ChunkTrainer:
         self._factory = NetFactory(settings.make_net, self._device, problem.seed)
         self._frozen = start.frozen if start else self._factory.frozen
         net = self._factory()
-        self.feeder = Feeder(problem.X, net, settings.batch_size, collate_fn=settings.collate_fn)
-        self.monitor = LossMonitor(self.feeder, problem.family, self._user_loss())
+        # A net starts near 0, so it learns the rate at the mean exposure, whatever its unit is.
+        self._offset_level = 0.0 if problem.offset is None else log_mean_exposure(problem.offset)
+        offset = None if problem.offset is None else problem.offset - self._offset_level
+        self.feeder = Feeder(
+            problem.X, net, settings.batch_size, collate_fn=settings.collate_fn, offset=offset
+        )
+        self.monitor = LossMonitor(self.feeder, problem, self._user_loss())
         if not settings.batched and may_gain(net, self.feeder):
             with self.seeded(problem.seed):
                 if is_unchanged(self.build(problem.seed), self.feeder):
@@ -163,7 +171,7 @@ class ChunkTrainer:
                 trouble = LOSS_ROSE
             own = score_and_embed(net, self.feeder, fit.test, self.problem.family, embed=fit.embed)
         scores = replace(own, values=own.values + intercept, trouble=trouble)
-        return Trained(net, scores, self._frozen, intercept=intercept)
+        return Trained(net, scores, self._frozen, intercept=intercept - self._offset_level)
 
     def train_plain(self, nets: list[nn.Module], fits: list[Fit], epochs: int) -> None:
         """Train the nets for the first `epochs` on the loss of single rows."""

@@ -76,7 +76,7 @@ class RowObjective:
                 if not self._feeder.stackable:
                     end = max(2, count[0])
                     own, y, weight = own[:, :end], y[:, :end], weight[:, :end]
-                yield own, partial(self._loss, y, weight, count)
+                yield own, partial(self._loss, own, y, weight, count)
 
     def update(self) -> None:
         pass
@@ -84,7 +84,10 @@ class RowObjective:
     def release(self, member: int) -> None:
         pass
 
-    def _loss(self, labels: Tensor, weights: Tensor, counts: Rows, outputs: Tensor) -> Tensor:
+    def _loss(
+        self, rows: Rows, labels: Tensor, weights: Tensor, counts: Rows, outputs: Tensor
+    ) -> Tensor:
+        outputs = self._feeder.with_offset(outputs, rows)
         if self._user_loss is not None:
             return self._user_loss.of_members(outputs, labels, counts)
         scores = to_scores(outputs, self._family)

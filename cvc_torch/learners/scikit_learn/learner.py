@@ -11,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from torch import nn
 
 from cvc_torch.inputs import Rows
+from cvc_torch.learners.offsets import null_scores
 from cvc_torch.learners.parallel import (
     ChunkedLearner,
     Device,
@@ -29,6 +30,7 @@ from cvc_torch.learners.scikit_learn.estimators import (
     parts,
     will_have,
 )
+from cvc_torch.learners.scikit_learn.exposure import exposures, offset_obstacle
 from cvc_torch.learners.scikit_learn.inner_splits import lists_rows
 from cvc_torch.learners.scikit_learn.labels import Coding, class_labels
 from cvc_torch.learners.scikit_learn.rows import check_cells, check_square, estimator_rows
@@ -39,14 +41,10 @@ from cvc_torch.learners.scikit_learn.scores import (
     predicts_otherwise,
 )
 from cvc_torch.learners.scikit_learn.training import train_predictor
+from cvc_torch.learners.trouble import NOT_CONVERGED, ONE_CLASS, OWN_RULE
 from cvc_torch.metrics.base import CLASS, MEAN, RANK
 from cvc_torch.metrics.named import by_name
 
-ONE_CLASS = "had one label only among their training rows and predicted a constant"
-OWN_RULE = (
-    "predict classes by a rule of their own, whereas the metrics take the most probable class "
-    "(of two, they cut at a probability of 0.5)"
-)
 _CHECKED_ROWS = 200
 
 
@@ -62,10 +60,11 @@ class ScikitLearner(ChunkedLearner):
     estimator: Any
     transformed: bool = field(default=False, kw_only=True)
     mixed = False
+    # `check` refuses the estimators that cannot.
+    takes_offset = True
 
     @property
-    def _shows_rows(self) -> bool:
-        """Whether the estimator holds positions in X, which must then not be renumbered."""
+    def _reads_positions(self) -> bool:
         return lists_rows(self.estimator)
 
     @property
@@ -74,6 +73,7 @@ class ScikitLearner(ChunkedLearner):
 
     def check(self, problem: Problem) -> list[str]:
         self._check_kind(problem)
+        self._check_offset(problem)
         check_cells(problem.X, allow_nan=may_handle_nan(self.estimator))
         if self._pairwise:
             check_square(problem.X, type(self.estimator).__name__)
@@ -108,6 +108,15 @@ class ScikitLearner(ChunkedLearner):
                 "set it to 'ovr', which trains the same model"
             )
 
+    def _check_offset(self, problem: Problem) -> None:
+        if problem.offset is not None and (why := offset_obstacle(self.estimator, problem.family)):
+            raise ValueError(
+                f"offset was given, but learner {type(self.estimator).__name__} cannot take one: "
+                f"{why}. Use PoissonRegressor or HistGradientBoostingRegressor(loss='poisson'), "
+                "alone or in a Pipeline or GridSearchCV; or leave offset out and pass it as a "
+                "feature"
+            )
+
     def _misread_scores(self, problem: Problem) -> list[str]:
         if not classifies(self.estimator) or will_have(self.estimator, "predict_proba"):
             return []
@@ -134,22 +143,28 @@ class ScikitLearner(ChunkedLearner):
         ]
 
     def _fit_one(self, problem: Problem, fit: Fit) -> Scores:
-        family = problem.family
-        if np.ptp(fit.labels) == 0 and not family.has_dispersion:
-            constant = family.constant_score(fit.labels)
-            return Scores(np.full((len(fit.test), *family.score_shape), constant), ONE_CLASS)
+        family, offset = problem.family, problem.offset
+        # Equal counts are still unequal rates, unless they are 0.
+        constant = np.ptp(fit.labels) == 0 if offset is None else not fit.labels.any()
+        if constant and not family.has_dispersion:
+            return Scores(null_scores(problem, fit, fit.test), ONE_CLASS)
+        exposure = None if offset is None else exposures(self.estimator, offset, fit.train)
         rows = partial(estimator_rows, problem.X, columns=fit.train if self._pairwise else None)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ConvergenceWarning)
-            model, coding = train_predictor(self.estimator, problem, fit, lambda: rows(fit.train))
+            model, coding = train_predictor(
+                self.estimator, problem, fit, lambda: rows(fit.train), exposure
+            )
         trouble = None
         for warning in caught:
             if issubclass(warning.category, ConvergenceWarning):
-                trouble = "did not converge"
+                trouble = NOT_CONVERGED
             else:
                 warnings.warn(warning.message, stacklevel=1)
         if coding is None:
             means = np.asarray(model.predict(rows(fit.test)), np.float64)
+            if exposure is not None:
+                means = means.ravel() * exposure[fit.test]
             return Scores(family.clipped_score(means), trouble)
         return _class_scores(model, coding, problem, fit, rows, trouble)
 

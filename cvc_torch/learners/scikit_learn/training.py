@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn import config_context
 
+from cvc_torch.inputs import Floats
 from cvc_torch.learners.protocol import Fit, Problem
 from cvc_torch.learners.scikit_learn.estimators import (
     classifies,
@@ -14,6 +15,7 @@ from cvc_torch.learners.scikit_learn.estimators import (
     parts,
     seeded_clone,
 )
+from cvc_torch.learners.scikit_learn.exposure import route_weights
 from cvc_torch.learners.scikit_learn.inner_splits import adapt_inner_splits
 from cvc_torch.learners.scikit_learn.labels import Coding, codings, drop_absent_weights
 
@@ -22,11 +24,16 @@ _REFUSALS = (ValueError, TypeError, LookupError, RuntimeError, AssertionError)
 
 
 def train_predictor(
-    estimator: Any, problem: Problem, fit: Fit, rows: Callable[[], Any]
+    estimator: Any, problem: Problem, fit: Fit, rows: Callable[[], Any], exposure: Floats | None
 ) -> tuple[Any, Coding | None]:
-    """A fitted clone, and for a classifier the labels that it saw. `rows` makes its training X."""
+    """A fitted clone, and for a classifier the labels that it saw.
+
+    Args:
+        rows: Makes its training X.
+        exposure: That of all the rows, if the clone is to predict rates.
+    """
     if not classifies(estimator):
-        return _train(estimator, "fit", problem, fit, rows(), None)[0], None
+        return _train(estimator, "fit", problem, fit, rows(), None, exposure)[0], None
     model, _, coding = _train_on_classes(estimator, "fit", problem, fit, rows)
     return model, coding
 
@@ -66,7 +73,13 @@ def _train_on_classes(
 
 
 def _train(
-    estimator: Any, method: str, problem: Problem, fit: Fit, X: Any, coding: Coding | None
+    estimator: Any,
+    method: str,
+    problem: Problem,
+    fit: Fit,
+    X: Any,
+    coding: Coding | None,
+    exposure: Floats | None = None,
 ) -> tuple[Any, Any]:
     model = seeded_clone(estimator, fit.seed)
     labels = coding.encode(fit.labels) if coding else fit.labels.astype(float)
@@ -76,7 +89,10 @@ def _train(
         from cvc_torch.learners.scikit_learn.skorch_nets import match_labels
 
         match_labels(net, len(coding.labels) if coding and net is final_step(model) else None)
-    routed = adapt_inner_splits(model, problem, fit.train)
+    routed: dict[str, Any] = adapt_inner_splits(model, problem, fit.train)
+    if exposure is not None:
+        route_weights(model)
+        labels, routed["sample_weight"] = labels / exposure[fit.train], exposure[fit.train]
     # The setting is the thread's own, and None leaves it as the user has it.
     with config_context(enable_metadata_routing=bool(routed) or None):
         return model, getattr(model, method)(X, labels, **routed)

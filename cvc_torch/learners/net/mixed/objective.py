@@ -13,7 +13,7 @@ from torch import Tensor
 
 from cvc_torch.effects.base import Effect
 from cvc_torch.families import Family
-from cvc_torch.inputs import Floats
+from cvc_torch.inputs import Floats, Rows
 from cvc_torch.learners.net.feeder import Feeder
 from cvc_torch.learners.net.mixed.components import Components, TrainableComponents
 from cvc_torch.learners.net.outputs import to_scores
@@ -47,6 +47,7 @@ class MixedObjective(ABC):
         self, members: Sequence[Member], family: Family, feeder: Feeder, epochs: int, width: int
     ) -> None:
         self._members, self._family, self._width = members, family, width
+        self._feeder = feeder
         dtype = torch.promote_types(feeder.dtype, torch.float32)
         self._loss_scales = torch.ones(len(members), dtype=dtype, device=feeder.device)
         self.lengths = [epochs * self._steps_per_epoch(member) for member in members]
@@ -59,7 +60,7 @@ class MixedObjective(ABC):
     def steps(self) -> Iterator[Step]:
         for batches in zip(*map(self._batches, self._members), strict=True):
             rows, labels, *layout = (np.stack(part) for part in zip(*batches, strict=True))
-            yield rows, partial(self._loss, self._floats(labels), tuple(layout))
+            yield rows, partial(self._loss, rows, self._floats(labels), tuple(layout))
 
     def update(self) -> None:
         self.components.update(self._loss_scales, self._levels)
@@ -83,8 +84,9 @@ class MixedObjective(ABC):
         `layout` holds the batch's arrays after the labels.
         """
 
-    def _loss(self, y: Tensor, layout: Batch, outputs: Tensor) -> Tensor:
+    def _loss(self, rows: Rows, y: Tensor, layout: Batch, outputs: Tensor) -> Tensor:
         intercepts, dispersion, effects = self.components.values()
+        outputs = self._feeder.with_offset(outputs, rows)
         scores = to_scores(outputs, self._family).to(y.dtype) + intercepts[:, None]
         self._levels = scores.detach().mean(1)
         if self._family.has_dispersion:

@@ -6,7 +6,7 @@ import numpy as np
 
 from cvc_torch.effects.base import Covariance, Effect
 from cvc_torch.inputs import Floats
-from cvc_torch.learners.glmm.fit import UNBOUNDED, is_active
+from cvc_torch.learners.glmm.fit import is_active
 from cvc_torch.learners.glmm.modes import shared_effects
 from cvc_torch.learners.glmm.solution import HUGE_VARIANCE
 from cvc_torch.learners.net.mixed.class_effects import shared_class_effects
@@ -16,7 +16,9 @@ from cvc_torch.learners.net.mixed.crossed import CrossedObjective
 from cvc_torch.learners.net.mixed.objective import Member, MixedObjective
 from cvc_torch.learners.net.mixed.pairs import PairObjective, linked_pairs, separations
 from cvc_torch.learners.net.mixed.structure import check_effect
+from cvc_torch.learners.offsets import null_scores
 from cvc_torch.learners.protocol import Fit, Problem
+from cvc_torch.learners.trouble import UNBOUNDED
 from cvc_torch.nn.softmax import is_softmax
 from cvc_torch.seeding import stream
 
@@ -59,7 +61,7 @@ class MixedPlan:
                 variance = unit if position in self.active else 0.0
             ranges = [known or _typical_distance(effect, fit) for known in ranges]
             covariances.append(Covariance(variance, *ranges))
-        intercept = family.constant_score(fit.labels) - scores.mean(0)
+        intercept = (null_scores(self._problem, fit, fit.train) - scores).mean(0)
         return Components(tuple(covariances), unit, intercept)
 
     def member(self, fit: Fit, start: Components, scores: Floats) -> Member:

@@ -82,7 +82,7 @@ class MixedTrainer(ChunkTrainer):
             trained.net,
             replace(trained.scores, trouble=trouble),
             trained.frozen,
-            intercept=own.intercept,
+            intercept=trained.intercept,
             variances=list_variances(own.covariances, own.dispersion, self.problem.family),
             ranges=list_ranges(own.covariances),
             components=own,
