@@ -1,4 +1,10 @@
-"""Distributions of a label given its score: y ~ family(g(score))."""
+"""Distributions of a label given its score s, whose mean is g(s) for the inverse link g.
+
+Bernoulli    P(y = 1) = 1 / (1 + exp(−s)), or Φ(s)
+Categorical  P(y = k) = softmax(s)_k
+Poisson      y ~ Poisson(exp(s))
+Gaussian     y ~ N(s, dispersion)
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -7,15 +13,35 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import pandas as pd
 import torch
 from scipy import special
 from torch import Tensor
 from torch.nn import functional
 
-from cvc_torch.inputs import Floats, as_column, as_numeric, check_choice
-from cvc_torch.inputs.checks import tuples_as_labels
+from cvc_torch.inputs import Floats, check_choice
+from cvc_torch.inputs.labels import (
+    Labels,
+    check_classes,
+    classes_of,
+    encode_classes,
+    encode_counts,
+    encode_numbers,
+    encode_two_classes,
+)
 from cvc_torch.special import log_ndtr
+
+__all__ = [
+    "FAMILIES",
+    "Bernoulli",
+    "Categorical",
+    "Family",
+    "Gaussian",
+    "Labels",
+    "Poisson",
+    "as_family",
+    "classes_of",
+    "on_arrays",
+]
 
 _LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 # A predicted mean this close to the edge of its range counts as on it.
@@ -31,20 +57,6 @@ def on_arrays(function: Callable[..., Any], *arrays: Any) -> Any:
 def _as_writable(values: Any) -> Floats:
     array = np.asarray(values, np.float64, order="C")
     return array if array.flags.writeable else array.copy()
-
-
-@dataclass(frozen=True, eq=False)
-class Labels:
-    """Labels as floats, shape (n,).
-
-    Attributes:
-        positive: Of two classes, the user's label that became 1.
-        classes: The user's label for each of the values 0, 1, ...; empty unless they are classes.
-    """
-
-    values: Floats
-    positive: Any = None
-    classes: tuple[Any, ...] = ()
 
 
 class Family(ABC):
@@ -126,10 +138,7 @@ class Family(ABC):
 
     def encode(self, y: Any) -> Labels:
         """Check the user's labels, shape (n,), and copy them as floats."""
-        values = as_numeric("y", as_column("y", y).to_numpy()).astype(np.float64)
-        if len(values) and values.min() == values.max():
-            raise ValueError(f"y is constant: every value is {values[0]:g}")
-        return Labels(values)
+        return encode_numbers(y)
 
     def training_loss(self, y: Tensor, score: Tensor) -> Tensor:
         """The loss per row that an ordinary net minimises."""
@@ -223,35 +232,7 @@ class Bernoulli(Family):
         return (uniform > 1 - mean).astype(np.float64)
 
     def encode(self, y: Any) -> Labels:
-        column = as_column("y", y)
-        classes = _distinct(column)
-        if len(classes) == 1:
-            raise ValueError(f"y has one class, {classes[0]!r}; the bernoulli family needs two")
-        if len(classes) != 2:
-            raise ValueError(
-                f"y must have two classes for the bernoulli family, got {len(classes)} distinct "
-                f"values, starting with {classes[:5]}; for more classes pass family='categorical', "
-                "and for numbers 'gaussian' or 'poisson'"
-            )
-        positive = self._positive_class(column, classes)
-        values = (column == positive).to_numpy(np.float64, copy=True)
-        return Labels(values, positive, (classes[1 - classes.index(positive)], positive))
-
-    def _positive_class(self, column: pd.Series, classes: list[Any]) -> Any:
-        if self.positive is not None:
-            if self.positive not in classes:
-                raise ValueError(f"positive={self.positive!r} is not a class of y: {classes}")
-            return classes[classes.index(self.positive)]
-        if set(classes) in ({0, 1}, {-1, 1}):
-            return max(classes)
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            return max(classes, key=list(column.cat.categories).index)
-        if all(isinstance(label, str) for label in classes):
-            return max(classes, key=lambda label: (label.casefold(), label))
-        raise ValueError(
-            f"y must be 0/1, -1/1, booleans or strings for the bernoulli family, got {classes}; "
-            f"to keep these, pass family=Bernoulli(positive={classes[-1]!r})"
-        )
+        return encode_two_classes(y, self.positive)
 
 
 @dataclass(frozen=True)
@@ -276,10 +257,7 @@ class Categorical(Family):
 
     def __post_init__(self) -> None:
         if self.classes is not None:
-            listed = as_column("classes", tuples_as_labels(self.classes))
-            if len(listed) < 2 or not listed.is_unique:
-                raise ValueError(f"classes must be two or more distinct labels, got {self.classes}")
-            object.__setattr__(self, "classes", tuple(_distinct(listed)))
+            object.__setattr__(self, "classes", check_classes(self.classes))
 
     @property
     def score_shape(self) -> tuple[int, ...]:
@@ -331,52 +309,7 @@ class Categorical(Family):
         return np.log(counts / counts.sum())
 
     def encode(self, y: Any) -> Labels:
-        column = as_column("y", y)
-        present = _distinct(column)
-        if self.classes is None:
-            self._check_classes(column, present)
-        classes = self.classes or classes_of(column)
-        index = pd.Index(classes, dtype=object, tupleize_cols=False)
-        codes = index.get_indexer(column.astype(object))
-        if codes.min(initial=0) < 0:
-            raise ValueError(
-                f"y has {column[codes.argmin()]!r} at row {codes.argmin()}, which is not one of "
-                f"classes={list(classes)}"
-            )
-        if len(present) == 1:
-            raise ValueError(f"y has one class, {present[0]!r}; the categorical family needs more")
-        return Labels(codes.astype(np.float64), classes=tuple(classes))
-
-    @staticmethod
-    def _check_classes(column: pd.Series, present: list[Any]) -> None:
-        if fractions := [c for c in present if isinstance(c, float) and c % 1]:
-            raise ValueError(
-                f"y must hold classes for the categorical family, but has {fractions[0]:g} among "
-                f"{len(present)} distinct values; for real labels pass family='gaussian'"
-            )
-        counts = column.value_counts()
-        if lone := counts.index[counts == 1].tolist():
-            raise ValueError(
-                f"y has one row only of class {lone[0]!r} ({len(lone)} of its {len(present)} "
-                "classes are so), which no fold can both learn and test; merge or drop such "
-                "classes, or name all of them in Categorical(classes=...)"
-            )
-
-
-def _distinct(column: pd.Series) -> list[Any]:
-    return [c.item() if isinstance(c, np.generic) else c for c in column.unique()]
-
-
-def classes_of(y: Any) -> list[Any]:
-    """The distinct labels, sorted or in the order of their categories."""
-    column = as_column("y", y)
-    classes = _distinct(column)
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return sorted(classes, key=list(column.cat.categories).index)
-    try:
-        return sorted(classes)
-    except TypeError:
-        raise TypeError(f"y must hold labels of one type, got {classes[:10]}") from None
+        return encode_classes(y, self.classes)
 
 
 @dataclass(frozen=True)
@@ -411,7 +344,7 @@ class Poisson(Family):
         return mean
 
     def quantile(self, uniform: Floats, mean: Floats, dispersion: float = 1.0) -> Floats:
-        # A Cornish–Fisher guess, then steps on the CDF: many times faster than SciPy's search.
+        # Steps along the CDF from a Cornish–Fisher guess are far faster than SciPy's search.
         uniform, mean = np.broadcast_arrays(uniform, mean)
         z = special.ndtri(uniform)
         counts = np.round(mean + np.sqrt(mean) * z + (z**2 - 1) / 6).clip(min=0)
@@ -427,14 +360,7 @@ class Poisson(Family):
         return counts
 
     def encode(self, y: Any) -> Labels:
-        labels = super().encode(y)
-        bad = (labels.values < 0) | (labels.values % 1 != 0)
-        if bad.any():
-            raise ValueError(
-                "y must hold counts (whole numbers from 0) for the poisson family, "
-                f"got {labels.values[bad.argmax()]:g} at row {bad.argmax()}"
-            )
-        return labels
+        return encode_counts(y)
 
 
 @dataclass(frozen=True)
@@ -473,7 +399,7 @@ class Gaussian(Family):
         return mean + math.sqrt(dispersion) * special.ndtri(uniform)
 
     def training_loss(self, y: Tensor, score: Tensor) -> Tensor:
-        # MSELoss, so that a learning rate means what it does in the user's own loop.
+        # This is MSELoss, so that a learning rate means what it does in the user's loop.
         return (y - score) ** 2
 
 

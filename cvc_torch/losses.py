@@ -145,7 +145,7 @@ LOSSES: dict[str, RowLoss] = {
 
 
 def _per_row(name: str, function: Callable[..., Any], *columns: Floats) -> Floats:
-    # Copies, because the user's function may work in place.
+    # The user's function gets copies, because it may work in place.
     values = to_numpy(function(*(column.copy() for column in columns))).astype(np.float64)
     if values.shape != columns[0].shape:
         raise ValueError(

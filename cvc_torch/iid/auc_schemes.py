@@ -12,7 +12,7 @@ from cvc_torch.iid.held_out import Scorer
 from cvc_torch.iid.influence import draw_standard_errors, influence
 from cvc_torch.inputs import Rows
 
-# Row numbers, scores, and the copies that ranking them makes.
+# This counts the row number, the score, and the copies that ranking makes.
 _BYTES_PER_SCORE = 80
 _MAX_COMPARISONS = 10**11
 
@@ -53,7 +53,7 @@ class FoldPairs:
         auc, errors = fold_pair_estimates(score, positives, negatives, self.folds)
         if not self.match_folds:
             errors.pop("matched_folds", None)
-        # "all_folds" misweights the classes when their numbers of folds differ, so never leads.
+        # "all_folds" is not preferred, as it misweights classes with unequal numbers of folds.
         best = "matched_folds" if "matched_folds" in errors else "margins"
         return Estimates(auc, {best: errors[best], **errors})
 
@@ -71,12 +71,12 @@ class RandomFolds:
         return len(self.classes[0]) // self.folds[0], len(self.classes[1]) // self.folds[1]
 
     def check_size(self) -> None:
-        way_out = "Use fewer repeats, or method='repeated', which ranks the scores instead"
+        advice = "Use fewer repeats, or method='repeated', which ranks the scores instead"
         comparisons = self.fits * math.prod(self.fold_sizes)
         if comparisons > _MAX_COMPARISONS:
             raise ValueError(
                 f"The influence function would compare {comparisons:,} pairs of scores, more "
-                f"than the limit of {_MAX_COMPARISONS:,}. {way_out}."
+                f"than the limit of {_MAX_COMPARISONS:,}. {advice}."
             )
         check_memory(
             f"Keeping {sum(self.fold_sizes):,} scores from each of {self.fits:,} fits",

@@ -1,4 +1,7 @@
-"""The bivariate normal distribution, as its departure from independence."""
+"""The bivariate normal distribution, as its departure from independence.
+
+Φ₂(h, k; ρ) − Φ(h)Φ(k) = (1/2π) ∫ exp(−(h² + k² − 2hk sin t) / (2 cos² t)) dt, from 0 to asin ρ
+"""
 
 import math
 from functools import cache
@@ -21,11 +24,7 @@ def gauss_legendre(count: int) -> tuple[Floats, Floats]:
 
 
 def indicator_covariance(h: ArrayLike, k: ArrayLike, correlation: ArrayLike) -> Floats:
-    """Φ₂(h, k; ρ) − Φ(h)Φ(k), the covariance of U ≤ h and V ≤ k for standard normal U and V.
-
-    It is (1/2π) ∫ exp(−(h² + k² − 2hk sin t) / (2 cos² t)) dt from 0 to asin ρ. The arguments
-    broadcast.
-    """
+    """The covariance of U ≤ h and V ≤ k for standard normal U and V. The arguments broadcast."""
     h, k = np.asarray(h, np.float64), np.asarray(k, np.float64)
     rho = np.clip(np.asarray(correlation, np.float64), -1, 1)
     angle = np.arcsin(rho)

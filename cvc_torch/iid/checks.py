@@ -30,21 +30,21 @@ def check_fraction(name: str, value: Any, *, zero: bool = False, one: bool = Fal
     return number
 
 
-def check_fit_count(request: str, fits: int, max_fits: int, way_out: str) -> None:
+def check_fit_count(request: str, fits: int, max_fits: int, advice: str) -> None:
     """Refuse a request that takes more than `max_fits` fits."""
     if fits > max_fits:
         raise ValueError(
-            f"{request} takes {fits:,} fits, more than max_fits={max_fits:,}. {way_out}, "
+            f"{request} takes {fits:,} fits, more than max_fits={max_fits:,}. {advice}, "
             f"or pass max_fits={fits} to run it anyway."
         )
 
 
-def check_memory(request: str, n_bytes: int, way_out: str) -> None:
+def check_memory(request: str, n_bytes: int, advice: str) -> None:
     """Refuse a request whose working arrays would be too large."""
     if n_bytes > MAX_BYTES:
         raise ValueError(
             f"{request} needs about {n_bytes / 1e9:,.1f} GB of memory, more than the limit of "
-            f"{MAX_BYTES / 1e9:g} GB. {way_out}."
+            f"{MAX_BYTES / 1e9:g} GB. {advice}."
         )
 
 

@@ -1,4 +1,11 @@
-"""K-fold estimates of the AUC and Yousef's ad hoc variances, which treat folds as independent."""
+"""K-fold estimates of the AUC and Yousef's ad hoc variances, which treat folds as independent.
+
+With a the K1 × K2 table of the AUCs of each positive with each negative fold, and s² a variance:
+
+    all_folds      s²(a) / √(K1·K2)
+    matched_folds  s²(diagonal of a) / K
+    margins        s²(row means) / K1 + s²(column means) / K2
+"""
 
 import math
 from itertools import product

@@ -1,4 +1,10 @@
-"""The Monte Carlo K-fold estimate of the AUC, and its influence-function standard error."""
+"""The Monte Carlo K-fold estimate of the AUC, and its influence-function standard error.
+
+    Var(AUC) ≈ Σ U_i² / n1² + Σ U_j² / n2²
+
+U is the derivative of the AUC in the weight of a positive row i or a negative row j. The weight
+acts on the row's own pairs, and on the chance of each training set that holds the row.
+"""
 
 import math
 from dataclasses import dataclass
@@ -31,28 +37,34 @@ def influence(first: Rows, second: Rows, scores: Floats, sizes: tuple[int, int])
     """
     (n1, n2), (n_draws, t1), t2 = sizes, first.shape, second.shape[1]
     first_scores, second_scores = np.split(merge_ties(scores), [t1], axis=1)
-    row_sums, row_gaps = np.zeros(n1), np.zeros(n1)
-    column_sums, column_gaps = np.zeros(n2), np.zeros(n2)
-    wins, pull = np.zeros(n_draws), np.zeros(n_draws)
+    row_sums, row_uncovered = np.zeros(n1), np.zeros(n1)
+    column_sums, column_uncovered = np.zeros(n2), np.zeros(n2)
+    wins, draw_effects = np.zeros(n_draws), np.zeros(n_draws)
     ends = np.bincount(first.ravel(), minlength=n1).cumsum()
     for row, cells in enumerate(np.split(np.argsort(first, axis=None), ends[:-1])):
         draws, places = np.divmod(cells, t1)
-        rivals = second[draws]
+        negatives = second[draws]
         outcomes = (1 + np.sign(first_scores[draws, places, None] - second_scores[draws])) / 2
-        meetings = np.bincount(rivals.ravel(), minlength=n2)
-        per_meeting = 1 / np.maximum(meetings, 1)
-        win_rates = np.bincount(rivals.ravel(), outcomes.ravel(), n2) * per_meeting
-        # How far more weight on a draw would move the win rates of the pairs that it holds out.
-        pull[draws] += ((outcomes - win_rates[rivals]) * per_meeting[rivals]).sum(1)
+        pair_counts = np.bincount(negatives.ravel(), minlength=n2)
+        pair_weights = 1 / np.maximum(pair_counts, 1)
+        win_rates = np.bincount(negatives.ravel(), outcomes.ravel(), n2) * pair_weights
+        # More weight on a draw moves the win rates of the pairs that it holds out by this much.
+        draw_effects[draws] += ((outcomes - win_rates[negatives]) * pair_weights[negatives]).sum(1)
         wins[draws] += outcomes.sum(1)
-        row_sums[row], row_gaps[row] = win_rates.sum(), np.sum(meetings == 0)
+        row_sums[row], row_uncovered[row] = win_rates.sum(), np.sum(pair_counts == 0)
         column_sums += win_rates
-        column_gaps += meetings == 0
-    uncovered = int(row_gaps.sum())
+        column_uncovered += pair_counts == 0
+    uncovered = int(row_uncovered.sum())
     auc = float(row_sums.sum() / (n1 * n2 - uncovered))
-    # A pair that never met is given the mean of the others.
-    u1 = (row_sums + auc * row_gaps - np.bincount(first.ravel(), pull.repeat(t1), n1)) / n2
-    u2 = (column_sums + auc * column_gaps - np.bincount(second.ravel(), pull.repeat(t2), n2)) / n1
+    # A pair that no draw held out is given the mean of the others.
+    u1 = (
+        row_sums + auc * row_uncovered - np.bincount(first.ravel(), draw_effects.repeat(t1), n1)
+    ) / n2
+    u2 = (
+        column_sums
+        + auc * column_uncovered
+        - np.bincount(second.ravel(), draw_effects.repeat(t2), n2)
+    ) / n1
     return Influence(auc, u1 - auc, u2 - auc, wins / (t1 * t2), uncovered)
 
 

@@ -1,4 +1,7 @@
-"""Nearest neighbours weighted by inverse distance, and their left-out scores without refits."""
+"""Nearest neighbours weighted by inverse distance, and their left-out scores without refits.
+
+score(x) = Σ y_i / ‖x − x_i‖, over the k nearest training rows
+"""
 
 from dataclasses import dataclass
 
@@ -49,13 +52,13 @@ class KNN(ClosedForm):
 
 
 class _NeighboursLeftOut:
-    """Leaving out one of a row's k neighbours lets the next nearest in; nothing else matters."""
+    """A score changes only if one of the k neighbours is left out; the next nearest replaces it."""
 
     def __init__(self, features: Floats, labels: Floats, k: int) -> None:
         rows = np.arange(len(labels))
         self._neighbours, weights = _nearest(features, rows, rows, k + 1, skip_self=True)
         votes = labels[self._neighbours] * weights
-        # Summed afresh: subtracting a duplicate's huge vote would wipe out the others' digits.
+        # Each sum is made anew, as subtracting a duplicate's huge vote would lose precision.
         self._without = np.stack([np.delete(votes, rank, 1).sum(1) for rank in range(k + 1)])
 
     def singles(self) -> Floats:

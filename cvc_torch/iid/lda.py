@@ -2,7 +2,9 @@
 
 Given the difference d of the two sample means, the residuals are independent of the means'
 midpoint. So the true error and its estimates are independent given d, and each moment is an
-integral over d alone.
+integral over d alone. For an estimate e of the true error ε:
+
+    Var(e − ε) = E[Var(e | d) + Var(ε | d)] + Var(E[e | d] − E[ε | d])
 """
 
 import math
@@ -123,7 +125,7 @@ def lda_error_moments(
             f"mu0 - mu1 = {mu0 - mu1:g}, sigma0={sigma0:g} and sigma1={sigma1:g} differ too much "
             "in scale to compute with"
         )
-    model = _Model(sizes, (sigma0 / unit, sigma1 / unit), gap)
+    model = _TwoGaussians(sizes, (sigma0 / unit, sigma1 / unit), gap)
     true = model.true_error(prior0)
     return LDAMoments(
         true_error=model.expect(true.mean),
@@ -151,7 +153,7 @@ def lda_sample_size(rms: float, *, estimator: str = "leave_one_out") -> int:
     leave_one_out = check_choice("estimator", estimator, _ESTIMATORS) == "leave_one_out"
 
     def worst_rms(n: int) -> float:
-        model = _Model((n, n), (1.0, 1.0), gap=0.0)
+        model = _TwoGaussians((n, n), (1.0, 1.0), gap=0.0)
         return model.compare(model.estimate(leave_one_out), model.true_error(0.5)).rms
 
     enough = 2
@@ -172,14 +174,14 @@ def _check_class_size(name: str, value: int) -> int:
     return int(value)
 
 
-class _Given(NamedTuple):
+class _ConditionalMoments(NamedTuple):
     """An error's mean and variance given d, at each node."""
 
     mean: Floats
     variance: Floats
 
 
-class _Model:
+class _TwoGaussians:
     """Two classes whose means differ by `gap`, and a quadrature rule for d = x̄0 − x̄1."""
 
     def __init__(self, sizes: tuple[int, int], sigmas: tuple[float, float], gap: float) -> None:
@@ -197,7 +199,7 @@ class _Model:
         self._shift = spread * z
         self._d = gap + self._shift
 
-    def true_error(self, prior0: float) -> _Given:
+    def true_error(self, prior0: float) -> _ConditionalMoments:
         v0, v1 = self._mean_variances
         midpoint = (v0 - v1) / (2 * (v0 + v1)) * self._shift
         midpoint_variance = v0 * v1 / (v0 + v1)
@@ -205,14 +207,14 @@ class _Model:
         z0 = np.sign(self._d) * (midpoint - self._gap / 2) / u0
         z1 = np.sign(self._d) * (-midpoint - self._gap / 2) / u1
         prior1 = 1 - prior0
-        return _Given(
+        return _ConditionalMoments(
             prior0 * ndtr(z0) + prior1 * ndtr(z1),
             prior0**2 * indicator_covariance(z0, z0, midpoint_variance / u0**2)
             + prior1**2 * indicator_covariance(z1, z1, midpoint_variance / u1**2)
             + 2 * prior0 * prior1 * indicator_covariance(z0, z1, -midpoint_variance / (u0 * u1)),
         )
 
-    def estimate(self, leave_one_out: bool) -> _Given:
+    def estimate(self, leave_one_out: bool) -> _ConditionalMoments:
         count, count_variance = np.zeros_like(self._d), np.zeros_like(self._d)
         for n, sigma in zip(self._sizes, self._sigmas, strict=True):
             distance = np.abs(self._d) / (sigma * math.sqrt(1 - 1 / n))
@@ -232,16 +234,18 @@ class _Model:
                 covariance = indicator_covariance(-distance / 2, -distance / 2, rho)
             count += n * rate
             count_variance += n * (rate * (1 - rate) + (n - 1) * covariance)
-        return _Given(count / sum(self._sizes), count_variance / sum(self._sizes) ** 2)
+        return _ConditionalMoments(count / sum(self._sizes), count_variance / sum(self._sizes) ** 2)
 
     def expect(self, values: Floats) -> float:
         return float(self._weights @ values)
 
-    def variance(self, error: _Given) -> float:
+    def variance(self, error: _ConditionalMoments) -> float:
         return max(0.0, self.expect(error.variance + (error.mean - self.expect(error.mean)) ** 2))
 
-    def compare(self, estimate: _Given, true: _Given) -> EstimatorMoments:
-        deviation = _Given(estimate.mean - true.mean, estimate.variance + true.variance)
+    def compare(self, estimate: _ConditionalMoments, true: _ConditionalMoments) -> EstimatorMoments:
+        deviation = _ConditionalMoments(
+            estimate.mean - true.mean, estimate.variance + true.variance
+        )
         bias, deviation_variance = self.expect(deviation.mean), self.variance(deviation)
         variances = self.variance(estimate), self.variance(true)
         mean = self.expect(estimate.mean)

@@ -1,4 +1,10 @@
-"""Split planning for least squares (Afendras and Markatou, section 4.2.1)."""
+"""Split planning for least squares (Afendras and Markatou, section 4.2.1).
+
+With n1 training rows, n2 test rows, p coefficients, and θ the sum of the squared leverages:
+
+    Var(test MSE) = σ⁴ (2/n2 + (4p + 3θ)/(n1·n2) + 2p/n1²)
+    Cov(two splits) = 2σ⁴ (1 + p/n1)² / (n − p)
+"""
 
 from typing import Any
 

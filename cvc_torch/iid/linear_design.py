@@ -21,7 +21,7 @@ def design_basis(X: Inputs) -> Floats:
     varying = features[:, ranges > 0]
     basis = np.full((n, 1), 1 / math.sqrt(n))
     if varying.size:
-        # Scaled first, so that the rank does not depend on the columns' units.
+        # Scaling keeps the rank from depending on the columns' units.
         scaled = (varying - varying.mean(0)) / ranges[ranges > 0]
         left, singular, _ = svd(scaled, full_matrices=False)
         basis = np.hstack([basis, left[:, singular > _RANK_TOLERANCE * singular[0]]])

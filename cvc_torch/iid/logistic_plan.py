@@ -1,4 +1,11 @@
-"""Split planning for logistic regression (Afendras and Markatou, Algorithm 1)."""
+"""Split planning for logistic regression (Afendras and Markatou, Algorithm 1).
+
+    Var(test error rate) = (r(1 − r) + (n2 − 1)·c) / n2
+
+There are n2 test rows, r is the expected error rate, and c the covariance of two rows' losses.
+A row with P(y = 1) = p errs with probability p − (2p − 1)·Φ(m), where the margin m is its logit
+over that logit's standard error.
+"""
 
 import math
 from typing import Any
@@ -28,7 +35,7 @@ _MAX_PAIRS = 5_000_000
 # The sums over rows are analytic in the training size, so this many sizes fix them at all others.
 _INTERPOLATION_NODES = 14
 # A row this many standard errors from the boundary is classified alike by every fit.
-_SETTLED = 7.5
+_CERTAIN_MARGIN = 7.5
 _BLOCK_PAIRS = 2**12
 
 
@@ -78,23 +85,25 @@ def plan_from_logits(
     centre, radius = 3 * n / 4, n / 4
     margins = np.outer(logits / (sigma * lengths), np.sqrt((centre + radius * nodes) / n))
 
-    unsettled = np.abs(margins).min(1) < _SETTLED
-    pairs = math.comb(int(unsettled.sum()), 2)
+    near_boundary = np.abs(margins).min(1) < _CERTAIN_MARGIN
+    pairs = math.comb(int(near_boundary.sum()), 2)
     if pairs > max_pairs:
         raise ValueError(
-            f"{unsettled.sum():,} rows lie near the decision boundary, which makes {pairs:,} "
+            f"{near_boundary.sum():,} rows lie near the decision boundary, which makes {pairs:,} "
             f"pairs, more than max_pairs={max_pairs:,}. Plan on a random subset of the rows, or "
             f"pass max_pairs={pairs} to run it anyway."
         )
-    leanings = 2 * probabilities - 1
-    errors = probabilities[:, None] - leanings[:, None] * ndtr(margins)
+    mean_signs = 2 * probabilities - 1
+    errors = probabilities[:, None] - mean_signs[:, None] * ndtr(margins)
     shared = _sum_of_covariances(
-        (basis / lengths[:, None])[unsettled], margins[unsettled], leanings[unsettled]
+        (basis / lengths[:, None])[near_boundary], margins[near_boundary], mean_signs[near_boundary]
     )
-    # The covariance of the losses of two different test rows, drawn without replacement.
-    two_rows = shared / math.comb(n, 2) - errors.var(axis=0, ddof=1) / n
+    # The second term arises because the two test rows are drawn without replacement.
+    pair_covariance = shared / math.comb(n, 2) - errors.var(axis=0, ddof=1) / n
 
-    series = chebyshev.chebfit(nodes, np.column_stack([errors.mean(0), two_rows]), len(nodes) - 1)
+    series = chebyshev.chebfit(
+        nodes, np.column_stack([errors.mean(0), pair_covariance]), len(nodes) - 1
+    )
     rate, covariance = chebyshev.chebval((n_train - centre) / radius, series)
     n_test = n - n_train
     return SplitPlan(
@@ -106,15 +115,15 @@ def plan_from_logits(
     )
 
 
-def _sum_of_covariances(directions: Floats, margins: Floats, leanings: Floats) -> Floats:
+def _sum_of_covariances(directions: Floats, margins: Floats, mean_signs: Floats) -> Floats:
     """The covariances of the losses of all pairs i < j, summed, for each column of `margins`."""
-    count, total = len(leanings), np.zeros(margins.shape[1])
+    count, total = len(mean_signs), np.zeros(margins.shape[1])
     step = max(1, _BLOCK_PAIRS // max(1, count))
     for top in range(0, count - 1, step):
         first, second = (top + i for i in np.triu_indices(min(step, count - top), 1, count - top))
         correlations = np.sum(directions[first] * directions[second], axis=1, keepdims=True)
         covariances = indicator_covariance(margins[first], margins[second], correlations)
-        total += (leanings[first] * leanings[second]) @ covariances
+        total += (mean_signs[first] * mean_signs[second]) @ covariances
     return total
 
 

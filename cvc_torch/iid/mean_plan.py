@@ -1,4 +1,10 @@
-"""Split planning when the predictor is the sample mean (Afendras and Markatou, section 4.1)."""
+"""Split planning when the predictor is the sample mean (Afendras and Markatou, section 4.1).
+
+With n1 training rows, n2 test rows and the `LossMoments` α, β, γ and δ:
+
+    Var(test error) = α/n1 + β/n2 + (γ + δ)/(n1·n2)
+    Cov(two splits) = (α + β + crossover)/n + γ/n² + δ/(n·n1)
+"""
 
 import math
 from collections.abc import Callable

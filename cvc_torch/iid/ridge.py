@@ -1,4 +1,7 @@
-"""Ridge regression, and every left-out pair's predictions from one factorisation."""
+"""Ridge regression, and every left-out pair's predictions from one factorisation.
+
+With the hat matrix H, a fit without the rows S predicts them as (I − H_SS)⁻¹ Σ_{k∉S} H_Sk y_k.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -67,10 +70,7 @@ class Ridge(ClosedForm):
 
 
 class _RidgeLeftOut:
-    """With hat matrix H, the left-out rows S get (I − H_SS)⁻¹ Σ_{k∉S} H_Sk y_k.
-
-    H is only ever formed a block of rows at a time.
-    """
+    """The closed form, for which H is formed only a block of rows at a time."""
 
     def __init__(self, ridge: Ridge, features: Floats, labels: Floats) -> None:
         self._ridge, self._features, self._labels = ridge, features, labels
@@ -79,35 +79,37 @@ class _RidgeLeftOut:
         # Off the diagonal H and H − I agree. A fit that nearly interpolates has H close to I,
         # and only the second form keeps its digits.
         if len(kept) == len(labels) and shrunk.max() < kept.max():
-            self._weights, self._slack = -shrunk, squares @ shrunk
+            self._weights, self._residual_diagonal = -shrunk, squares @ shrunk
         else:
-            self._weights, self._slack = kept, 1 - squares @ kept
+            self._weights, self._residual_diagonal = kept, 1 - squares @ kept
         fitted = self._basis @ (self._weights * (labels @ self._basis))
         self._from_others = fitted - (squares @ self._weights) * labels
-        self._min_slack = np.abs(self._weights).max() / _MAX_MAGNIFICATION
+        self._min_pivot = np.abs(self._weights).max() / _MAX_MAGNIFICATION
         self._refits = 0
 
     def singles(self) -> Floats:
-        fragile = self._slack <= self._min_slack
-        scores = self._from_others / np.where(fragile, 1, self._slack)
-        scores[fragile] = self._refit_each(np.flatnonzero(fragile)[:, None])[:, 0]
+        imprecise = self._residual_diagonal <= self._min_pivot
+        scores = self._from_others / np.where(imprecise, 1, self._residual_diagonal)
+        scores[imprecise] = self._refit_each(np.flatnonzero(imprecise)[:, None])[:, 0]
         return scores
 
     def pairs(self, first: Rows, second: Rows) -> tuple[Floats, Floats]:
         top = first[0]
         block = (self._basis[top : first[-1] + 1] * self._weights) @ self._basis[top:].T
         hat = block[first - top, second - top]
-        slack_i, slack_j = self._slack[first], self._slack[second]
+        diagonal_i, diagonal_j = self._residual_diagonal[first], self._residual_diagonal[second]
         others_i = self._from_others[first] - hat * self._labels[second]
         others_j = self._from_others[second] - hat * self._labels[first]
-        determinant = slack_i * slack_j - hat**2
-        fragile = determinant <= self._min_slack * np.maximum(slack_i + slack_j, self._min_slack)
-        determinant[fragile] = 1
-        score_i = (slack_j * others_i + hat * others_j) / determinant
-        score_j = (slack_i * others_j + hat * others_i) / determinant
-        held_out = np.column_stack([first[fragile], second[fragile]])
-        score_i[fragile], score_j[fragile] = self._refit_each(held_out).T
-        # Rounding can part duplicate rows by more than the tolerance for ties.
+        determinant = diagonal_i * diagonal_j - hat**2
+        imprecise = determinant <= self._min_pivot * np.maximum(
+            diagonal_i + diagonal_j, self._min_pivot
+        )
+        determinant[imprecise] = 1
+        score_i = (diagonal_j * others_i + hat * others_j) / determinant
+        score_j = (diagonal_i * others_j + hat * others_i) / determinant
+        held_out = np.column_stack([first[imprecise], second[imprecise]])
+        score_i[imprecise], score_j[imprecise] = self._refit_each(held_out).T
+        # Rounding can separate the scores of duplicate rows by more than the tolerance for ties.
         close = np.flatnonzero(np.abs(score_i - score_j) < 1e-6)
         for column in self._features.T if len(close) else ():
             close = close[column[first[close]] == column[second[close]]]

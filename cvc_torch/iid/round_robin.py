@@ -1,4 +1,9 @@
-"""Tournament leave-pair-out cross-validation (Montoya Perez et al.)."""
+"""Tournament leave-pair-out cross-validation (Montoya Perez et al.).
+
+    wins_i = Σ_{j ≠ i} H(f_ij(x_i) − f_ij(x_j))
+
+The model f_ij is trained without rows i and j, and H is 1 above 0, ½ at 0 and 0 below.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -68,27 +73,27 @@ def tournament(
         check_fit_count(request, fits, max_fits or _MAX_CLOSED_FORM_FITS, f"Use {by_folds}")
         left_out = task.learner._left_out(dense_features(task.problem.X), task.targets)
         with progress_bar("Tournament", fits - n, task.progress) as advance:
-            standings = play(left_out, task.y, advance)
+            outcomes = compare_pairs(left_out, task.y, advance)
     else:
-        way_out = f"Use iid.Ridge or iid.KNN, which need no refits, or {by_folds}"
-        check_fit_count(request, fits, max_fits or MAX_FITS, way_out)
+        advice = f"Use iid.Ridge or iid.KNN, which need no refits, or {by_folds}"
+        check_fit_count(request, fits, max_fits or MAX_FITS, advice)
         with refitting(task, "Tournament", fits) as refitter:
-            standings = play(refitter, task.y)
+            outcomes = compare_pairs(refitter, task.y)
         troubles = refitter.troubles()
     warn_caller(troubles, FitWarning)
     return Tournament(
         y=task.y,
         positive=task.positive,
-        scores=standings.wins,
-        loo_scores=standings.singles,
-        auc_lpo=standings.auc_lpo,
-        ties=standings.ties,
+        scores=outcomes.wins,
+        loo_scores=outcomes.singles,
+        auc_lpo=outcomes.auc_lpo,
+        ties=outcomes.ties,
         warnings=tuple(troubles),
     )
 
 
 @dataclass(frozen=True, eq=False)
-class Standings:
+class PairOutcomes:
     """Each row's wins and leave-one-out score, the leave-pair-out AUC, and the tied pairs."""
 
     wins: Floats
@@ -97,9 +102,9 @@ class Standings:
     ties: int
 
 
-def play(
+def compare_pairs(
     left_out: LeftOut, y: Floats, advance: Callable[[float], object] = lambda pairs: None
-) -> Standings:
+) -> PairOutcomes:
     """Compare every pair of rows; a tie gives half a win to each."""
     n = len(y)
     singles = left_out.singles()
@@ -114,11 +119,11 @@ def play(
         wins += np.bincount(first, outcome, n) + np.bincount(second, 1 - outcome, n)
         ties += int(tied.sum())
         advance(len(first))
-    # Each game between two positives hands out exactly one win; the rest were over negatives.
+    # Each pair of positives adds exactly one win, so their other wins are over negatives.
     n_positive = y.sum()
     over_negatives = wins @ y - n_positive * (n_positive - 1) / 2
     auc_lpo = float(over_negatives / (n_positive * (n - n_positive)))
-    return Standings(wins, merge_ties(singles), auc_lpo, ties)
+    return PairOutcomes(wins, merge_ties(singles), auc_lpo, ties)
 
 
 def _pair_blocks(n: int) -> Iterator[tuple[Rows, Rows]]:

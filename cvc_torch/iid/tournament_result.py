@@ -1,4 +1,7 @@
-"""What a tournament's standings say: ROC curves, sensitivity and consistency."""
+"""A tournament's ROC curves, sensitivity and consistency, from each row's wins w.
+
+circular triads = n(n − 1)(2n − 1)/12 − Σ w²/2 − tied pairs/4
+"""
 
 import math
 from dataclasses import dataclass
@@ -71,7 +74,7 @@ class Tournament(Tabular):
     def triads(self) -> float:
         """The number of circular triads; with ties, its mean when a fair coin breaks them."""
         n = len(self.scores)
-        # In integers, because the result is a small difference of terms of order n³.
+        # The result is a small difference of terms of order n³, so these are kept as integers.
         squares = sum(round(2 * wins) ** 2 for wins in self.scores.tolist())
         return (2 * n * (n - 1) * (2 * n - 1) - 3 * squares - 6 * self.ties) / 24
 
@@ -85,10 +88,10 @@ class Tournament(Tabular):
         """The best sensitivity among the points of `roc` that have at least this specificity."""
         specificity = check_fraction("specificity", specificity, zero=True, one=True)
         negatives = np.sort(self.scores[self.y == 0])[::-1]
-        false_alarms = math.floor((1 - specificity) * len(negatives) + 1e-9)
-        if false_alarms == len(negatives):
+        false_positives = math.floor((1 - specificity) * len(negatives) + 1e-9)
+        if false_positives == len(negatives):
             return 1.0
-        return float(np.mean(self.scores[self.y == 1] > negatives[false_alarms]))
+        return float(np.mean(self.scores[self.y == 1] > negatives[false_positives]))
 
     def to_frame(self) -> pd.DataFrame:
         """The three estimates of the AUC, one to a row."""

@@ -69,7 +69,7 @@ def label_like(own: Any, value: Any) -> Any:
         return value
     array = to_numpy(own)
     new = np.arange(array.size) == value if _is_one_hot(own) else np.full(array.shape, value)
-    # Whole numbers in the Dataset do not make a twin's real labels so.
+    # Simulated labels may have fractions although the Dataset's own are integers.
     whole = bool((new % 1 == 0).all())
     if isinstance(own, Tensor):
         keeps_dtype = whole or own.is_floating_point()
@@ -86,7 +86,7 @@ def label_value(label: Any) -> Any:
 
 
 def locate_labels(X: Any, y: pd.Series) -> Any:
-    """X, marked if need be with the fields that hold y. Warns if its own labels contradict y."""
+    """X, with a record of the fields that hold y if unusual. Warns if its labels contradict y."""
     first = X[0]
     usual, possible = label_keys(X, first), _possible_labels(first)
     if not possible:
@@ -130,10 +130,10 @@ def _label_columns(X: Any, keys: list[Any], y: pd.Series) -> tuple[Rows, dict[An
     """Rows, and the fields' values in them: all rows if no item need be read, or else a sample."""
     if (stored := _stored_labels(X, keys)) is not None:
         return np.arange(len(y)), {key: pd.Series(values) for key, values in stored.items()}
-    # Classes take turns, so that a rare one is in the sample.
+    # Rows are drawn from each class in rotation, so that a rare class is in the sample.
     shuffled = y.iloc[np.random.default_rng(0).permutation(len(y))]
-    turns = shuffled.groupby(shuffled, observed=True).cumcount()
-    rows = np.sort(turns.sort_values(kind="stable").index[:_SAMPLED_ITEMS])
+    rank_in_class = shuffled.groupby(shuffled, observed=True).cumcount()
+    rows = np.sort(rank_in_class.sort_values(kind="stable").index[:_SAMPLED_ITEMS])
     values = [
         [label_value(field_at(item, k)) for k in keys] for item in (X[r] for r in rows.tolist())
     ]

@@ -24,7 +24,7 @@ from cvc_torch.learners.shipping.shipment import Shipment, ShippingError, sendin
 __all__ = ["ChunkedLearner", "map_fits", "pairs_for_cheap_fits", "single_thread"]
 
 FitOne = Callable[[Problem, Fit], Scores]
-# Where a chunk trains; None for a learner that has no say in it.
+# Where a chunk trains; None for a learner that does not choose a device.
 Device = torch.device | int | None
 # The positions of some fits in their list.
 Chunk = list[int]
@@ -103,7 +103,7 @@ def pairs_for_cheap_fits(problem: Problem) -> int:
 
 
 def count_workers(n_jobs: int | None) -> int:
-    """How many chunks can train at once. Threads of this process would only take turns."""
+    """How many chunks can train at once. Threads of this process fit one at a time."""
     backend, _ = get_active_backend()
     if n_jobs == 1 or getattr(backend, "uses_threads", False):
         return 1
@@ -127,7 +127,7 @@ def run_chunks(
                 RunWarning,
                 stacklevel=2,
             )
-    run.here()
+    run.in_process()
     return [run.results[position] for position in range(len(fits))]
 
 
@@ -140,7 +140,7 @@ class _Mapped(ChunkedLearner):
 
 
 class _Run:
-    """One list of fits on its way through the workers."""
+    """One list of fits, with its chunks and the scores so far."""
 
     def __init__(
         self, learner: ChunkedLearner, problem: Problem, fits: Sequence[Fit], done: Finished | None
@@ -161,7 +161,7 @@ class _Run:
         alone = len(self._chunks) == 1 and type(self._backend) is LokyBackend
         return self._learner._travels and count_workers(self._n_jobs) > 1 and not alone
 
-    def here(self) -> None:
+    def in_process(self) -> None:
         """Train in this process the chunks that have no scores yet."""
         for chunk in (chunk for chunk in self._chunks if chunk[0] not in self.results):
             fits = self._members(chunk)
@@ -180,8 +180,8 @@ class _Run:
         with sending_once(), Parallel(self._n_jobs, mmap_mode="c", **options) as parallel:
             shipment = Shipment((self._learner, problem), problem.X, self._backend)
             train = partial(delayed(_train_chunk), shipment, Switches.current())
-            for wave in self._waves(streams):
-                outputs = parallel(train(device, own, self._members(own)) for own, device in wave)
+            for tasks in self._task_lists(streams):
+                outputs = parallel(train(device, own, self._members(own)) for own, device in tasks)
                 try:
                     for chunk, scores in outputs:
                         self._record(chunk, scores)
@@ -191,8 +191,8 @@ class _Run:
                         outputs.throw(error)
                     raise
 
-    def _waves(self, streams: bool) -> Iterator[list[tuple[Chunk, Device]]]:
-        """Lists of tasks. Several devices go in step, so that none gets two chunks at once."""
+    def _task_lists(self, streams: bool) -> Iterator[list[tuple[Chunk, Device]]]:
+        """The tasks of each call to joblib. No call gives one of several devices two chunks."""
         devices, size = self._devices, len(self._chunks)
         if len(devices) > 1 or (self._finished and not streams):
             size = count_workers(self._n_jobs)
@@ -215,15 +215,15 @@ class _Run:
 
 
 def _no_progress(fits: float) -> None:
-    """Stands in for the progress bar, which cannot travel to a worker."""
+    """Replaces the progress bar, which cannot be copied to a worker."""
 
 
 def _train_chunk(
     shipment: Shipment, switches: Switches, device: Device, chunk: Chunk, fits: list[Fit]
 ) -> tuple[Chunk, list[Scores]]:
-    # Opening may import libraries, whose threads have to be limited too.
+    # Unpickling comes first, as it may import libraries whose threads must be limited too.
     learner, problem = shipment.open()
-    # Tasks of an estimator's own could wait for threads that wait for their turn here.
+    # An estimator's own joblib tasks could deadlock with threads that wait for the lock.
     with isolated(problem.seed), switches.applied(), parallel_config("sequential"):
         fitter = learner._fitter(problem, device)
         with isolated(fits[0].seed):

@@ -14,15 +14,15 @@ from threadpoolctl import ThreadpoolController
 
 from cvc_torch.seeding import seeded_globals
 
-# Threads share the global generators, warning filters and thread limits, so their fits take turns.
-_TURN = threading.RLock()
+# Threads share the global generators, warning filters and thread limits, so one fits at a time.
+_PROCESS_LOCK = threading.RLock()
 _CALLERS_THREADS: ContextVar[int] = ContextVar("threads", default=0)
 
 
 @contextmanager
 def isolated(seed: int) -> Iterator[None]:
-    """The process to oneself, on one thread and with seeded generators."""
-    with _TURN:
+    """Run a block on one thread, with seeded generators, while no other thread fits."""
+    with _PROCESS_LOCK:
         token = _CALLERS_THREADS.set(callers_threads())
         try:
             with single_thread(), seeded_globals(seed):
@@ -70,7 +70,7 @@ class Switches:
 
     @classmethod
     def current(cls) -> Self:
-        """Those of this thread."""
+        """The settings in this thread."""
         try:
             precision = torch.get_float32_matmul_precision()
         except RuntimeError:
@@ -90,7 +90,7 @@ class Switches:
 
     @contextmanager
     def applied(self) -> Iterator[None]:
-        """These settings on a worker, for a while."""
+        """Use these settings within a block, and restore the earlier ones after it."""
         before = self.current()
         with ExitStack() as stack:
             stack.callback(before._set_torch, self)
@@ -102,7 +102,7 @@ class Switches:
     def _set_torch(self, present: Self) -> None:
         torch.set_default_dtype(self.dtype)
         torch.backends.cudnn.deterministic, torch.backends.cudnn.benchmark = self.cudnn
-        # This one imports the compiler, which takes seconds.
+        # Setting this imports the compiler, which takes seconds, so it is set only if it differs.
         if self.deterministic != present.deterministic:
             mode, warn_only = self.deterministic
             torch.use_deterministic_algorithms(mode, warn_only=warn_only)

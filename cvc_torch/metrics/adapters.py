@@ -20,7 +20,7 @@ from cvc_torch.inputs import Floats, check_flag, to_numpy
 from cvc_torch.metrics.base import probabilities
 from cvc_torch.metrics.confusion import per_class, predicted_classes
 
-# Gives a number, or one per row.
+# A function of labels and scores that gives one number, or one per row.
 OfScores = Callable[[Floats, Floats], Any]
 
 
@@ -59,7 +59,7 @@ class Metric:
 
 @dataclass(frozen=True)
 class Adapted:
-    """A foreign metric: its name, its direction if declared, and the forms to try it in."""
+    """An outside metric: its name, its direction if declared, and the forms to try it in."""
 
     name: str
     forms: list[OfScores]
@@ -125,7 +125,7 @@ def _response(function: Callable[..., Any]) -> str:
 
 
 def _scorer_name(scorer: Any) -> str:
-    """As scikit-learn would name it. Only its repr tells what a scorer was made from."""
+    """The name that scikit-learn would give it. Only its repr tells what a scorer was made from."""
     text = repr(scorer)
     if not (made := re.match(r"make_scorer\((\w+)", text)):
         return getattr(scorer, "__name__", type(scorer).__name__)
@@ -135,12 +135,12 @@ def _scorer_name(scorer: Any) -> str:
 
 
 def _scorer_forms(scorer: Any, family: Family, classes: tuple[Any, ...]) -> list[OfScores]:
-    """With the user's labels; then with codes, for a scorer that takes 1 for the positive class."""
+    """The scorer on the user's labels, then on codes in case it takes 1 as the positive class."""
     if any(isinstance(label, tuple) for label in classes):
         # scikit-learn would take these for several outputs.
         classes = tuple(range(len(classes)))
-    spellings = [np.array(classes), np.arange(len(classes))] if classes else [np.empty(0)]
-    return [partial(_call_scorer, scorer, family, labels) for labels in spellings]
+    codings = [np.array(classes), np.arange(len(classes))] if classes else [np.empty(0)]
+    return [partial(_call_scorer, scorer, family, labels) for labels in codings]
 
 
 def _call_scorer(scorer: Any, family: Family, labels: Any, y: Floats, scores: Floats) -> Any:
@@ -179,7 +179,7 @@ class _StoredClassifier(ClassifierMixin, BaseEstimator):
         return margin if self.classes_[1] == self.labels[1] else -margin
 
 
-def quietly(form: OfScores, y: Floats, scores: Floats) -> Floats:
+def without_warnings(form: OfScores, y: Floats, scores: Floats) -> Floats:
     """The metric's output as an array. It runs on many subsets, whose warnings would mislead."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -19,7 +19,7 @@ from cvc_torch.families import Family, on_arrays
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.losses import RowLoss
 
-# Given the part of each row and the number of parts, the influence of each part.
+# Maps each row's part, and the number of parts, to each part's influence.
 Influence = Callable[[Rows, int], Floats]
 # What a metric reads from the scores: their values, their order, or the most likely class.
 MEAN, RANK, CLASS = "mean", "rank", "class"
@@ -82,7 +82,7 @@ class Summary(Measure):
         statistics: Gives shape (n, d).
         finish: Maps means (..., d) to the metric (...).
         linear: Whether the statistics are linear in the label, but for a term without the score.
-            They then take classes as `indicators`, and the labels' means can stand in for them.
+            They then take classes as `indicators`, and the labels' means can replace them.
         loss: The loss whose values are the one statistic, if there is one.
     """
 

@@ -2,6 +2,8 @@
 
 Each depends on three shares of the rows for every class: true, predicted, and both (hits). A
 formula is NaN where it divides by 0; that counts as 0, except in the table by unit.
+
+    precision = hits / predicted    recall = hits / true    F1 = 2·hits / (true + predicted)
 """
 
 from collections.abc import Callable

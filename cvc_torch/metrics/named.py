@@ -67,7 +67,7 @@ def available(family: Family) -> dict[str, Measure]:
                 higher_is_better=True,
                 limits=(-math.inf, 1.0),
                 statistics=spread,
-                finish=_explained,
+                finish=_r_squared,
             ),
         ]
     # A loss that the user has added to `LOSSES` keeps its name.
@@ -133,7 +133,7 @@ def _error_and_spread(family: Family, y: Floats, scores: Floats) -> Floats:
     return np.column_stack([(y - on_arrays(family.mean, scores)) ** 2, centred, centred**2])
 
 
-def _explained(means: Floats) -> Floats:
+def _r_squared(means: Floats) -> Floats:
     error, mean, square = np.moveaxis(means, -1, 0)
     variance = square - mean**2
     return 1 - error / np.where(variance > 1e-12 * square, variance, np.nan)

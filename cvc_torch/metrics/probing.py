@@ -1,4 +1,4 @@
-"""Trying a user's metric before any training: does it work, which way does it point?"""
+"""Calling a user's metric on trial predictions before any training, to check and describe it."""
 
 import math
 from contextlib import suppress
@@ -9,7 +9,7 @@ import numpy as np
 
 from cvc_torch.families import Family, on_arrays
 from cvc_torch.inputs import Floats
-from cvc_torch.metrics.adapters import Adapted, OfScores, quietly
+from cvc_torch.metrics.adapters import Adapted, OfScores, without_warnings
 from cvc_torch.metrics.base import (
     CLASS,
     MEAN,
@@ -41,14 +41,14 @@ class Probe:
         # Each row has its own weight, as rounding would break ties in one order or another.
         kept = rng.uniform(0.7, 0.9, own.shape)
         self.noisy = family.clipped_score(kept * mixed + (1 - kept) * targets.mean(axis=0))
-        self.useless = rng.permutation(self.noisy)
+        self.shuffled = rng.permutation(self.noisy)
 
     def measure(self, adapted: Adapted) -> Measure:
-        """The first form of a foreign metric that works on this family."""
+        """The first form of the user's metric that works on this family."""
         errors = []
         for form in adapted.forms:
             try:
-                output = quietly(form, self.y, self.noisy)
+                output = without_warnings(form, self.y, self.noisy)
             except (ValueError, TypeError, IndexError, AttributeError) as error:
                 errors.append(error)
             else:
@@ -59,19 +59,19 @@ class Probe:
         ) from errors[0]
 
     def described(self, measure: Measure, higher_is_better: bool | None = None) -> Measure:
-        """The measure with the direction, the limits and the reading that its values show."""
+        """The measure with the `higher_is_better`, `limits` and `reads` that its values show."""
 
         def value(scores: Floats) -> float:
             with suppress(ValueError), np.errstate(all="ignore"):
                 return measure.value(self.y, scores)
             return math.nan
 
-        best, middling = value(self._sure_of(self.y)), value(self.noisy)
+        best, of_noisy = value(self._certain_scores(self.y)), value(self.noisy)
         if higher_is_better is None:
-            higher_is_better = bool(np.nan_to_num(best, nan=middling) > value(self.useless))
+            higher_is_better = bool(np.nan_to_num(best, nan=of_noisy) > value(self.shuffled))
 
         def ignores(scores: Floats) -> bool:
-            return math.isclose(value(scores), middling)
+            return math.isclose(value(scores), of_noisy)
 
         reads = MEAN
         # Doubled scores keep each row's class, but the rows' order only if there are two classes.
@@ -83,7 +83,7 @@ class Probe:
         # A best value of 0 or 1 may be a limit; any other depends on these labels.
         limits, bound = UNBOUNDED, _zero_or_one(best)
         if bound is not None:
-            others = np.array([value(scores) for scores in self._flawed()])
+            others = np.array([value(scores) for scores in self._biased_scores()])
             if not (others > bound if higher_is_better else others < bound).any():
                 limits = (-math.inf, bound) if higher_is_better else (bound, math.inf)
             # It is a rate if a wrong class for every row takes it to the other end.
@@ -91,7 +91,7 @@ class Probe:
                 classes = np.unique(self.y)
                 wrong = np.roll(classes, 1)[np.searchsorted(classes, self.y)]
                 within = not ((others < 0) | (others > 1)).any()
-                if within and _zero_or_one(value(self._sure_of(wrong))) == 1 - bound:
+                if within and _zero_or_one(value(self._certain_scores(wrong))) == 1 - bound:
                     limits = (0.0, 1.0)
         return replace(
             measure,
@@ -112,7 +112,7 @@ class Probe:
                 "prediction alone; fix any class weights or thresholds outside the function"
             )
 
-    def _sure_of(self, y: Floats) -> Floats:
+    def _certain_scores(self, y: Floats) -> Floats:
         low, high = self.family.mean_limits
         means = indicators(y, self.family).clip(low + _MARGIN, high - _MARGIN)
         return self.family.clipped_score(means)
@@ -122,13 +122,13 @@ class Probe:
         last = indicators(self.y.max(keepdims=True), self.family)
         return self.family.clipped_score((on_arrays(self.family.mean, self.noisy) + 2 * last) / 3)
 
-    def _flawed(self) -> list[Floats]:
-        """Scores that err both ways in level and in spread, as a signed metric can tell."""
+    def _biased_scores(self) -> list[Floats]:
+        """Scores that are too high, too low, too spread or too narrow, for signed metrics."""
         centre, shape = self.noisy.mean(axis=0), self.family.score_shape
         shifts = 2 * self.noisy.std() * np.random.default_rng(0).normal(size=(4, *shape))
         shifted = [self.noisy + shift for shift in (*shifts, *-shifts)]
         stretched = [centre + factor * (self.noisy - centre) for factor in (0.25, 1, 4)]
-        return [self.useless, *shifted, *stretched]
+        return [self.shuffled, *shifted, *stretched]
 
     def _as_measure(self, name: str, form: OfScores, output: Floats) -> Measure:
         if not np.isfinite(output).all():
@@ -159,8 +159,8 @@ def _zero_or_one(value: float) -> float | None:
 
 
 def _per_row(form: OfScores, y: Floats, scores: Floats) -> Floats:
-    return quietly(form, y, scores)[:, None]
+    return without_warnings(form, y, scores)[:, None]
 
 
 def _number(form: OfScores, y: Floats, scores: Floats) -> float:
-    return float(quietly(form, y, scores).item())
+    return float(without_warnings(form, y, scores).item())

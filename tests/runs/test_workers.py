@@ -110,7 +110,7 @@ def test_a_memmap_is_never_copied_whole(tmp_path, dtype):
 
 def test_large_arrays_and_tensors_are_pieces_of_their_own():
     tensor = torch.from_numpy(IMAGES)
-    first, *rest = pack([lambda: tensor[:70], tensor[:70], IMAGES], beside=IMAGES)
+    first, *rest = pack([lambda: tensor[:70], tensor[:70], IMAGES], omitted=IMAGES)
     assert len(first) < 2000
     assert all(np.shares_memory(piece, IMAGES) for piece in rest)
     function, part, left_out = unpack([first, *rest], "X")
@@ -126,8 +126,8 @@ def test_each_device_has_one_chunk_at_a_time():
             return parallel.OneByOne(lambda fit: cvc.Scores(np.array([device])))
 
     run = parallel._Run(Spread(), cvc.Problem(X, cvc.Bernoulli()), 2 * FITS, None)
-    waves = [[device for _, device in wave] for wave in run._waves(True)]
-    assert waves == [[0, 1, 2], [0, 1, 2], [0, 1]]
+    lists = [[device for _, device in tasks] for tasks in run._task_lists(True)]
+    assert lists == [[0, 1, 2], [0, 1, 2], [0, 1]]
     spread = LightningLearner(Classifier, trainer={"accelerator": "cuda", "devices": [2, 3]})
     assert [spread._on(own).trainer["devices"] for own in spread._devices] == [[2], [3]]
     for device in ([], ["cpu", "meta"], ["cpu", "nowhere"]):

@@ -1,1 +1,1 @@
-"""Getting a learner and X to the workers, so that the large arrays travel once."""
+"""Getting a learner and X to the workers, so that each large array is sent once."""

@@ -18,7 +18,7 @@ _PLUGIN_BYTES = 2**30
 _INLINE_BYTES = 2**12
 
 
-class _Held(WorkerPlugin):
+class _StoredBytes(WorkerPlugin):
     def __init__(self, content: bytearray) -> None:
         self.content = content
 
@@ -43,7 +43,7 @@ class Plugins:
     def _register(self, part: Any) -> str:
         name = f"cvc-torch-{secrets.token_hex(8)}"
         self._cleanup.callback(self._unregister, name)
-        self._client.register_plugin(_Held(bytearray(part.data)), name=name)
+        self._client.register_plugin(_StoredBytes(bytearray(part.data)), name=name)
         return name
 
     def _unregister(self, name: str) -> None:

@@ -17,37 +17,37 @@ Piece = NDArray[np.uint8]
 _OWN_PIECE_BYTES, _SAMPLED_ENTRIES, _COMPARED_BYTES = 2**16, 1024, 2**22
 
 
-def pack(content: Any, beside: Any = None) -> list[Piece]:
-    """The pickle of `content`, then its large arrays, uncopied. The object `beside` is left out."""
+def pack(content: Any, omitted: Any = None) -> list[Piece]:
+    """The pickle of `content` without the object `omitted`, then its large arrays, uncopied."""
     stream, buffers = BytesIO(), []
 
-    def stays_inside(buffer: pickle.PickleBuffer) -> bool:
+    def keep_in_band(buffer: pickle.PickleBuffer) -> bool:
         if small := buffer.raw().nbytes < _OWN_PIECE_BYTES:
             return small
         buffers.append(buffer.raw())
         return False
 
-    _Packer(stream, beside, stays_inside).dump(content)
+    _Packer(stream, omitted, keep_in_band).dump(content)
     return [np.frombuffer(buffer, np.uint8) for buffer in (stream.getbuffer(), *buffers)]
 
 
-def unpack(pieces: Sequence[Any], beside: Any = None) -> Any:
-    """What `pack` was given, with `beside` in its places. Large arrays are views of the pieces."""
+def unpack(pieces: Sequence[Any], omitted: Any = None) -> Any:
+    """What `pack` was given, with `omitted` in its places. Large arrays are views of the pieces."""
 
     class Unpacker(pickle.Unpickler):
         def persistent_load(self, pid: Any) -> Any:
-            return beside
+            return omitted
 
     return Unpacker(BytesIO(pieces[0]), buffers=pieces[1:]).load()
 
 
 class _Packer(cloudpickle.Pickler):
-    def __init__(self, stream: BytesIO, beside: Any, inside: Callable[[Any], bool]) -> None:
-        super().__init__(stream, protocol=5, buffer_callback=inside)
-        self._beside = beside
+    def __init__(self, stream: BytesIO, omitted: Any, in_band: Callable[[Any], bool]) -> None:
+        super().__init__(stream, protocol=5, buffer_callback=in_band)
+        self._omitted = omitted
 
     def persistent_id(self, obj: Any) -> str | None:
-        return "beside" if obj is self._beside and obj is not None else None
+        return "omitted" if obj is self._omitted and obj is not None else None
 
     def reducer_override(self, obj: Any) -> Any:
         if type(obj) in (np.ndarray, np.memmap) and (whole := _memmap_behind(obj)) is not None:
@@ -113,6 +113,6 @@ def _from_file(name: str, offset: int, size: int, layout: Any, sample: bytes) ->
 
 
 def _sample(array: NDArray[Any]) -> bytes:
-    """A digest of some entries, which tells another file of the same name."""
+    """A digest of some entries, which differs for another file of the same name."""
     entries = np.linspace(0, array.size - 1, min(array.size, _SAMPLED_ENTRIES)).astype(np.intp)
     return hashlib.sha256(array.flat[entries].tobytes()).digest()

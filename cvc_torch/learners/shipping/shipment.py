@@ -1,4 +1,4 @@
-"""What each task carries in place of the learner and X.
+"""The learner and X in the pickled form that each task sends to a worker.
 
 Local processes share the pieces through joblib's temporary memmaps, and Dask's workers keep them.
 """
@@ -44,7 +44,7 @@ def dask_client(backend: Any) -> Any:
 
 
 class Shipment:
-    """Some content and the X that it may refer to. X is packed apart, as it outlives the rest."""
+    """Some content and the X that it may refer to. X is packed apart, so that it is sent once."""
 
     def __init__(self, content: Any, X: Inputs, backend: Any) -> None:
         try:
