@@ -6,14 +6,15 @@ model whose own draws, when refitted, give on average what the real data gave (K
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from cvc_torch.correction.generator import Generator
-from cvc_torch.effects.base import Covariance, Effect, side_by_side
+from cvc_torch.correction.generator import Generator, from_terms
+from cvc_torch.effects.base import Effect, side_by_side, terms_of
 from cvc_torch.families import Family, on_arrays
 from cvc_torch.inputs import Floats
-from cvc_torch.learners.glmm.estimator import list_ranges, list_variances
+from cvc_torch.learners.glmm.estimator import list_variances
 from cvc_torch.learners.glmm.fit import MixedFit, Sample, fit_samples, is_active, uses_quadrature
 from cvc_torch.seeding import stream
 
@@ -32,31 +33,33 @@ _LAST_GAIN = 1e-2
 
 def needs_adjustment(fit: MixedFit, family: Family, effects: Sequence[Effect]) -> bool:
     """Whether the bias could be large enough to be worth some refits."""
+    terms = terms_of(effects)
     estimated = [
-        effect
-        for effect, covariance in zip(effects, fit.covariances, strict=True)
-        if effect.variance is None and covariance.variance > 0
+        term
+        for term, covariance in zip(terms, fit.covariances, strict=True)
+        if term.variance is None and covariance.variance > 0
     ]
     if fit.trouble or not estimated:
         return False
-    exact = family.quadratic or uses_quadrature(
-        [e for e in effects if is_active(e, family)], family
-    )
-    fewest = min(effect.n_blocks for effect in estimated)
+    exact = family.quadratic or uses_quadrature([t for t in terms if is_active(t, family)], family)
+    fewest = min(term.n_blocks for term in estimated)
     return not exact or fewest < _AMPLE_CLUSTERS * (len(fit.coefficients) + 1)
 
 
 def adjusted(
-    fit: MixedFit, features: Floats, family: Family, effects: Sequence[Effect], seed: int
+    fit: MixedFit,
+    features: Floats,
+    family: Family,
+    effects: Sequence[Effect],
+    seed: int,
+    offset: Floats | None,
 ) -> Generator:
     """The generator with the level and spread of its scores, and its variances, unbiased."""
-    scores = fit.scores(features)
+    scores, terms = fit.scores(features), terms_of(effects)
     level, observed = _summary(fit, features, family)
-    free = np.array([True, *(e.variance is None for e in effects)] + [True] * family.has_dispersion)
+    free = np.array([True, *(t.variance is None for t in terms)] + [True] * family.has_dispersion)
     # Ranges stay as they are, so the roots are found once and rescaled.
-    roots = [
-        e.root(Covariance(1.0, c.range)) for e, c in zip(effects, fit.covariances, strict=True)
-    ]
+    roots = [t.root(replace(c, variance=1.0)) for t, c in zip(terms, fit.covariances, strict=True)]
     root, widths = side_by_side(roots, len(scores)), [r.shape[1] for r in roots]
     refits = int(np.clip(_ROWS_PER_ROUND // len(scores), _FEWEST_REFITS, _MOST_REFITS))
     rng = stream(seed, "adjustment")
@@ -64,22 +67,21 @@ def adjusted(
     # out unbiased: variances, but standard deviations where a bounded mean saturates.
     power = 0.5 if np.isfinite(family.mean_limits).all() else 1.0
 
-    def generator(shift: float, factors: Floats) -> Generator:
-        stretched = level + shift + np.sqrt(factors[0]) * (scores - level)
-        return Generator(stretched, (factors * observed)[1:], ranges=list_ranges(fit.covariances))
+    def stretched(shift: float, factors: Floats) -> Floats:
+        fixed = level + shift + np.sqrt(factors[0]) * (scores - level)
+        return fixed if offset is None else fixed + offset
 
-    def draw(model: Generator) -> Sample:
-        scales = np.repeat(np.sqrt(model.variances[: len(effects)]), widths)
-        means = on_arrays(family.mean, model.scores + root @ rng.normal(0, scales))
-        y = family.quantile(
-            rng.random(len(means)).clip(min=2**-53), means, model.dispersion(family)
-        )
-        return Sample(features, y, effects)
+    def draw(fixed: Floats, variances: Floats) -> Sample:
+        scales = np.repeat(np.sqrt(variances[: len(terms)]), widths)
+        means = on_arrays(family.mean, fixed + root @ rng.normal(0, scales))
+        dispersion = float(variances[-1]) if family.has_dispersion else 1.0
+        y = family.quantile(rng.random(len(means)).clip(min=2**-53), means, dispersion)
+        return Sample(features, y, terms, offset)
 
     shift, factors = 0.0, np.ones(len(observed))
     for multiple in _ROUNDS:
-        model = generator(shift, factors)
-        samples = [draw(model) for _ in range(multiple * refits)]
+        fixed, variances = stretched(shift, factors), (factors * observed)[1:]
+        samples = [draw(fixed, variances) for _ in range(multiple * refits)]
         trials = fit_samples(samples, family, start=fit.covariances, last_gain=_LAST_GAIN)
         healthy = [_summary(trial, features, family) for trial in trials if not trial.trouble]
         if 2 * len(healthy) <= len(trials):
@@ -89,7 +91,7 @@ def adjusted(
         simulated = np.mean(spreads**power, axis=0) ** (1 / power)
         ratio = np.divide(observed, simulated, out=np.ones_like(observed), where=simulated > 0)
         factors = np.where(free, factors * ratio, 1).clip(1 / _MOST_CHANGE, _MOST_CHANGE)
-    return generator(shift, factors)
+    return from_terms(stretched(shift, factors), effects, (factors * observed)[1:], fit.covariances)
 
 
 def _summary(fit: MixedFit, features: Floats, family: Family) -> tuple[float, Floats]:

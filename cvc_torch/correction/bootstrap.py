@@ -15,7 +15,7 @@ from cvc_torch.correction.simulator import Draw, Simulator
 from cvc_torch.effects.folds import Fold
 from cvc_torch.inputs import Floats
 from cvc_torch.learners.protocol import Fit, Scores
-from cvc_torch.learners.running import NOT_FINITE
+from cvc_torch.learners.trouble import NOT_FINITE
 from cvc_torch.seeding import derive_seed, stream
 
 # Pairs are drawn and fitted in batches that hold about this many labels.

@@ -1,9 +1,12 @@
 """Fitting a copula to the products of residuals, r_i · r_j, over pairs of linked rows.
 
 Their expectation is h_ij(ρ_ij) = Σ_k (a_ik · a_jk) ρ_ij^k, with ρ_ij = Σ_e share_e K_e(i, j) and
-K_e the correlation under effect e. The shares minimise the squared misses, summed over cells of
-pairs that are linked alike. w_cv depends on the labels through these covariances, so matching
-them keeps it in proportion to the data even where the marginals are only roughly right.
+K_e the correlation under term e. Random slopes give z_i the variance v_i = 1 + Σ_e share_e
+(K_e(i, i) − 1), and ρ_ij is then divided by √(v_i v_j).
+
+The shares minimise the squared misses, summed over cells of pairs that are linked alike. w_cv
+depends on the labels through these covariances, so matching them keeps it in proportion to the
+data even where the marginals are only roughly right.
 """
 
 from collections.abc import Sequence
@@ -14,13 +17,14 @@ from scipy import optimize, stats
 
 from cvc_torch.correction.generator import LookAlikes
 from cvc_torch.correction.look_alikes import within_clusters
-from cvc_torch.correction.marginals import ORDERS, Marginal
+from cvc_torch.correction.marginals import ORDERS, Marginal, excess_variances
 from cvc_torch.correction.row_pairs import RowPairs, pairs_within
 from cvc_torch.effects.base import Covariance, Effect, indicator, intersect
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.metrics.base import indicators
 
-_CELLS_PER_EFFECT = 20
+# Pairs share a cell if their K agree to 1 / the first number, and their K(i, i) to 1 / the second.
+_CELLS_PER_EFFECT, _CELLS_PER_EXCESS = 20, 2
 _ENTRIES_AT_ONCE, _SIMULATED_ENTRIES = 2**22, 2**20
 # The kernel's length is tried at these quantiles of the pairs' distances.
 _LENGTH_QUANTILES = (0.005, 0.02, 0.06, 0.15, 0.35, 0.6, 0.9)
@@ -31,14 +35,23 @@ _FEWEST_PAIRS, _BIN_PAIRS = 50, 150
 
 @dataclass(frozen=True, eq=False)
 class Products:
-    """Pairs of rows, with the product of their residuals and the coefficients of its h."""
+    """Pairs of rows, with the product of their residuals and the coefficients of its h.
+
+    Attributes:
+        uneven: The positions of the terms that make v differ between rows.
+        excess: Their K(i, i) − 1 on both rows of each pair, shape (pairs, 2, uneven).
+    """
 
     pairs: RowPairs
     observed: Floats
     coefficients: Floats
+    uneven: Rows
+    excess: Floats
 
     @classmethod
-    def of(cls, pairs: RowPairs, marginal: Marginal, y: Floats) -> "Products":
+    def of(
+        cls, pairs: RowPairs, marginal: Marginal, y: Floats, terms: Sequence[Effect]
+    ) -> "Products":
         """The products of these pairs."""
         residuals = marginal.residuals(y)
         rows, places = np.unique([pairs.first, pairs.second], return_inverse=True)
@@ -48,7 +61,16 @@ class Products:
             np.einsum("pck,pck->pk", hermite[first], hermite[second])
             for first, second in np.array_split(places, chunks, axis=1)
         ]
-        return cls(pairs, _products(residuals, pairs), np.concatenate(coefficients))
+        excess = excess_variances(terms)
+        uneven = np.flatnonzero(excess.any(axis=0) & marginal.needs_unit_variance)
+        ends = excess[:, uneven][np.column_stack([pairs.first, pairs.second])]
+        return cls(pairs, _products(residuals, pairs), np.concatenate(coefficients), uneven, ends)
+
+    def correlations(self, kernels: Floats, shares: Floats, excess: Floats | None = None) -> Floats:
+        """ρ of each pair, or of each cell if `kernels` and `excess` are the cells' means."""
+        variances = 1 + (self.excess if excess is None else excess) @ shares[self.uneven]
+        # Shares that add up to more than 1, as a search may try, can leave a row no variance.
+        return kernels @ shares / np.sqrt(variances.clip(min=1e-6).prod(axis=1))
 
     def expected(self, correlations: Floats) -> Floats:
         """h of each pair."""
@@ -57,7 +79,10 @@ class Products:
     def refined_fit(self, marginal: Marginal, kernels: Floats, known: Floats) -> Floats:
         """The shares, with h rescaled by simulation where its series is only approximate."""
         shares = self.fit(kernels, known)[0]
-        if not marginal.family.score_shape or (correlations := kernels @ shares).max() < 0.05:
+        if (
+            not marginal.family.score_shape
+            or (correlations := self.correlations(kernels, shares)).max() < 0.05
+        ):
             return shares
         rng, classes = np.random.default_rng(0), marginal.means.shape[1]
         some = rng.integers(len(self.pairs), size=_SIMULATED_ENTRIES // classes)
@@ -81,17 +106,21 @@ class Products:
         unit = self.coefficients[:, 0].mean()
         if not free.any() or unit <= 0:
             return shares, 0.0
-        cells = indicator(intersect(*np.round(_CELLS_PER_EFFECT * kernels.T).astype(np.intp))).T
+        ends = self.excess.reshape(len(kernels), -1)
+        keys = np.round(np.hstack([_CELLS_PER_EFFECT * kernels, _CELLS_PER_EXCESS * ends]))
+        cells = indicator(intersect(*(keys - keys.min(axis=0).clip(max=0)).T.astype(np.intp))).T
         cells = cells[cells.sum(axis=1) > 0]
         counts = cells.sum(axis=1)
-        observed, coefficients, linked = (
+        observed, coefficients, linked, excess = (
             (cells @ own.reshape(len(own), -1)) / counts[:, None]
-            for own in (self.observed, self.coefficients, kernels)
+            for own in (self.observed, self.coefficients, kernels, ends)
         )
+        excess = excess.reshape(len(counts), 2, -1)
 
         def misses(values: Floats) -> Floats:
             shares[free] = values
-            errors = (observed[:, 0] - _series(coefficients, linked @ shares)) / unit
+            correlations = self.correlations(linked, shares, excess)
+            errors = (observed[:, 0] - _series(coefficients, correlations)) / unit
             # The shares cannot add up to more than the whole variance.
             return np.append(np.sqrt(counts / counts.sum()) * errors, 30 * max(shares.sum() - 1, 0))
 
@@ -99,7 +128,11 @@ class Products:
         found = optimize.least_squares(misses, start.clip(min=1e-3), bounds=(0, 1), xtol=1e-5).x
         shares[free] = np.where(found > 1e-4, found, 0)
         shares /= max(shares.sum(), 1)
-        return shares, float(np.sum((self.observed - self.expected(kernels @ shares)) ** 2))
+        return shares, float(np.sum(self.misses(kernels, shares) ** 2))
+
+    def misses(self, kernels: Floats, shares: Floats) -> Floats:
+        """Each pair's product less its expectation."""
+        return self.observed - self.expected(self.correlations(kernels, shares))
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +152,7 @@ def fit_effects(
     covariances = [effect.candidate_covariances()[0] for effect in effects]
     if not len(pairs):
         return Dependence(np.nan_to_num(known), covariances)
-    products = Products.of(pairs, marginal, y)
+    products = Products.of(pairs, marginal, y, effects)
     kernels = _kernels(effects, covariances, pairs)
     # An effect that links no pair has nothing to be fitted to.
     known = np.where(np.isnan(known) & ~kernels.any(axis=0), 0, known)
@@ -159,7 +192,7 @@ def fit_look_alikes(
     distances = np.where(inside, pairs.distances(points), np.inf)
     if np.sum(inside & (distances > 0)) < _FEWEST_PAIRS:
         return None
-    products = Products.of(pairs, marginal, y)
+    products = Products.of(pairs, marginal, y, effects)
     own_error = _error_of_the_model(marginal.residuals(y), points, blocks, comparable, distances)
     products = replace(products, observed=products.observed - own_error)
 
@@ -168,7 +201,7 @@ def fit_look_alikes(
         covariances = fit_effects(marginal, y, effects, np.full(len(effects), np.nan)).covariances
     kernels, unknown = _kernels(effects, covariances, pairs), np.full(len(effects) + 1, np.nan)
     unknown[:-1][~kernels.any(axis=0)] = 0
-    misses = products.observed - products.expected(kernels @ products.fit(kernels, unknown[:-1])[0])
+    misses = products.misses(kernels, products.fit(kernels, unknown[:-1])[0])
     lengths = np.quantile(distances[inside & (distances > 0)], _LENGTH_QUANTILES)
     likenesses = np.exp(-((distances / lengths[:, None]) ** 2))
     clusters, weights = blocks[pairs.first][inside], products.coefficients[inside, 0]

@@ -86,7 +86,7 @@ class FoldResponse:
         labels = np.concatenate([draw.labels[:, train] for draw in draws])
         pull = (labels - model.moments.mean[train]) @ self._gain
         scores = model.simulator.scores[test] + pull @ self._readout.T
-        if model.mixed and any(effect.shared for effect in model.simulator.effects):
+        if model.mixed and any(term.is_predicted for term in model.simulator.terms):
             fixed = model.simulator.scores[train] + pull @ self._inverse @ model.design[train].T
             scores += self._shared_effects(labels, fixed, np.concatenate([d.latent for d in draws]))
         return scores
@@ -103,7 +103,7 @@ class FoldResponse:
         )
         modes = latent.T + solve_effects(root, weights, root.T @ slopes - latent.T)
         shared = np.repeat(
-            [effect.shared for effect in simulator.effects], [r.shape[1] for r in simulator.roots]
+            [term.is_predicted for term in simulator.terms], [r.shape[1] for r in simulator.roots]
         )
         return (simulator.root[self._fold.test] @ (modes * shared[:, None])).T
 

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils.extmath import randomized_svd
 
-from cvc_torch.effects.base import Effect, indicator
+from cvc_torch.effects.base import Effect, indicator, terms_of
 from cvc_torch.effects.clusters import Clusters
 from cvc_torch.inputs import Floats, Inputs, Rows, to_numpy
 
@@ -25,7 +25,7 @@ def open_to_look_alikes(effects: Sequence[Effect]) -> int | None:
     That is the new one with features of its own, or else the one with the fewest clusters, whose
     kernel then also sees the clusters nested in them.
     """
-    if any(effect.variance is not None for effect in effects):
+    if any(term.variance is not None for term in terms_of(effects)):
         return None
     eligible = [
         (effect.features is True, effect.n_blocks, position)

@@ -9,17 +9,23 @@ With z = u + spread · ε, where u holds the effects and ε is the row's own:
 
 Whatever links the z of two rows, each label keeps its mean. Two rows whose z have correlation ρ
 have Cov(y_i, y_j) = Σ_k a_ik a_jk ρ^k, where a holds the Hermite coefficients of y in z.
+
+A random slope gives rows unequal variances. Real labels keep them; for the others, each row's z is
+divided by its own standard deviation.
 """
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
 from scipy import optimize, special, stats
 
+from cvc_torch.effects.base import Effect
 from cvc_torch.families import Family, Gaussian, Poisson, on_arrays
 from cvc_torch.inputs import Floats, Rows
+from cvc_torch.learners.offsets import constant_level
 from cvc_torch.metrics.base import indicators
 from cvc_torch.metrics.confusion import per_class
 from cvc_torch.nn.quadrature import normal_rule
@@ -33,17 +39,23 @@ _GRID = np.linspace(-7, 7, 281)
 class Marginal(ABC):
     """The distributions of n rows, given their scores and, for numbers, their dispersion."""
 
+    # Whether a label keeps its mean only if its z has variance 1.
+    needs_unit_variance = True
+
     def __init__(self, family: Family, scores: Floats, dispersion: float) -> None:
         self.family, self.scores, self.dispersion = family, scores, dispersion
         self.means = on_arrays(family.mean, scores)
 
     @classmethod
     @abstractmethod
-    def calibrate(cls, family: Family, scores: Floats, y: Floats) -> Floats:
+    def calibrate(
+        cls, family: Family, scores: Floats, y: Floats, offset: Floats | None = None
+    ) -> Floats:
         """The scores of the labels' own means, as a line in a learner's held-out scores.
 
         Its slope is never negative. Holding a unit out moves its scores away from it, and a
-        negative slope would read that as signal.
+        negative slope would read that as signal. An offset is in both sets of scores, and keeps
+        its slope of 1.
         """
 
     @classmethod
@@ -80,7 +92,9 @@ class Classes(Marginal):
     """Two classes with one score, or several with one each."""
 
     @classmethod
-    def calibrate(cls, family: Family, scores: Floats, y: Floats) -> Floats:
+    def calibrate(
+        cls, family: Family, scores: Floats, y: Floats, offset: Floats | None = None
+    ) -> Floats:
         inputs = np.log(per_class(on_arrays(family.mean, scores)).clip(min=1e-6))
         targets = per_class(indicators(y, family))
         # Half a row of doubt for each class keeps perfect scores from separating.
@@ -128,9 +142,14 @@ class Classes(Marginal):
 
 class _Numbers(Marginal):
     @classmethod
-    def calibrate(cls, family: Family, scores: Floats, y: Floats) -> Floats:
-        standard = (scores - scores.mean()) / (scores.std() or 1.0)
-        level, unit = family.constant_score(y), y.std() if family.has_dispersion else 1.0
+    def calibrate(
+        cls, family: Family, scores: Floats, y: Floats, offset: Floats | None = None
+    ) -> Floats:
+        known = 0.0 if offset is None else offset
+        learnt = np.round(scores - known, 12) if offset is not None else scores
+        standard = (learnt - learnt.mean()) / (learnt.std() if np.ptp(learnt) else 1.0)
+        level = known + constant_level(y, family, offset)
+        unit = y.std() if family.has_dispersion else 1.0
 
         def line(parameters: Floats) -> Floats:
             return level + unit * (parameters[1] + parameters[0] * standard)
@@ -143,6 +162,8 @@ class _Numbers(Marginal):
 
 class Reals(_Numbers):
     """Normal labels, whose variance is the dispersion."""
+
+    needs_unit_variance = False
 
     @classmethod
     def dispersion_of(cls, means: Floats, y: Floats) -> float:
@@ -203,6 +224,12 @@ def marginal_kind(family: Family) -> type[Marginal] | None:
     if type(family) is Poisson:
         return Counts
     return Reals if type(family) is Gaussian else None
+
+
+def excess_variances(terms: Sequence[Effect]) -> Floats:
+    """Each row's variance under each term over the term's mean, less 1; shape (n, terms)."""
+    variances = (term.row_variances(term.candidate_covariances()[0]) for term in terms)
+    return np.column_stack([own / own.mean() - 1 for own in variances])
 
 
 def share_of_log_odds(variances: Floats) -> Floats:

@@ -50,13 +50,14 @@ def marginal_moments(simulator: Simulator) -> Moments:
     """The moments of the labels, with all the effects integrated out."""
     if isinstance(simulator, CopulaSimulator):
         return _of_copula(simulator)
-    variances = np.array(list(_row_variances(simulator)))
+    terms = zip(simulator.terms, simulator.covariances, strict=True)
+    variances = np.array([term.row_variances(own) for term, own in terms])
     # The slope is read off the first coefficient, which needs some spread.
     sigma = np.maximum(np.sqrt(variances.sum(axis=0)), 1e-6 * math.sqrt(simulator.dispersion))
     mean, coefficients, total = _expand(simulator, sigma)
     factor = side_by_side(list(_factors(simulator, coefficients, variances, sigma)), len(mean))
     noise = np.maximum(total - factor.power(2).sum(axis=1), 1e-10 * total + 1e-300)
-    exact = simulator.family.quadratic or all(e.constant_in_blocks for e in simulator.effects)
+    exact = simulator.family.quadratic or all(t.is_random_intercept for t in simulator.terms)
     return Moments(mean, coefficients[:, 0] / sigma, noise, factor, exact)
 
 
@@ -69,13 +70,6 @@ def _of_copula(simulator: CopulaSimulator) -> Moments:
     total = marginal.variances()
     noise = np.maximum(total - factor.power(2).sum(axis=1), 1e-3 * total + 1e-300)
     return Moments(marginal.means, (above - below) / (2 * _STEP), noise, factor, exact=False)
-
-
-def _row_variances(simulator: Simulator) -> Iterator[Floats]:
-    """Each effect's variance on each row. That of a random coefficient differs between rows."""
-    for own, root in zip(simulator.covariances, simulator.roots, strict=True):
-        even = np.full(len(simulator.scores), own.variance)
-        yield even if own.range else root.power(2).sum(axis=1)
 
 
 def _expand(simulator: Simulator, sigma: Floats) -> tuple[Floats, Floats, Floats]:
@@ -98,12 +92,12 @@ def _expand(simulator: Simulator, sigma: Floats) -> tuple[Floats, Floats, Floats
 def _factors(
     simulator: Simulator, coefficients: Floats, variances: Floats, sigma: Floats
 ) -> Iterator[sparse.csr_array]:
-    effects, orders = simulator.effects, np.arange(1, _ORDERS + 1)
+    terms, orders = simulator.terms, np.arange(1, _ORDERS + 1)
     shares = (variances / sigma**2)[:, :, None]
     present = np.flatnonzero(variances.any(axis=1)).tolist()
-    grouped = [i for i in present if effects[i].constant_in_blocks]
+    grouped = [i for i in present if terms[i].is_random_intercept]
     for i in set(present) - set(grouped):
-        # A field keeps its own correlation, scaled to the variance that it causes in each mean.
+        # A field or slope keeps its correlation, scaled to the variance it causes in each mean.
         caused = np.sum(coefficients**2 * shares[i] ** orders, axis=1)
         scale = sparse.diags_array(np.sqrt(caused / variances[i].clip(min=1e-300)))
         yield scale @ simulator.roots[i]
@@ -115,7 +109,7 @@ def _factors(
             for part in _subsets(list(subset))
         )
         loadings = coefficients * np.sqrt(np.maximum(weights, 0))
-        blocks = intersect(*(effects[i].blocks for i in subset))
+        blocks = intersect(*(terms[i].blocks for i in subset))
         if blocks.max() + 1 < len(blocks):
             strengths, directions = np.linalg.eigh(loadings.T @ loadings)
             # The leading direction of a main effect stays, however small beside the others.

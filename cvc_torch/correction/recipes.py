@@ -8,20 +8,21 @@ classes, one label per cluster, look-alikes, and counts that are not log-normal.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from cvc_torch.correction.adjustment import adjusted, needs_adjustment
 from cvc_torch.correction.copula_fit import Dependence, fit_effects, fit_look_alikes
-from cvc_torch.correction.generator import Copula, Generator, fingerprint, simplest
+from cvc_torch.correction.generator import Copula, Generator, fingerprint, from_terms, simplest
 from cvc_torch.correction.held_out import HeldOut
 from cvc_torch.correction.look_alikes import as_points, open_to_look_alikes
 from cvc_torch.correction.marginals import Counts, Marginal, marginal_kind, share_of_log_odds
-from cvc_torch.effects.base import Effect, intersect
+from cvc_torch.effects.base import Effect, intersect, terms_of
 from cvc_torch.effects.clusters import Clusters
 from cvc_torch.families import Family, on_arrays
 from cvc_torch.inputs import Floats, Inputs, Rows
-from cvc_torch.learners.glmm.estimator import list_ranges, list_variances
+from cvc_torch.learners.glmm.estimator import list_variances
 from cvc_torch.learners.glmm.fit import MixedFit, fit_mixed
 from cvc_torch.nn.quadrature import normal_rule
 
@@ -38,6 +39,12 @@ class Recipes:
     family: Family
     effects: Sequence[Effect]
     seed: int
+    offset: Floats | None = None
+
+    @cached_property
+    def terms(self) -> list[Effect]:
+        """The terms of the effects."""
+        return terms_of(self.effects)
 
     def from_blocked(self, blocked: HeldOut, X: Inputs) -> Fitted:
         """From a flexible learner's scores under blocked folds, and its inputs."""
@@ -48,30 +55,39 @@ class Recipes:
         tested = np.unique(blocked.rows)
         if len(tested) == len(self.y):
             return self._tied(*own._from_scores(scores, self._spaces(blocked, X)))
-        part = replace(own, y=self.y[tested], effects=[e.take(tested) for e in self.effects])
+        effects = [effect.take(tested) for effect in self.effects]
+        offset = None if self.offset is None else self.offset[tested]
+        part = replace(own, y=self.y[tested], effects=effects, offset=offset)
         generator, warnings = part._from_scores(scores[tested], iter(()))
         return self._tied(replace(generator, scores=self._filled(generator, tested)), warnings)
 
     def from_features(self, features: Floats, *, adjust: bool) -> Fitted:
         """A GLMM on all the rows, which is too rigid to memorise them."""
-        fit = fit_mixed(features, self.y, self.family, self.effects)
+        fit = self._fit(features)
         if not adjust:
             return self._tied(*self._glmm(fit, features, adjust=False))
-        return self._tied(*self._glmm_or_copula(fit, features, fit.scores(features)))
+        return self._tied(*self._glmm_or_copula(fit, features, fit.scores(features, self.offset)))
 
     def from_fitted_scores(self, scores: Floats) -> Fitted:
         """The paper's recipe for a net: its scores on its own training rows, taken as the truth."""
         features = np.empty((len(scores), 0))
         fit = fit_mixed(features, self.y, self.family, self.effects, offset=scores)
-        generator, warnings = self._glmm(fit, features, adjust=False)
-        return self._tied(replace(generator, scores=generator.scores + scores), warnings)
+        return self._tied(*replace(self, offset=scores)._glmm(fit, features, adjust=False))
+
+    def _fit(self, features: Floats) -> MixedFit:
+        return fit_mixed(features, self.y, self.family, self.effects, offset=self.offset)
 
     def _from_scores(self, scores: Floats, spaces: Iterator[tuple[int, Floats, Rows]]) -> Fitted:
-        scores = self._without_extremes(scores)
+        # Only the part that the learner has learnt is calibrated, and not the offset.
+        known = 0.0 if self.offset is None else self.offset
+        learnt = self._without_extremes(
+            scores, scores if self.offset is None else np.round(scores - known, 12)
+        )
         if (labelled := self._labelled_effect()) is not None:
             # Only a cluster's mean score can predict its one label.
             blocks = self.effects[labelled].blocks
-            scores = HeldOut(blocks, scores, blocks).by_row(blocks.max() + 1)[blocks]
+            learnt = HeldOut(blocks, learnt, blocks).by_row(blocks.max() + 1)[blocks]
+        scores = learnt + known
         if marginal := self._marginal(scores):
             if labelled is not None and not self._has_known_variance:
                 return self._copula(marginal, self._one_label_each(marginal, labelled)), []
@@ -79,13 +95,13 @@ class Recipes:
                 return self._copula(marginal, dependence), []
             if self.family.score_shape:
                 return self._copula(marginal), []
-        features = scores[:, None]
-        fit = fit_mixed(features, self.y, self.family, self.effects)
+        features = learnt[:, None]
+        fit = self._fit(features)
         if fit.coefficients[0] < 0:
             # Holding a cluster out moves its scores away from it. A negative slope would read that
             # artefact as signal, and explain the cluster effects away.
             features = features[:, :0]
-            fit = fit_mixed(features, self.y, self.family, self.effects)
+            fit = self._fit(features)
         return self._glmm_or_copula(fit, features, scores)
 
     def _glmm_or_copula(self, fit: MixedFit, features: Floats, scores: Floats) -> Fitted:
@@ -100,9 +116,11 @@ class Recipes:
 
     def _glmm(self, fit: MixedFit, features: Floats, *, adjust: bool) -> Fitted:
         if adjust and needs_adjustment(fit, self.family, self.effects):
-            return adjusted(fit, features, self.family, self.effects, self.seed), []
+            return adjusted(fit, features, self.family, self.effects, self.seed, self.offset), []
         variances = list_variances(fit.covariances, fit.dispersion, self.family)
-        generator = Generator(fit.scores(features), variances, ranges=list_ranges(fit.covariances))
+        generator = from_terms(
+            fit.scores(features, self.offset), self.effects, variances, fit.covariances
+        )
         caution = f"The generator's fit {fit.trouble}. Report the estimate, and not CV_c."
         return generator, [caution] if fit.trouble else []
 
@@ -111,45 +129,44 @@ class Recipes:
         if not isinstance(marginal, Counts):
             return True
         points, weights = normal_rule(40)
-        shifts = np.sqrt(generator.variances.sum()) * points
+        terms = zip(self.terms, generator.covariances(self.effects), strict=True)
+        shifts = np.outer(np.sqrt(sum(term.row_variances(own) for term, own in terms)), points)
         means = on_arrays(self.family.mean, generator.scores[:, None] + shifts).clip(max=1e100)
         drawn = (means + (means - marginal.means[:, None]) ** 2) @ weights
         return bool(abs(np.log(drawn.sum() / marginal.variances().sum())) < np.log(_MOST_MISFIT))
 
     def _marginal(self, scores: Floats) -> Marginal | None:
         """The calibrated marginals, or None if the generator has to be a GLMM."""
-        kind = marginal_kind(self.family) if all(e.fits_by_moments for e in self.effects) else None
+        kind = marginal_kind(self.family) if all(t.fits_by_moments for t in self.terms) else None
         if kind is None or (self._has_known_variance and not self.family.score_shape):
             return None
-        calibrated = kind.calibrate(self.family, scores, self.y)
+        calibrated = kind.calibrate(self.family, scores, self.y, self.offset)
         dispersion = kind.dispersion_of(on_arrays(self.family.mean, calibrated), self.y)
         return kind(self.family, calibrated, dispersion)
 
     def _copula(self, marginal: Marginal, dependence: Dependence | None = None) -> Generator:
-        known = np.array([effect.variance for effect in self.effects], float)
+        known = np.array([term.variance for term in self.terms], float)
+        scales = np.array([term.variance_scale for term in self.terms])
         given = ~np.isnan(known)
         if dependence is None:
-            shares = np.where(given, share_of_log_odds(np.nan_to_num(known)), np.nan)
-            dependence = fit_effects(marginal, self.y, self.effects, shares)
+            shares = np.where(given, share_of_log_odds(np.nan_to_num(known * scales)), np.nan)
+            dependence = fit_effects(marginal, self.y, self.terms, shares)
         shares, alike = dependence.shares, dependence.look_alikes
         # The look-alikes' variance counts towards that of their clusters.
         totals = (
             shares + (np.arange(len(shares)) == alike.effect) * alike.share if alike else shares
         )
         variances = marginal.link_variances(totals)
-        variances[: len(known)][given] = known[given]
-        return Generator(
-            marginal.scores,
-            variances,
-            ranges=list_ranges(dependence.covariances),
-            copula=Copula(shares, marginal.dispersion, alike),
-        )
+        variances[: len(known)] = np.where(given, known, variances[: len(known)] / scales)
+        copula = Copula(shares, marginal.dispersion, alike)
+        return from_terms(marginal.scores, self.effects, variances, dependence.covariances, copula)
 
     def _one_label_each(self, marginal: Marginal, labelled: int) -> Dependence:
         """All that effects above the labelled clusters leave over belongs to those clusters."""
         blocks = self.effects[labelled].blocks
         above = [intersect(blocks, e.blocks).max() == blocks.max() for e in self.effects]
-        dependence = fit_effects(marginal, self.y, self.effects, np.where(above, np.nan, 0))
+        above += [False] * (len(self.terms) - len(above))
+        dependence = fit_effects(marginal, self.y, self.terms, np.where(above, np.nan, 0))
         dependence.shares[labelled] += 1 - dependence.shares.sum()
         return dependence
 
@@ -157,7 +174,7 @@ class Recipes:
         self, marginal: Marginal, spaces: Iterator[tuple[int, Floats, Rows]]
     ) -> Dependence | None:
         """The fit in the space that shows a kernel most clearly, if any shows one."""
-        fits = [fit_look_alikes(marginal, self.y, self.effects, *space) for space in spaces]
+        fits = [fit_look_alikes(marginal, self.y, self.terms, *space) for space in spaces]
         return max(filter(None, fits), key=lambda fit: fit[1], default=(None,))[0]
 
     def _spaces(self, blocked: HeldOut, X: Inputs) -> Iterator[tuple[int, Floats, Rows]]:
@@ -184,40 +201,44 @@ class Recipes:
 
     @property
     def _has_known_variance(self) -> bool:
-        return any(effect.variance is not None for effect in self.effects)
+        return any(term.variance is not None for term in self.terms)
 
     def _labelled_effect(self) -> int | None:
         """The position of the coarsest clusters that each have one label, as with a diagnosis."""
         codes = np.unique(self.y, return_inverse=True)[1]
         found = [
-            (effect.n_blocks, position)
-            for position, effect in enumerate(self.effects)
-            if effect.constant_in_blocks and effect.links_rows
-            if intersect(effect.blocks, codes).max() + 1 == effect.n_blocks
+            (term.n_blocks, position)
+            for position, term in enumerate(self.terms)
+            if term.is_random_intercept and term.links_rows
+            if intersect(term.blocks, codes).max() + 1 == term.n_blocks
         ]
         return min(found)[1] if found else None
 
-    def _without_extremes(self, scores: Floats) -> Floats:
+    def _without_extremes(self, scores: Floats, learnt: Floats) -> Floats:
         """Probabilities of 0 and 1 become the most extreme other scores, not outliers."""
         if self.family.score_shape:
-            return scores
+            return learnt
         low, high = self.family.score_limits()
-        inside = scores[(scores > low) & (scores < high)]
+        inside = learnt[(scores > low) & (scores < high)]
         # With next to no other scores, as from one tree, the extremes are the information.
         if 2 * len(inside) < len(scores) or np.ptp(inside) == 0:
-            return scores
-        return scores.clip(inside.min(), inside.max())
+            return learnt
+        return learnt.clip(inside.min(), inside.max())
 
     def _filled(self, generator: Generator, tested: Rows) -> Floats:
         """Scores for all the rows: one that no fold tests gets the usual score of its label."""
-        y = self.y
+        y, fitted = self.y, generator.scores
+        if self.offset is not None:
+            y, fitted = y / np.exp(self.offset - self.offset.mean()), fitted - self.offset[tested]
         design = np.column_stack([np.ones(len(y)), y.clip(y[tested].min(), y[tested].max())])
         if self.family.score_shape:
             design = 1.0 * (y[:, None] == np.unique(y))
-        scores = design @ np.linalg.lstsq(design[tested], generator.scores, rcond=None)[0]
+        scores = design @ np.linalg.lstsq(design[tested], fitted, rcond=None)[0]
+        if self.offset is not None:
+            scores += self.offset
         scores[tested] = generator.scores
         return scores
 
     def _tied(self, generator: Generator, warnings: list[str]) -> Fitted:
-        checksum = fingerprint(self.y, self.family, self.effects)
+        checksum = fingerprint(self.y, self.family, self.effects, self.offset)
         return replace(generator, fingerprint=checksum), warnings

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from cvc_torch.correction.generator import Generator, simplest
-from cvc_torch.correction.marginals import marginal_kind
-from cvc_torch.effects.base import Effect, side_by_side
+from cvc_torch.correction.marginals import excess_variances, marginal_kind
+from cvc_torch.effects.base import Effect, side_by_side, terms_of
 from cvc_torch.effects.field_root import field_root
 from cvc_torch.exceptions import FitError
 from cvc_torch.families import Family, on_arrays
@@ -50,7 +50,8 @@ class Simulator:
     """A generator joined to its family and effects, which are added to its scores.
 
     Attributes:
-        roots: For each effect, its columns of `root`.
+        terms: Those of the effects, each with one of `covariances`.
+        roots: For each term, its columns of `root`.
         root: Maps latent coordinates to the sum of the effects on each row, shape (n, q).
         is_new: Which latent coordinates differ between twins, shape (q,).
     """
@@ -58,13 +59,15 @@ class Simulator:
     def __init__(self, generator: Generator, family: Family, effects: Sequence[Effect]) -> None:
         self._per_class = bool(family.score_shape)
         self.family = family if generator.scores.ndim == 2 else simplest(family)
-        self.effects, self.scores = effects, generator.scores
+        self.terms, self.scores = terms_of(effects), generator.scores
         self.covariances = [
-            replace(own, variance=HUGE_VARIANCE) if math.isnan(own.variance) else own
-            for own in generator.covariances(effects)
+            replace(own, variance=HUGE_VARIANCE / term.variance_scale)
+            if math.isnan(own.variance)
+            else own
+            for term, own in zip(self.terms, generator.covariances(effects), strict=True)
         ]
         self.dispersion = generator.dispersion(family)
-        factors = [e.factors(c) for e, c in zip(effects, self.covariances, strict=True)]
+        factors = [e.factors(c) for e, c in zip(self.terms, self.covariances, strict=True)]
         self.roots = [side_by_side([f.new, f.shared], len(self.scores)) for f in factors]
         self.root = side_by_side(self.roots, len(self.scores))
         widths = [part.shape[1] for f in factors for part in (f.new, f.shared)]
@@ -129,17 +132,25 @@ class CopulaSimulator(Simulator):
         assert copula is not None
         assert kind is not None
         self.marginal = kind(self.family, self.scores, copula.dispersion)
+        scales = [term.variance_scale for term in self.terms]
         rescaled = [
-            root * math.sqrt(share / (own.variance or 1))
-            for root, share, own in zip(self.roots, copula.shares, self.covariances, strict=True)
+            root * math.sqrt(share / (own.variance * scale or 1))
+            for root, share, own, scale in zip(
+                self.roots, copula.shares, self.covariances, scales, strict=True
+            )
         ]
         self._effects_root, self._kernel_root = side_by_side(rescaled, n), sparse.csr_array((n, 0))
         if alike := copula.look_alikes:
             blocks = effects[alike.effect].blocks
             unit = field_root(alike.points, blocks, _likeness, most_rows=_LOOK_ALIKE_ROWS)
             self._kernel_root = math.sqrt(alike.share) * unit
+        totals = 1 + excess_variances(self.terms) @ copula.shares
+        if kind.needs_unit_variance and np.ptp(totals):
+            shrink = sparse.diags_array(totals.clip(min=1e-12) ** -0.5, format="csr")
+            self._effects_root = shrink @ self._effects_root
+            self._kernel_root, totals = shrink @ self._kernel_root, np.ones(n)
         self.copula_root = side_by_side([self._effects_root, self._kernel_root], n)
-        unshared = 1 - self.copula_root.power(2).sum(axis=1)
+        unshared = totals - self.copula_root.power(2).sum(axis=1)
         spread = np.sqrt(np.where(unshared > 1e-9, unshared, 0))
         self._spread = spread[:, None] if self.family.score_shape else spread
 

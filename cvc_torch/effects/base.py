@@ -1,25 +1,34 @@
-"""What every effect provides."""
+"""What every effect provides.
+
+An effect is a sum of independent terms, each with one variance: clusters have an intercept and
+any slopes, and a field is a single term. A term is itself an `Effect`, and describes its own
+parameters. Folds and intervals work on effects; whatever estimates or draws works on `terms_of`.
+"""
 
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from cvc_torch.effects.grouping import Grouping, read_arguments
 from cvc_torch.inputs import Floats, Rows, as_column, check_flag, check_positive
 from cvc_torch.inputs.checks import tuples_as_labels
 from cvc_torch.seeding import stream
+
+if TYPE_CHECKING:
+    from cvc_torch.effects.folds import Fold
 
 _FEW_UNITS = 30
 
 
 @dataclass(frozen=True)
 class Covariance:
-    """The parameters of one effect: its variance and, for a field, its range."""
+    """The parameters of one term: its variance and, for a field, its range."""
 
     variance: float
     range: float | None = None
@@ -51,7 +60,7 @@ class Effect(ABC):
 
     # What one unit is called in messages.
     unit = "cluster"
-    # True if rows of one block are perfectly correlated and all others independent.
+    # A subclass sets this if rows of one block are perfectly correlated, and no others are.
     constant_in_blocks = False
     # The user's label of each unit, and the pandas index of the rows, where they are known.
     _levels: np.ndarray | None = None
@@ -102,6 +111,28 @@ class Effect(ABC):
         return self.constant_in_blocks
 
     @property
+    def is_predicted(self) -> bool:
+        """Whether a mixed model adds the effect's predicted value to future rows' scores."""
+        return self.shared
+
+    @property
+    def is_random_intercept(self) -> bool:
+        """Whether this is one intercept per block, and nothing more."""
+        return self.constant_in_blocks and not self.slope_terms()
+
+    @property
+    def has_range(self) -> bool:
+        """Whether the correlation falls with distance, at a rate that a range sets."""
+        return len(self.known()) > 1
+
+    @property
+    def variance_scale(self) -> float:
+        """What the term's variance is multiplied by to give the mean variance of a row."""
+        if self.constant_in_blocks or self.has_range:
+            return 1.0
+        return float(self.row_variances(Covariance(1.0)).mean()) or 1.0
+
+    @property
     def independent_blocks(self) -> Rows:
         """Codes of the sets of rows that an interval may take as independent."""
         return self.blocks
@@ -141,6 +172,10 @@ class Effect(ABC):
             loads[parts[units]] += sizes[units]
         return parts[self.blocks]
 
+    def tested_by(self, folds: Sequence["Fold"]) -> Self:
+        """The effect once it knows the folds that stand for future data, to report on them."""
+        return self
+
     def design_notes(self) -> list[str]:
         """Sentences for the result on how the effect was laid out."""
         return []
@@ -156,6 +191,40 @@ class Effect(ABC):
     def known(self) -> tuple[float | None, ...]:
         """The fields of `Covariance` that this effect has, with None for those to estimate."""
         return (self.variance,)
+
+    def parameters_with(self, variance: float, range: float = 1.0) -> Covariance:
+        """The known parameters, with these values for those that are not."""
+        values = zip(self.known(), (variance, range), strict=False)
+        return Covariance(*(default if known is None else known for known, default in values))
+
+    def slope_terms(self) -> tuple["Effect", ...]:
+        """The terms that the effect has beside its first."""
+        return ()
+
+    def without_slopes(self) -> Self:
+        """The first term."""
+        return self
+
+    def as_grouping(self) -> Grouping | None:
+        """The term as a coefficient for each group, or None if it is a field."""
+        if self.constant_in_blocks:
+            return Grouping(self.blocks, None)
+        described = None if self.has_range else gpboost_description(self)
+        return described if isinstance(described, Grouping) else None
+
+    def row_variances(self, covariance: Covariance) -> Floats:
+        """The term's variance on each row."""
+        if self.constant_in_blocks or self.has_range:
+            return np.full(len(self), covariance.variance)
+        return sparse.csr_array(self.root(covariance)).power(2).sum(axis=1)
+
+    def check_identifiable(self, name: str) -> None:
+        """Raise if no labels on these rows could show the effect, which messages call `name`."""
+        if self.n_blocks < 2 and (self.constant_in_blocks or not self.shared):
+            raise ValueError(
+                f"effects ({name}) has one {self.unit}, so nothing can be learnt about how "
+                f"{self.unit}s differ; at least two are needed"
+            )
 
     def take(self, rows: Rows) -> Self:
         """The same effect on the given rows only."""
@@ -173,7 +242,7 @@ class Effect(ABC):
         return np.isin(blocks[: len(self)], blocks[len(self) :])
 
     def candidate_covariances(self) -> list[Covariance]:
-        """Parameters with variance 1, among which a fit to the labels' moments chooses."""
+        """Parameters that give rows a mean variance of 1, for a fit by moments to choose among."""
         return [Covariance(1.0)]
 
     def covariance_of(self, covariance: Covariance, first: Rows, second: Rows) -> Floats:
@@ -197,6 +266,28 @@ class Effect(ABC):
     @abstractmethod
     def gpboost_arguments(self) -> dict[str, Any]:
         """The arguments that describe this effect to `gpboost.GPModel`."""
+
+
+def terms_of(effects: Sequence[Effect]) -> list[Effect]:
+    """The first term of each effect, at that effect's position, and then all the slopes."""
+    slopes = [term for effect in effects for term in effect.slope_terms()]
+    return [effect.without_slopes() for effect in effects] + slopes
+
+
+def term_names(effects: Sequence[Effect]) -> list[str]:
+    """A name for each of `terms_of(effects)`."""
+    names = effect_names(effects)
+    return names + [
+        f"{term.name} by {name}"
+        for name, effect in zip(names, effects, strict=True)
+        for term in effect.slope_terms()
+    ]
+
+
+def gpboost_description(term: Effect) -> Grouping | dict[str, Any]:
+    """What the term's `gpboost_arguments` describe: a grouping, or else a field."""
+    source = f"{type(term).__name__}.gpboost_arguments()"
+    return read_arguments(source, term.gpboost_arguments(), len(term))
 
 
 def encode_units(name: str, labels: Any) -> tuple[Rows, np.ndarray]:
@@ -266,17 +357,15 @@ def as_effects(
 
 def check_estimable(effects: Sequence[Effect]) -> None:
     """Raise if the data cannot tell the effects from the intercept or from each other."""
-    seen: dict[bytes, str] = {}
     for name, effect in zip(effect_names(effects), effects, strict=True):
-        if effect.n_blocks < 2 and (effect.constant_in_blocks or not effect.shared):
-            raise ValueError(
-                f"effects ({name}) has one {effect.unit}, so nothing can be learnt about how "
-                f"{effect.unit}s differ; at least two are needed"
-            )
-        if effect.constant_in_blocks and effect.variance is None:
-            twin = seen.setdefault(effect.blocks.tobytes(), name)
-            if twin != name:
+        effect.check_identifiable(name)
+    seen: dict[bytes, str] = {}
+    for name, term in zip(effect_names(effects), terms_of(effects), strict=False):
+        if term.is_random_intercept and term.variance is None:
+            first = seen.setdefault(term.blocks.tobytes(), name)
+            if first != name:
                 raise ValueError(
-                    f"effects ({twin}) and ({name}) group the rows in the same way, so their "
-                    "variances cannot be told apart; keep one of them"
+                    f"effects ({first}) and ({name}) group the rows in the same way, so their "
+                    "variances cannot be told apart; keep one of them, with any slopes as its "
+                    "columns"
                 )

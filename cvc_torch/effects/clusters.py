@@ -1,7 +1,8 @@
-"""Random intercepts for groups of rows."""
+"""Random intercepts and slopes for groups of rows."""
 
 import copy
 import math
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -9,21 +10,27 @@ import pandas as pd
 from scipy import sparse
 
 from cvc_torch.effects.base import Covariance, Effect, encode_units, index_of, indicator
+from cvc_torch.effects.slopes import Slope, SlopeColumns, split_variances
 from cvc_torch.inputs import Rows, as_numeric
 
 
 class Clusters(Effect):
-    """Rows with the same label share one Gaussian intercept.
+    """Rows with the same label share one Gaussian intercept, and a slope in any given columns.
 
     Args:
         labels: The cluster of each row, shape (n,): ints, strings, tuples or a categorical. For
             nested clusters, labels must be unique across their parents.
         shared: False if future rows come from new clusters, True if from these.
-        variance: The intercept's variance on the link scale, if known; else it is estimated.
+        variance: The intercept's variance on the link scale, if known; else it is estimated. With
+            slopes it may list the intercept's and then each slope's, with None for the unknown.
         name: The name shown in results; by default that of a pandas Series.
         features: Rows of a cluster that are near in these features, shape (n, ...), may be more
             alike than its other rows. By default they are the inputs, or a net's own embedding.
             False keeps to one intercept per cluster.
+        slopes: Columns whose coefficients differ by cluster, shape (n,) or (n, k), independently
+            of each other and of the intercept. Dates and durations count in days. The intercept
+            is the cluster's level where the columns are 0, except that dates, and numbers such as
+            years that lie over 10 standard deviations from 0, are measured from their mean.
 
     Example:
         >>> Clusters(["ann", "bo", "ann"], variance=1.0)
@@ -32,30 +39,68 @@ class Clusters(Effect):
 
     constant_in_blocks = True
     features: np.ndarray | bool = True
+    _random_slopes: SlopeColumns | None = None
 
     def __init__(
         self,
         labels: Any,
         *,
         shared: bool = False,
-        variance: float | None = None,
+        variance: float | Sequence[float | None] | None = None,
         name: str | None = None,
         features: Any = None,
+        slopes: Any = None,
     ) -> None:
         blocks, self._levels = encode_units("Clusters labels", labels)
         if name is None and isinstance(labels, pd.Series) and labels.name is not None:
             name = str(labels.name)
-        super().__init__(blocks, shared=shared, variance=variance, name=name)
+        intercept, others = split_variances(variance)
+        super().__init__(blocks, shared=shared, variance=intercept, name=name)
         self.pandas_index = index_of(labels)
+        if slopes is not None:
+            self._random_slopes = SlopeColumns.checked(slopes, others, len(blocks))
+            self.pandas_index = _common_index(index_of(labels), index_of(slopes))
+        elif others:
+            raise ValueError(f"variance must be one number if there are no slopes, got {variance}")
         if isinstance(features, bool | np.bool_):
             self.features = bool(features)
         elif features is not None:
             self.features = _checked_features(features, len(blocks), variance)
 
+    def __repr__(self) -> str:
+        slopes = self._random_slopes
+        return f"{super().__repr__()[:-1]}, slopes={slopes})" if slopes else super().__repr__()
+
+    def slope_terms(self) -> tuple[Effect, ...]:
+        if (slopes := self._random_slopes) is None:
+            return ()
+        columns = zip(slopes.covariates.T, slopes.variances, slopes.names, strict=True)
+        return tuple(
+            Slope(self.blocks, covariate, shared=self.shared, variance=variance, name=name)
+            for covariate, variance, name in columns
+        )
+
+    def without_slopes(self) -> Self:
+        if self._random_slopes is None:
+            return self
+        intercept = copy.copy(self)
+        del intercept._random_slopes
+        return intercept
+
+    def check_identifiable(self, name: str) -> None:
+        super().check_identifiable(name)
+        if self._random_slopes:
+            self._random_slopes.check_identifiable(name, self.blocks)
+
+    def design_notes(self) -> list[str]:
+        return self._random_slopes.origin_notes() if self._random_slopes else []
+
     def take(self, rows: Rows) -> Self:
         subset = super().take(rows)
         if isinstance(self.features, np.ndarray):
             subset.features = self.features[rows]
+        if self._random_slopes:
+            subset._random_slopes = self._random_slopes.take(rows)
         return subset
 
     def join(self, other: Self) -> Self:
@@ -63,18 +108,31 @@ class Clusters(Effect):
         labels = np.concatenate([own.unit_labels[own.blocks] for own in (self, other)])
         joined.blocks, joined._levels = pd.factorize(labels)
         joined.features, joined.pandas_index = False, None
+        if self._random_slopes:
+            joined._random_slopes = self._random_slopes.join(other._random_slopes)
         return joined
 
     def rows_known_to(self, other: Self) -> np.ndarray:
         # One file may have given 7 where the other gave "7".
         own, others = (pd.Index(e.unit_labels).astype(str) for e in (self, other))
-        return super().rows_known_to(other) | own.isin(others)[self.blocks]
+        return Effect.rows_known_to(self.without_slopes(), other) | own.isin(others)[self.blocks]
 
     def root(self, covariance: Covariance) -> sparse.csr_array:
         return indicator(self.blocks, math.sqrt(covariance.variance))
 
     def gpboost_arguments(self) -> dict[str, Any]:
         return {"group_data": self.blocks}
+
+
+def _common_index(labels: pd.Index | None, slopes: pd.Index | None) -> pd.Index | None:
+    if labels is None or slopes is None:
+        return slopes if labels is None else labels
+    if not labels.equals(slopes) and labels.isin(slopes).all():
+        raise ValueError(
+            "labels and slopes have their pandas indexes in different orders, but rows are "
+            "matched by position; put them in one order with .loc, or pass arrays"
+        )
+    return labels
 
 
 def _times_as_numbers(features: Any) -> Any:
@@ -86,7 +144,7 @@ def _times_as_numbers(features: Any) -> Any:
     return features
 
 
-def _checked_features(features: Any, n_rows: int, variance: float | None) -> np.ndarray:
+def _checked_features(features: Any, n_rows: int, variance: Any) -> np.ndarray:
     if variance is not None:
         raise ValueError(
             f"variance={variance} describes one intercept per cluster, which features= would go "

@@ -2,21 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
-import numpy as np
-
-from cvc_torch.effects.base import Covariance
-from cvc_torch.inputs import Floats, as_matrix, check_flag, check_integer
+from cvc_torch.effects.base import terms_of
+from cvc_torch.inputs import Floats, Rows, as_matrix, check_flag, check_integer
 from cvc_torch.learners.glmm.custom_effects import check_custom_effects
 from cvc_torch.learners.glmm.estimator import check_linear_design, fit_linear
 from cvc_torch.learners.glmm.fit import check_one_score, is_active
 from cvc_torch.learners.glmm.gpboost_calls import calling_gpboost
 from cvc_torch.learners.glmm.gpboost_model import GPBoostModel
 from cvc_torch.learners.glmm.modes import shared_effects
+from cvc_torch.learners.offsets import are_uninformative, null_scores, offset_of
 from cvc_torch.learners.parallel import map_fits, pairs_for_cheap_fits
 from cvc_torch.learners.protocol import Fit, Problem, Scores
-from cvc_torch.learners.scikit_learn import ONE_CLASS
+from cvc_torch.learners.trouble import ONE_CLASS
 
 _TREE_DEFAULTS = {"learning_rate": 0.05, "max_depth": 4, "min_data_in_leaf": 20, "verbose": -1}
 _OBJECTIVES = {"gaussian": "regression_l2", "bernoulli_logit": "binary", "poisson": "poisson"}
@@ -42,6 +41,7 @@ class GPBoostLearner:
     boosted: bool = False
     rounds: int = 100
     params: Mapping[str, Any] = field(default_factory=dict)
+    takes_offset: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_integer("rounds", self.rounds, minimum=1)
@@ -81,15 +81,15 @@ class GPBoostLearner:
         import gpboost
 
         family, features = problem.family, problem.X[fit.train]
-        constant = family.constant_score(fit.labels)
-        if np.ptp(fit.labels) == 0:
-            return Scores(np.full(len(fit.test), constant), ONE_CLASS)
-        effects = [effect.take(fit.train) for effect in problem.effects]
+        if are_uninformative(fit.labels, offset_of(problem, fit.train)):
+            return Scores(null_scores(problem, fit, fit.test), ONE_CLASS)
+        null = null_scores(problem, fit, fit.train)
+        effects = [term.take(fit.train) for term in terms_of(problem.effects)]
         active = [i for i, effect in enumerate(effects) if is_active(effect, family)]
         options = {**_TREE_DEFAULTS, "seed": fit.seed, **self.params, "num_threads": 1}
         wrapped = GPBoostModel([effects[i] for i in active], family) if active else None
         if wrapped:
-            start = wrapped.optimizer_options(fit.labels, np.full(len(features), constant))
+            start = wrapped.optimizer_options(fit.labels, null)
             wrapped.model.set_optim_params(start)
             # Without the search, the size of a step would depend on the labels' units.
             options = {"line_search_step_length": True} | options
@@ -99,20 +99,25 @@ class GPBoostLearner:
             raise ValueError(f"boosting family {family.name!r} needs an effect that links rows")
         booster = gpboost.train(
             options,
-            gpboost.Dataset(features, fit.labels),
+            gpboost.Dataset(
+                features, fit.labels, init_score=None if problem.offset is None else null
+            ),
             num_boost_round=self.rounds,
             gp_model=wrapped and wrapped.model,
         )
 
-        def fixed_part(rows: Floats) -> Floats:
-            return booster.predict(rows, pred_latent=True, ignore_gp_model=True, num_threads=1)
+        def fixed_part(rows: Rows) -> Floats:
+            X = problem.X[rows]
+            trees = booster.predict(X, pred_latent=True, ignore_gp_model=True, num_threads=1)
+            # A booster's predictions leave out the scores that it was told to start from.
+            return trees if problem.offset is None else trees + null_scores(problem, fit, rows)
 
-        scores = fixed_part(problem.X[fit.test])
+        scores = fixed_part(fit.test)
         if wrapped is None:
             return Scores(scores)
         covariances, dispersion = wrapped.parameters()
         fitted = dict(zip(active, covariances, strict=True))
-        every = [fitted.get(i, Covariance(0.0, 1.0)) for i in range(len(effects))]
+        every = [fitted.get(i, term.parameters_with(0.0)) for i, term in enumerate(effects)]
         return Scores(
-            scores + shared_effects(problem, fit, every, dispersion, fixed_part(features))
+            scores + shared_effects(problem, fit, every, dispersion, fixed_part(fit.train))
         )

@@ -8,6 +8,7 @@ from cvc_torch.correction.methods.last_layer import LastLayer
 from cvc_torch.correction.methods.linear import Linear
 from cvc_torch.correction.methods.refit import Refit
 from cvc_torch.inputs import check_choice
+from cvc_torch.learners.capabilities import PrefersMethod
 from cvc_torch.learners.protocol import Learner
 
 METHODS: dict[str, type[Method]] = {m.name: m for m in (Refit, Linear, LastLayer, HotStart)}
@@ -16,7 +17,7 @@ METHODS: dict[str, type[Method]] = {m.name: m for m in (Refit, Linear, LastLayer
 def choose_method(method: Any, learner: Learner) -> type[Method]:
     """The method of this name; "auto" is the one that the learner prefers, or else refit."""
     if check_choice("method", method, ["auto", *METHODS]) == "auto":
-        method = getattr(learner, "default_method", Refit.name)
+        method = learner.default_method if isinstance(learner, PrefersMethod) else Refit.name
     if not METHODS[method].suits(learner):
         suitable = [name for name, other in METHODS.items() if other.suits(learner)]
         kind = type(getattr(learner, "estimator", learner)).__name__

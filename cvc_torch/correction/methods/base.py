@@ -13,7 +13,7 @@ from cvc_torch.correction.simulator import Simulator
 from cvc_torch.effects.folds import Fold
 from cvc_torch.inputs import Floats
 from cvc_torch.learners.cache.store import FitCache
-from cvc_torch.learners.capabilities import TrainedNet
+from cvc_torch.learners.capabilities import HasCheapFits, TrainedNet
 from cvc_torch.learners.protocol import Fit, Learner, Problem, Scores
 from cvc_torch.learners.running import require_finite, screen
 from cvc_torch.seeding import derive_seed
@@ -67,8 +67,8 @@ class Method(ABC):
     @classmethod
     def pairs_per_fold(cls, candidate: Candidate, n_folds: int) -> int:
         """The default: one, unless the learner says that its fits are cheap."""
-        cheap = getattr(candidate.learner, "pairs_per_fold", None)
-        return cheap(candidate.problem) if cheap else 1
+        learner = candidate.learner
+        return learner.pairs_per_fold(candidate.problem) if isinstance(learner, HasCheapFits) else 1
 
     @property
     def has_closed_form(self) -> bool:

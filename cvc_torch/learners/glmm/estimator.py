@@ -9,7 +9,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from cvc_torch.effects.base import Covariance, Effect, as_effects, check_estimable, effect_names
+from cvc_torch.effects.base import (
+    Covariance,
+    Effect,
+    as_effects,
+    check_estimable,
+    effect_names,
+    terms_of,
+)
 from cvc_torch.exceptions import FitWarning
 from cvc_torch.families import Family, as_family, on_arrays
 from cvc_torch.inputs import Floats, Inputs, as_matrix, check_choice, check_inputs, check_length
@@ -26,6 +33,7 @@ from cvc_torch.learners.glmm.fit import (
     uses_quadrature,
 )
 from cvc_torch.learners.glmm.modes import predicted_effects, shared_effects
+from cvc_torch.learners.offsets import check_offset, offset_of
 from cvc_torch.learners.parallel import map_fits, pairs_for_cheap_fits, single_thread
 from cvc_torch.learners.protocol import Fit, Problem, Scores
 
@@ -44,6 +52,7 @@ class GLMM:
         intercept_: The fitted intercept.
         coef_: The coefficients, shape (p,). Collinear columns share theirs.
         variances_: One per effect in order, then the residual variance if the family has one.
+        slope_variances_: One per random slope, by effect and then by column.
         ranges_: One per effect; NaN where it has none.
         log_likelihood_: The marginal log-likelihood at the fit.
         positive_: The label that counts as 1, or None if the labels are not classes.
@@ -58,6 +67,8 @@ class GLMM:
 
     is_linear = True
     default_method = "linear"
+    takes_offset = True
+    _has_offset = False
 
     def __repr__(self) -> str:
         return "GLMM()"
@@ -69,8 +80,12 @@ class GLMM:
         *,
         effects: Effect | Sequence[Effect],
         family: str | Family = "bernoulli",
+        offset: Any = None,
     ) -> Self:
-        """Fit to features (n, p), which need no column of ones, and labels (n,)."""
+        """Fit to features (n, p), which need no column of ones, and labels (n,).
+
+        For counts, `offset` is the logarithm of each row's exposure, shape (n,).
+        """
         features, family = as_matrix("X", check_inputs(X)), as_family(family)
         check_one_score("GLMM", family)
         labels = family.encode(y)
@@ -78,21 +93,29 @@ class GLMM:
         effects = as_effects(effects, len(features))
         check_estimable([_as_shared(effect) for effect in effects])
         check_model(effects, family)
-        fit = fit_mixed(features, labels.values, family, effects)
+        offset = check_offset(offset, family, len(features))
+        fit = fit_mixed(features, labels.values, family, effects, offset=offset)
 
         self._columns = list(X.columns) if hasattr(X, "columns") else None
         self._fit, self._family, self._effects = fit, family, effects
-        self._labels, self._scores = labels.values, fit.scores(features)
+        self._labels, self._scores = labels.values, fit.scores(features, offset)
+        self._has_offset = offset is not None
         self.intercept_, self.coef_ = fit.intercept, fit.coefficients
-        self.variances_ = list_variances(fit.covariances, fit.dispersion, family)
-        self.ranges_ = list_ranges(fit.covariances)
+        self.variances_, self.ranges_, self.slope_variances_ = reported_parameters(
+            effects, fit.covariances, fit.dispersion, family
+        )
         self.log_likelihood_, self.positive_ = fit.log_likelihood, labels.positive
         for message in self._cautions():
             warnings.warn(message, FitWarning, stacklevel=2)
         return self
 
     def predict(
-        self, X: Inputs, *, effects: Effect | Sequence[Effect] | None = None, scale: str = "mean"
+        self,
+        X: Inputs,
+        *,
+        effects: Effect | Sequence[Effect] | None = None,
+        scale: str = "mean",
+        offset: Any = None,
     ) -> Floats:
         """Predict for features (m, p), shape (m,).
 
@@ -101,6 +124,7 @@ class GLMM:
             effects: The effects of these rows, in the order of the fit. Known clusters and nearby
                 places then get their predicted effects. By default every effect is 0.
             scale: "mean" for g(score), such as a probability, or "score" for the link scale.
+            offset: That of these rows, if the fit had one. 0 gives the rate per unit of exposure.
         """
         check_choice("scale", scale, ("mean", "score"))
         if not hasattr(self, "_fit"):
@@ -110,7 +134,15 @@ class GLMM:
             raise ValueError(f"X has {features.shape[1]} features, the fit had {len(self.coef_)}")
         if self._columns and list(getattr(X, "columns", self._columns)) != self._columns:
             raise ValueError(f"X has columns {list(X.columns)}, the fit had {self._columns}")
-        scores = self._fit.scores(features)
+        if self._has_offset and offset is None:
+            raise ValueError(
+                "the fit had an offset, so pass offset=np.log(exposure) for these rows, or "
+                "offset=0 for the rate per unit of exposure"
+            )
+        if offset is not None and not self._has_offset:
+            raise ValueError("offset was given, but the fit had none; pass it to fit as well")
+        offset = np.full(len(features), offset) if np.isscalar(offset) else offset
+        scores = self._fit.scores(features, check_offset(offset, self._family, len(features)))
         if effects is not None:
             scores = scores + self._effects_on(as_effects(effects, len(features)))
         return scores if scale == "score" else on_arrays(self._family.mean, scores)
@@ -138,6 +170,11 @@ class GLMM:
         kinds, fitted = ([type(e).__name__ for e in group] for group in (effects, self._effects))
         if kinds != fitted:
             raise ValueError(f"effects must be {fitted} as in the fit, got {kinds}")
+        counts, had = ([len(e.slope_terms()) for e in group] for group in (effects, self._effects))
+        if counts != had:
+            raise ValueError(
+                f"effects must have {had} columns of slopes as in the fit, got {counts}"
+            )
         joined = [
             _as_shared(old.join(new)) for old, new in zip(self._effects, effects, strict=True)
         ]
@@ -158,6 +195,18 @@ class GLMM:
             if effect.variance is None and not effect.links_rows:
                 cautions.append(f"Every cluster of {name} has one row; its variance is only noise.")
         return cautions
+
+
+def reported_parameters(
+    effects: Sequence[Effect], covariances: Sequence[Covariance], dispersion: float, family: Family
+) -> tuple[Floats, Floats, Floats]:
+    """The variances, ranges and slopes' variances that users see, from a covariance per term."""
+    first, slopes = covariances[: len(effects)], covariances[len(effects) :]
+    return (
+        list_variances(first, dispersion, family),
+        list_ranges(first),
+        np.array([own.variance for own in slopes]),
+    )
 
 
 def list_variances(covariances: Sequence[Covariance], dispersion: float, family: Family) -> Floats:
@@ -201,15 +250,22 @@ def _fit_one(problem: Problem, fit: Fit, *, by_gpboost: bool) -> Scores:
 
 
 def _fit_together(problem: Problem, fits: Sequence[Fit], *, by_gpboost: bool) -> list[Scores]:
+    terms = terms_of(problem.effects)
     samples = [
-        Sample(problem.X[fit.train], fit.labels, [e.take(fit.train) for e in problem.effects])
+        Sample(
+            problem.X[fit.train],
+            fit.labels,
+            [term.take(fit.train) for term in terms],
+            offset_of(problem, fit.train),
+        )
         for fit in fits
     ]
     models, scores = fit_samples(samples, problem.family, by_gpboost=by_gpboost), []
     for fit, sample, model in zip(fits, samples, models, strict=True):
-        fixed = model.scores(sample.features)
-        shared = shared_effects(problem, fit, model.covariances, model.dispersion, fixed)
-        scores.append(Scores(model.scores(problem.X[fit.test]) + shared, model.trouble))
+        trained = model.scores(sample.features, sample.offset)
+        tested = model.scores(problem.X[fit.test], offset_of(problem, fit.test))
+        shared = shared_effects(problem, fit, model.covariances, model.dispersion, trained)
+        scores.append(Scores(tested + shared, model.trouble))
     return scores
 
 

@@ -3,15 +3,14 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvc_torch.effects.base import Covariance, Effect
+from cvc_torch.effects.base import Covariance, Effect, terms_of
 from cvc_torch.families import Family
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.learners.glmm.adaptive import fit_adaptive
-from cvc_torch.learners.glmm.arguments import variance_scale
 from cvc_torch.learners.glmm.basis import Basis
 from cvc_torch.learners.glmm.custom_effects import check_custom_effects
 from cvc_torch.learners.glmm.field import fit_field, is_one_field
@@ -20,12 +19,10 @@ from cvc_torch.learners.glmm.grouped import fit_grouped, has_few_levels
 from cvc_torch.learners.glmm.independent import fit_independent, separated
 from cvc_torch.learners.glmm.solution import HUGE_VARIANCE, Solution
 from cvc_torch.learners.glmm.stack import Stack
+from cvc_torch.learners.offsets import are_uninformative, constant_level
 from cvc_torch.learners.parallel import single_thread
-from cvc_torch.learners.scikit_learn import ONE_CLASS
+from cvc_torch.learners.trouble import NOT_CONVERGED, ONE_CLASS, SEPARATED, UNBOUNDED
 
-SEPARATED = "separated: the features predict some labels perfectly, so coefficients are arbitrary"
-UNBOUNDED = "found labels (almost) constant within clusters, so a variance has no finite estimate"
-NOT_CONVERGED = "did not converge"
 # An estimate below this share of the dispersion is the optimiser's way of saying 0.
 _ZERO_VARIANCE = 1e-5
 # Fits are stacked until their designs have this many entries, past which nothing more is saved.
@@ -44,7 +41,10 @@ class Sample:
 
 @dataclass(frozen=True, eq=False)
 class MixedFit:
-    """A fitted GLMM. `redundant` lists collinear features, which share their coefficients."""
+    """A fitted GLMM. `redundant` lists collinear features, which share their coefficients.
+
+    There is a covariance for each of `terms_of(effects)`.
+    """
 
     intercept: float
     coefficients: Floats
@@ -54,9 +54,9 @@ class MixedFit:
     trouble: str | None
     redundant: Rows
 
-    def scores(self, features: Floats) -> Floats:
-        """The fixed part of the score, without any offset."""
-        return self.intercept + features @ self.coefficients
+    def scores(self, features: Floats, offset: Floats | None = None) -> Floats:
+        """The fixed part of the score."""
+        return self.intercept + features @ self.coefficients + (0 if offset is None else offset)
 
 
 def fit_mixed(
@@ -86,6 +86,7 @@ def fit_samples(
     promises less than `last_gain` of log-likelihood.
     """
     fits: dict[int, MixedFit] = {}
+    samples = [replace(sample, effects=terms_of(sample.effects)) for sample in samples]
     with single_thread():
         distinct = {id(sample.features): sample.features for sample in samples}
         known = {key: Basis.of(features) for key, features in distinct.items()}
@@ -95,8 +96,10 @@ def fit_samples(
             width = 1 + basis.rotation.shape[1]
             check_enough_rows(len(sample.y), sample.features.shape[1], width)
             active = tuple(i for i, e in enumerate(sample.effects) if is_active(e, family))
-            if np.ptp(sample.y) == 0 and not family.has_dispersion:
-                constant = np.append(family.constant_score(sample.y), np.zeros(width - 1))
+            if are_uninformative(sample.y, sample.offset) and not family.has_dispersion:
+                constant = np.append(
+                    constant_level(sample.y, family, sample.offset), np.zeros(width - 1)
+                )
                 solution = Solution(constant, (), 1.0, math.nan)
                 fits[position] = _described(solution, ONE_CLASS, basis, sample.effects, ())
             else:
@@ -124,7 +127,7 @@ def stack_size(n_rows: int, width: int) -> int:
 
 def gains_from_stacking(effects: Sequence[Effect], family: Family) -> bool:
     """Whether the engine for these effects makes several fits at once."""
-    active = [effect for effect in effects if is_active(effect, family)]
+    active = [term for term in terms_of(effects) if is_active(term, family)]
     return _engine(active, family, by_gpboost=False) in ("independent", "adaptive", "grouped")
 
 
@@ -138,9 +141,9 @@ def check_model(effects: Sequence[Effect], family: Family, *, estimated: bool = 
     if needs_gpboost and family.gpboost_likelihood is None:
         raise ValueError(
             f"family {family.name!r} has no gpboost_likelihood, so it takes one Clusters effect "
-            "and no dispersion"
+            "and no dispersion or slopes"
         )
-    if (fields := sum(len(effect.known()) > 1 for effect in effects)) > 1:
+    if (fields := sum(effect.has_range for effect in effects)) > 1:
         raise ValueError(f"effects may hold one spatial field, got {fields}")
     if estimated:
         check_custom_effects(effects, by_gpboost=needs_gpboost)
@@ -175,7 +178,7 @@ def is_active(effect: Effect, family: Family) -> bool:
 
 def uses_quadrature(effects: Sequence[Effect], family: Family) -> bool:
     """Whether these active effects are one random intercept that Laplace would approximate."""
-    return len(effects) == 1 and effects[0].constant_in_blocks and not family.has_dispersion
+    return len(effects) == 1 and effects[0].is_random_intercept and not family.has_dispersion
 
 
 def _engine(effects: Sequence[Effect], family: Family, by_gpboost: bool) -> str:
@@ -250,7 +253,7 @@ def _trouble(
     solution: Solution, effects: Sequence[Effect], family: Family, is_separated: bool
 ) -> str | None:
     estimated = [
-        c.variance * variance_scale(e)
+        c.variance * e.variance_scale
         for c, e in zip(solution.covariances, effects, strict=False)
         if e.variance is None
     ]
@@ -283,10 +286,10 @@ def _described(
 
 
 def _tidy(fitted: Covariance | None, effect: Effect, dispersion: float) -> Covariance:
-    variance, *others = effect.known()
     if fitted is None:
         # A field that was not fitted still needs some range to be drawn from.
-        return Covariance(variance or 0.0, *(value or 1.0 for value in others))
-    if variance is None and fitted.variance * variance_scale(effect) < _ZERO_VARIANCE * dispersion:
+        return effect.parameters_with(0.0)
+    vanishes = fitted.variance * effect.variance_scale < _ZERO_VARIANCE * dispersion
+    if effect.variance is None and vanishes:
         return Covariance(0.0, fitted.range)
     return fitted

@@ -6,15 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from cvc_torch.effects.base import Covariance, Effect
+from cvc_torch.effects.base import Covariance, Effect, gpboost_description
+from cvc_torch.effects.grouping import Grouping, grouped_arguments
 from cvc_torch.families import Family
 from cvc_torch.inputs import Floats
-from cvc_torch.learners.glmm.arguments import (
-    GroupedTerm,
-    grouped_arguments,
-    read_arguments,
-    variance_scale,
-)
 from cvc_torch.learners.glmm.gpboost_calls import calling_gpboost
 from cvc_torch.learners.glmm.ranges import candidate_ranges, range_ran_off
 from cvc_torch.learners.glmm.solution import Solution
@@ -34,8 +29,8 @@ class GPBoostModel:
     def __init__(self, effects: Sequence[Effect], family: Family) -> None:
         import gpboost
 
-        described = dict(enumerate(map(read_arguments, effects)))
-        terms = {i: own for i, own in described.items() if isinstance(own, GroupedTerm)}
+        described = dict(enumerate(map(gpboost_description, effects)))
+        terms = {i: own for i, own in described.items() if isinstance(own, Grouping)}
         fields = {i: own for i, own in described.items() if isinstance(own, dict)}
         # GPBoost lists the variances of intercepts, then those of coefficients, then the field's.
         grouped = sorted(terms, key=lambda i: terms[i].covariate is not None)
@@ -46,7 +41,8 @@ class GPBoostModel:
         self._known = [effects[i].known() for i in self._order]
         self._scales = [terms[i].mean_square if i in terms else 1.0 for i in self._order]
         self._points = merged.get("gp_coords")
-        levels = sorted(term.groups.max() + 1 for term in terms.values())
+        # Terms on the same groups, as an intercept and its slopes are, cause no fill.
+        levels = sorted({t.groups.tobytes(): t.groups.max() + 1 for t in terms.values()}.values())
         self.iterative = not fields and sum(levels[:-1]) > _DENSE_LEVELS
         self.model = gpboost.GPModel(
             likelihood=family.gpboost_likelihood,
@@ -151,7 +147,7 @@ def fit_gpboost(
             return maximise(dispersion=floor)
         vanished = _VANISHED * solution.dispersion
         pairs = zip(effects, solution.covariances, strict=True)
-        if any(e.variance is None and c.variance * variance_scale(e) < vanished for e, c in pairs):
+        if any(e.variance is None and c.variance * e.variance_scale < vanished for e, c in pairs):
             # On the log scale, a long step strands a variance on the plateau towards 0.
             again = maximise(resume=solution)
             solution = again if again.log_likelihood > solution.log_likelihood + 1e-3 else solution

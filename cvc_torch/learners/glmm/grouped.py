@@ -12,7 +12,6 @@ from scipy import sparse
 from cvc_torch.effects.base import Effect
 from cvc_torch.families import Family
 from cvc_torch.inputs import Floats, Rows
-from cvc_torch.learners.glmm.arguments import grouped_term
 from cvc_torch.learners.glmm.laplace import Laplace, Scaling
 from cvc_torch.learners.glmm.newton import Point, maximise
 from cvc_torch.learners.glmm.solution import Solution
@@ -24,9 +23,8 @@ _MOST_LEVELS, _MOST_GAUSSIAN_LEVELS = 100, 50
 
 def has_few_levels(effects: Sequence[Effect], family: Family) -> bool:
     """Whether `fit_grouped` suits these active effects."""
-    if any(len(effect.known()) > 1 for effect in effects):
-        return False
-    levels = sum(grouped_term(effect).groups.max() + 1 for effect in effects)
+    groupings = [term.as_grouping() for term in effects]
+    levels = sum(np.inf if own is None else own.groups.max() + 1 for own in groupings)
     return levels <= (_MOST_GAUSSIAN_LEVELS if family.quadratic else _MOST_LEVELS)
 
 
@@ -38,7 +36,7 @@ def fit_grouped(
     last_gain: float,
 ) -> list[Solution]:
     """Maximise each member's likelihood, given its effects and its GLM."""
-    terms = [[grouped_term(effect) for effect in own] for own in effects]
+    terms = [list(filter(None, (term.as_grouping() for term in own))) for own in effects]
     mean_squares = np.array([[term.mean_square for term in own] for own in terms])
     codes = padded([np.column_stack([term.groups for term in own]) for own in terms])
     loadings = padded([np.column_stack([term.values for term in own]) for own in terms])

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from cvc_torch.effects.base import Covariance, Effect, side_by_side
+from cvc_torch.effects.base import Covariance, Effect, side_by_side, terms_of
 from cvc_torch.effects.solver import solve_effects
 from cvc_torch.families import Family, on_arrays
 from cvc_torch.inputs import Floats
@@ -25,11 +25,13 @@ def predicted_effects(
     """The sum of the shared effects on the rows after the first len(y), which are for training.
 
     New effects are estimated too, so that they do not pass for shared ones, and then left out.
+    There is a covariance for each of `terms_of(effects)`.
     """
-    roots = [e.root(covariance) for e, covariance in zip(effects, covariances, strict=True)]
+    terms = terms_of(effects)
+    roots = [term.root(own) for term, own in zip(terms, covariances, strict=True)]
     root = side_by_side(roots, len(effects[0]))
     mode = _posterior_mode(root[: len(y)], family, y, scores, dispersion)
-    shared = np.repeat([effect.shared for effect in effects], [r.shape[1] for r in roots])
+    shared = np.repeat([term.is_predicted for term in terms], [r.shape[1] for r in roots])
     return root[len(y) :] @ (mode * shared)
 
 
@@ -37,7 +39,7 @@ def shared_effects(
     problem: Problem, fit: Fit, covariances: Sequence[Covariance], dispersion: float, scores: Floats
 ) -> Floats:
     """What to add to the test rows' scores, given the fixed `scores` of the training rows."""
-    if not any(effect.shared for effect in problem.effects):
+    if not any(effect.is_predicted for effect in problem.effects):
         return np.zeros(len(fit.test))
     effects = [effect.take(np.concatenate([fit.train, fit.test])) for effect in problem.effects]
     return predicted_effects(effects, covariances, dispersion, problem.family, fit.labels, scores)

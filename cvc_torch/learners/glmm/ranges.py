@@ -8,7 +8,6 @@ from scipy.spatial import KDTree
 from cvc_torch.effects.base import Effect
 from cvc_torch.families import Family
 from cvc_torch.inputs import Floats
-from cvc_torch.learners.glmm.arguments import variance_scale
 from cvc_torch.learners.glmm.solution import HUGE_VARIANCE, Solution
 
 
@@ -29,7 +28,7 @@ def range_ran_off(solution: Solution, effects: Sequence[Effect], family: Family)
     the map, the product over tiles sees an intercept for each tile.
     """
     pairs = list(zip(effects, solution.covariances, strict=True))
-    huge = any(c.variance * variance_scale(e) > HUGE_VARIANCE for e, c in pairs)
+    huge = any(c.variance * e.variance_scale > HUGE_VARIANCE for e, c in pairs)
     for effect, covariance in pairs:
         if covariance.range is not None and effect.known()[-1] is None:
             arguments = effect.gpboost_arguments()

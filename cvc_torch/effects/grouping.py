@@ -1,4 +1,4 @@
-"""Reading an effect's `gpboost_arguments`, and joining those of several effects."""
+"""A grouped term, b[groups] · covariate with b independent normal, and GPBoost's words for it."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cvc_torch.effects.base import Effect
 from cvc_torch.inputs import Floats, Rows
 
 _COEFFICIENT = (
@@ -18,8 +17,8 @@ _COEFFICIENT = (
 
 
 @dataclass(frozen=True, eq=False)
-class GroupedTerm:
-    """b[groups] · covariate, with b independent normal. An intercept has no covariate."""
+class Grouping:
+    """The group of each row, and its covariate. An intercept has no covariate."""
 
     groups: Rows
     covariate: Floats | None
@@ -35,20 +34,21 @@ class GroupedTerm:
         return 1.0 if self.covariate is None else float(np.mean(self.covariate**2)) or 1.0
 
 
-def read_arguments(effect: Effect) -> GroupedTerm | dict[str, Any]:
-    """The effect as a grouped term, or else the arguments of its field."""
-    name = f"{type(effect).__name__}.gpboost_arguments()"
-    given = {key: value for key, value in effect.gpboost_arguments().items() if value is not None}
+def read_arguments(
+    name: str, arguments: Mapping[str, Any], n_rows: int
+) -> Grouping | dict[str, Any]:
+    """GPBoost's arguments for one term as a grouping, or else as the checked ones of a field."""
+    given = {key: value for key, value in arguments.items() if value is not None}
     if ("group_data" in given) == ("gp_coords" in given):
         raise ValueError(f"{name} must give either group_data or gp_coords, got {sorted(given)}")
     if "gp_coords" in given:
-        return given | {"gp_coords": _columns(name, given, "gp_coords", len(effect)).astype(float)}
+        return given | {"gp_coords": _columns(name, given, "gp_coords", n_rows).astype(float)}
     if unknown := sorted(given.keys() - {"group_data", *_COEFFICIENT}):
         raise ValueError(f"{name} has {unknown}, which cannot be fitted for a grouped effect")
-    groups = _columns(name, given, "group_data", len(effect))
-    covariates = np.empty((len(effect), 0))
+    groups = _columns(name, given, "group_data", n_rows)
+    covariates = np.empty((n_rows, 0))
     if _COEFFICIENT[0] in given:
-        covariates = _columns(name, given, _COEFFICIENT[0], len(effect)).astype(float)
+        covariates = _columns(name, given, _COEFFICIENT[0], n_rows).astype(float)
     intercepts = groups.shape[1] - int(np.sum(given.get(_COEFFICIENT[2], 0)))
     if groups.shape[1] > 1 or intercepts + covariates.shape[1] != 1:
         raise ValueError(
@@ -56,25 +56,10 @@ def read_arguments(effect: Effect) -> GroupedTerm | dict[str, Any]:
             "coefficient(s), but an effect has one variance; pass an effect for each, with "
             f"{_COEFFICIENT[2]}=[True] beside a coefficient"
         )
-    return GroupedTerm(pd.factorize(groups[:, 0])[0], None if intercepts else covariates[:, 0])
+    return Grouping(pd.factorize(groups[:, 0])[0], None if intercepts else covariates[:, 0])
 
 
-def grouped_term(effect: Effect) -> GroupedTerm:
-    """The term of an effect that has no range."""
-    term = GroupedTerm(effect.blocks, None) if effect.constant_in_blocks else read_arguments(effect)
-    assert isinstance(term, GroupedTerm)
-    return term
-
-
-def variance_scale(effect: Effect) -> float:
-    """What the effect's variance is multiplied by to give a typical row's, in the score's units."""
-    if effect.constant_in_blocks or len(effect.known()) > 1:
-        return 1.0
-    term = read_arguments(effect)
-    return term.mean_square if isinstance(term, GroupedTerm) else 1.0
-
-
-def grouped_arguments(terms: Sequence[GroupedTerm]) -> dict[str, Any]:
+def grouped_arguments(terms: Sequence[Grouping]) -> dict[str, Any]:
     """The arguments for all these terms, whose intercepts come before their coefficients."""
     arguments: dict[str, Any] = {"group_data": np.column_stack([term.groups for term in terms])}
     covariates = {i: t.covariate for i, t in enumerate(terms, 1) if t.covariate is not None}
