@@ -23,7 +23,8 @@ from cvc_torch.metrics.base import AreaUnderRoc, Measure
 from cvc_torch.metrics.resolving import own_loss
 from cvc_torch.results.comparison import Comparison, rank
 from cvc_torch.results.confusion import Confusion
-from cvc_torch.results.result import EffectSummary, Result
+from cvc_torch.results.effect_summary import EffectSummary
+from cvc_torch.results.result import Result
 from cvc_torch.results.units import unit_metrics
 
 
@@ -81,10 +82,7 @@ def described(
         "confusion": confusion,
         "predictions": ordinary.by_row(len(y)),
         "units": unit_metrics(effects, measures, y, blocked or ordinary),
-        "effects": tuple(
-            EffectSummary(name, e.unit, e.n_blocks, e.shared, e.variance is None)
-            for name, e in zip(effect_names(effects), effects, strict=True)
-        ),
+        "effects": tuple(map(EffectSummary.of, effect_names(effects), effects)),
         "family": family.name,
         "classes": labels.classes,
         "positive": labels.classes[1] if len(labels.classes) == 2 else None,

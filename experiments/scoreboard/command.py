@@ -14,12 +14,12 @@ import cvc_torch as cvc
 from cvc_torch.files import replacing
 from cvc_torch.learners.parallel import single_thread
 from experiments import runner
-from experiments.scoreboard import real, report, simulated
+from experiments.scoreboard import real, report, series, simulated
 from experiments.scoreboard.design import Design
 from experiments.scoreboard.fitting import fit_sample
 from experiments.scoreboard.scoring import score_record
 
-DESIGNS: Mapping[str, Design] = simulated.DESIGNS | real.DESIGNS
+DESIGNS: Mapping[str, Design] = simulated.DESIGNS | series.SIMULATED | real.DESIGNS | series.REAL
 
 
 def run_design(

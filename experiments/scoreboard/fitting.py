@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from sklearn.model_selection import GroupKFold
+from sklearn.model_selection import GroupKFold, KFold
 
 import cvc_torch as cvc
 from cvc_torch.correction.pipeline import Outcome, as_candidate, run_study
@@ -65,13 +65,18 @@ def fit_sample(design: Design, index: int, folder: Path) -> Record:
 
 
 def plain_blocked_folds(study: Study) -> list[Fold]:
-    """The baseline, as in release 0.1: GroupKFold with as many folds as CV, or a grid of cells."""
+    """The baseline, as in release 0.1: GroupKFold with as many folds as CV, or a grid of cells.
+
+    For a series it is KFold without shuffling.
+    """
     new, size, seed = (
         new_effects(study.problem.effects),
         training_size(study.folds),
         study.problem.seed,
     )
     count = int(np.clip(round(len(study.y) / max(len(study.y) - size, 1)), 2, 20))
+    if isinstance(new[0], cvc.Temporal):
+        return [Fold(*fold) for fold in KFold(count).split(study.y)]
 
     def deal(effect, count):
         units = stream(seed, "blocked folds").permutation(effect.n_blocks)[effect.blocks]

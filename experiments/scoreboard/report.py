@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from experiments import runner, tables
-from experiments.scoreboard import real
+from experiments.scoreboard import real, series
 from experiments.scoreboard.design import Design
 from experiments.scoreboard.scoring import judge
 
@@ -37,7 +37,7 @@ def report(samples: Mapping[str, pd.DataFrame], designs: Mapping[str, Design], f
     """The tables. The whole board goes into `folder`, with the picture if it has real designs."""
     scores = board(samples, designs)
     scores.to_csv(folder / "scoreboard.csv")
-    if names := [name for name in samples if name in real.DESIGNS]:
+    if names := [name for name in samples if name in real.DESIGNS | series.REAL]:
         draw({name: samples[name] for name in names}, folder / "scoreboard.png")
     parts = []
     for tuning, title in ((True, "Tuning designs"), (False, "Held-out designs")):
@@ -87,7 +87,9 @@ def draw(samples: Mapping[str, pd.DataFrame], path: Path) -> None:
         axes.errorbar(100 + biases, heights, xerr=errors, fmt=marker, ms=4, label=label, **style)
     axes.axvline(100, color="0.4", linestyle="--", linewidth=1)
     axes.set_yticks(places, list(samples))
-    axes.set(xlabel="Reported loss, as % of the true loss on new clusters (± 1 standard error)")
+    axes.set(
+        xlabel="Reported loss, as % of the true loss on new clusters or later rows (± 1 standard error)"
+    )
     axes.invert_yaxis()
     figure.legend(loc="outside upper center", ncols=len(_SHOWN), frameon=False)
     figure.savefig(path, dpi=110)
