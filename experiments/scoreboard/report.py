@@ -87,9 +87,7 @@ def draw(samples: Mapping[str, pd.DataFrame], path: Path) -> None:
         axes.errorbar(100 + biases, heights, xerr=errors, fmt=marker, ms=4, label=label, **style)
     axes.axvline(100, color="0.4", linestyle="--", linewidth=1)
     axes.set_yticks(places, list(samples))
-    axes.set(
-        xlabel="Reported loss, as % of the true loss on new clusters or later rows (± 1 standard error)"
-    )
+    axes.set(xlabel="Reported loss, as % of the true loss on future rows (± 1 standard error)")
     axes.invert_yaxis()
     figure.legend(loc="outside upper center", ncols=len(_SHOWN), frameon=False)
     figure.savefig(path, dpi=110)

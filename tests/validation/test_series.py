@@ -1,0 +1,184 @@
+"""Cross-validation of series: the correction, the blocked folds and drift."""
+
+import gpboost
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import linalg
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import TimeSeriesSplit
+from sklearn.neighbors import KNeighborsRegressor
+
+import cvc_torch as cvc
+from tests.helpers import LeastSquares, hat_matrix
+
+
+def kernel(times, reach):
+    return np.exp(-abs(times[:, None] - times) / reach)
+
+
+def series(rng, times, reach, *shape):
+    root = linalg.cholesky(kernel(times, reach) + 1e-9 * np.eye(len(times)), lower=True)
+    return root @ rng.normal(size=(len(times), *shape))
+
+
+RNG = np.random.default_rng(0)
+TIMES = RNG.permutation(np.floor(RNG.uniform(0, 600, 600)))
+X = series(RNG, TIMES, 10, 4)
+Y = X[:, 0] + series(RNG, TIMES, 4) + 0.5 * RNG.normal(size=600)
+FOLD = RNG.permutation(600) % 5
+
+
+def run(learner, effects, X=X, y=Y, **options):
+    options = {"cv": 5, "family": "gaussian"} | options
+    return cvc.cross_validate(learner, X, y, effects=effects, **options)
+
+
+def lags(fit, times=TIMES):
+    return times[fit.train][:, None] - times[fit.test]
+
+
+def test_least_squares_has_the_closed_form():
+    effect = cvc.Temporal(TIMES, variance=1.5, range=4.0)
+    e = run(LeastSquares(), effect, cv=FOLD, pairs=600)["squared_error"]
+    expected = 2 * np.sum(hat_matrix(X, FOLD) * 1.5 * kernel(TIMES, 4)) / 600
+    assert abs(e.correction - expected) < 3 * e.mc_error < 0.12 * expected
+
+
+def test_generalised_least_squares_has_the_closed_form():
+    generator = cvc.Generator(X[:, 0], [1.5, 0.25], ranges=[4.0])
+    result = run(cvc.GLMM(), cvc.Temporal(TIMES), cv=FOLD, generator=generator)
+    shared, design, total = 1.5 * kernel(TIMES, 4), np.column_stack([np.ones(600), X]), 0
+    for fold in range(5):
+        train, test = fold != FOLD, fold == FOLD
+        weighted = np.linalg.solve((shared + 0.25 * np.eye(600))[train][:, train], design[train])
+        hat = design[test] @ np.linalg.solve(design[train].T @ weighted, weighted.T)
+        total += np.sum(hat * shared[test][:, train])
+    assert result["squared_error"].correction == pytest.approx(2 * total / 600, rel=1e-5)
+
+
+@pytest.mark.parametrize(("rows", "tolerance"), [(200, 0.01), (600, 0.25)])
+def test_glmm_is_gpboosts_exact_fit_or_near_it(rows, tolerance):
+    some = np.argsort(TIMES)[:rows]
+    direct = gpboost.GPModel(gp_coords=TIMES[some], cov_function="exponential")
+    direct.fit(Y[some], np.column_stack([np.ones(rows), X[some]]))
+    fit = cvc.GLMM().fit(X[some], Y[some], effects=cvc.Temporal(TIMES[some]), family="gaussian")
+    found = [fit.variances_[1], fit.variances_[0], fit.ranges_[0]]
+    np.testing.assert_allclose(found, direct.get_cov_pars(format_pandas=False).ravel(), tolerance)
+
+
+@pytest.mark.parametrize("options", [{}, {"block_size": 3}, {"range": 7.0}])
+def test_blocked_folds_are_contiguous_and_keep_the_gap_that_is_reported(options):
+    learner = LeastSquares()
+    result = run(learner, cvc.Temporal(TIMES, **options), pairs=0)
+    details, blocked = result.effects[0].details, learner.fits[5:10]
+    assert details["gap"] == pytest.approx(3 * options.get("range", 4), rel=0.45)
+    assert details["block_size"] == options.get("block_size") or details["block_size"] > 15
+    assert f"periods of {details['block_size']:g}" in result.notes[0]
+    assert sorted(np.concatenate([fit.test for fit in blocked])) == list(range(600))
+    for fit in blocked:
+        assert abs(lags(fit)).min() > details["gap"]
+        assert (abs(np.sign(lags(fit)).mean(axis=1)) == 1).all()
+    forward = learner.fits[10:]
+    assert len(forward) == 1
+    assert lags(forward[0]).max() < -details["gap"]
+
+
+def test_short_periods_do_not_narrow_the_interval():
+    errors = [
+        run(LeastSquares(), cvc.Temporal(TIMES, block_size=size, range=4.0), pairs=0)
+        for size in (1, 20)
+    ]
+    short, long = (own["squared_error"].standard_error for own in errors)
+    assert short == pytest.approx(long, rel=0.1)
+    assert "20 periods together" in errors[0].notes[0]
+
+
+def test_a_cycle_that_the_learner_explains_does_not_lengthen_the_periods():
+    rng, times = np.random.default_rng(0), np.arange(900.0)
+    phase = times % 300 / 300
+    y = 3 * np.cos(2 * np.pi * phase) + series(rng, times, 2)
+    result = run(KNeighborsRegressor(20), cvc.Temporal(times), phase[:, None], y, pairs=0)
+    assert result.effects[0].details["gap"] < 15
+    assert result.effects[0].count >= 30
+
+
+def test_dates_and_the_order_of_the_rows_change_nothing():
+    dates, order = pd.Timestamp("2020-01-01") + pd.to_timedelta(TIMES, "D"), np.argsort(TIMES)
+    plain = run(LeastSquares(), cvc.Temporal(TIMES, block_size=20), cv=FOLD, pairs=0)
+    effect = cvc.Temporal(dates[order], block_size="20D")
+    dated = run(LeastSquares(), effect, X[order], Y[order], cv=FOLD[order], pairs=0)
+    np.testing.assert_allclose(dated.to_frame(), plain.to_frame())
+    assert dated.by_unit().index[1] == pd.Timestamp("2020-01-21")
+
+
+def test_time_series_split_never_trains_on_the_future():
+    order, learner = np.argsort(TIMES), LeastSquares()
+    result = run(learner, cvc.Temporal(TIMES[order]), X[order], Y[order], cv=TimeSeriesSplit(4))
+    assert all(fit.train.max() < fit.test.min() for fit in learner.fits)
+    e = result["squared_error"]
+    assert abs(e.estimate - e.cv) < 0.05 * e.cv
+
+
+@pytest.mark.filterwarnings("ignore:CV_c and blocked CV disagree")
+@pytest.mark.parametrize("kind", ["level", "slope", "noise"])
+def test_drift_is_reported(kind):
+    rng, share = np.random.default_rng(0), np.linspace(0, 1, 2000)
+    X, noise = rng.normal(size=(2000, 2)), rng.normal(size=2000)
+    y = {"level": 4 * share, "slope": 4 * share * X[:, 1], "noise": share * noise}[kind] + noise
+    with pytest.warns(cvc.CorrectionWarning) as caught:
+        run(LeastSquares(), cvc.Temporal(np.arange(2000)), X, y, pairs=0)
+    assert any("Later periods are harder" in str(own.message) for own in caught)
+
+
+def test_a_steady_series_gets_no_warning():
+    assert not run(KNeighborsRegressor(), cvc.Temporal(TIMES)).warnings
+
+
+def test_new_patients_in_later_periods_are_held_out_together():
+    patient, learner = np.random.default_rng(0).integers(40, size=600), LeastSquares()
+    result = run(learner, [cvc.Temporal(TIMES, range=4.0), cvc.Clusters(patient)], pairs=0)
+    assert len(learner.fits) > 20
+    for fit in learner.fits[5:]:
+        assert abs(lags(fit)).min() > 12
+        assert not np.isin(patient[fit.test], patient[fit.train]).any()
+    assert result["squared_error"].interval[0] < 1.25 < result["squared_error"].interval[1]
+
+
+def test_several_classes_get_a_range():
+    rng = np.random.default_rng(1)
+    y = (X[:, :3] + 3 * series(rng, TIMES, 4, 3) + rng.gumbel(size=(600, 3))).argmax(axis=1)
+    result = run(LogisticRegression(), cvc.Temporal(TIMES), y=y, family="categorical")
+    assert 2 < result.ranges[0] < 8
+
+
+def test_shared_times_are_predicted_as_a_gaussian_process_would():
+    effect = cvc.Temporal(TIMES, shared=True, variance=1.0, range=4.0)
+    e = run(cvc.GLMM(), effect, cv=FOLD)["squared_error"]
+    shared, errors = kernel(TIMES, 4), []
+    for train in np.arange(5)[:, None] != FOLD:
+        weights = np.linalg.solve(shared[train][:, train] + np.eye(480) / 4, (Y - X[:, 0])[train])
+        errors.append((Y - X[:, 0])[~train] - shared[~train][:, train] @ weights)
+    assert e.correction == 0
+    assert e.estimate == pytest.approx(np.mean(np.square(errors)), rel=0.03)
+
+
+def test_the_interval_of_a_trained_model_allows_for_the_correlation():
+    rng, times = np.random.default_rng(0), np.arange(1500.0)
+    found = [
+        cvc.score(y, np.zeros(1500), effects=cvc.Temporal(times), family="gaussian")
+        for y in series(rng, times, 10, 12).T
+    ]
+    # The variance of a mean of squares of a Gaussian series.
+    expected = np.sqrt(2 * np.sum(kernel(times, 10) ** 2)) / 1500
+    errors = [own["squared_error"].standard_error for own in found]
+    assert np.mean(errors) == pytest.approx(expected, rel=0.2)
+
+
+def test_scoring_warns_of_rows_among_the_training_times_but_not_of_later_ones():
+    options = {"family": "gaussian", "trained_on": cvc.Temporal(np.arange(0, 100, 2))}
+    assert not cvc.score(
+        Y[:50], X[:50, 0], effects=cvc.Temporal(np.arange(99, 149)), **options
+    ).warnings
+    with pytest.warns(cvc.CorrectionWarning, match="trained on the period of 49 of the 50"):
+        cvc.score(Y[:50], X[:50, 0], effects=cvc.Temporal(np.arange(1, 100, 2)), **options)
