@@ -84,7 +84,8 @@ def score(
     effects = as_effects(effects, len(rows), rows_of="y")
     measures = as_measures(metrics, family, labels)
     held = HeldOut(rows, scores, np.zeros_like(rows))
-    residuals = partial(fold_residuals, held, labels.values, family)
+    # No forward folds report a trend here, so it stays in and widens the interval.
+    residuals = partial(fold_residuals, held, labels.values, family, times=None)
     effects = tuple(effect.adapted_to(residuals, _FEWEST_UNITS) for effect in effects)
 
     misaligned = check_indexes(effects, y=y, predictions=predictions)

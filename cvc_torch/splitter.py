@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from cvc_torch.correction.forward import row_times
 from cvc_torch.correction.look_alikes import as_points
 from cvc_torch.correction.residuals import linear_residuals
 from cvc_torch.effects.base import Effect, as_effects, effect_names, index_of
@@ -72,7 +73,7 @@ class BlockedKFold:
         def residuals() -> Floats:
             inputs = None if X is None else check_inputs(X, None)
             if labels is not None:
-                return linear_residuals(inputs, labels, family, None)
+                return linear_residuals(inputs, labels, family, None, row_times(effects))
             points = as_points(inputs)
             return np.zeros((n, 1)) if points is None else points
 

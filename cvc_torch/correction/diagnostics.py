@@ -22,11 +22,13 @@ from cvc_torch.effects.blocking import COMPARABLE_SHARE, outermost
 from cvc_torch.effects.clusters import Clusters
 from cvc_torch.effects.fold_checks import separates
 from cvc_torch.effects.folds import new_effects, training_size
+from cvc_torch.effects.spatial import Spatial
 from cvc_torch.exceptions import CorrectionWarning, DisagreementWarning, FitWarning
 from cvc_torch.families import Labels, on_arrays
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.learners.protocol import Scores
-from cvc_torch.learners.running import NOT_FINITE, SATURATED, describe_trouble, screen
+from cvc_torch.learners.running import screen
+from cvc_torch.learners.trouble import NOT_FINITE, SATURATED, describe_trouble
 from cvc_torch.metrics.base import MEAN, RANK, Measure
 from cvc_torch.metrics.resolving import own_loss
 
@@ -78,8 +80,10 @@ def about_the_design(study: Study) -> Iterator[Finding]:
             )
         elif not (effect.shared or effect.links_rows):
             yield Finding(f"Every cluster of {name} has one row, so it cannot flatter CV.")
-        elif not (effect.shared or effect.constant_in_blocks) and effect.n_blocks > 0.8 * len(
-            effect
+        elif (
+            isinstance(effect, Spatial)
+            and not effect.shared
+            and effect.n_blocks > 0.8 * len(effect)
         ):
             yield Finding(
                 f"Most regions of {name} hold one row ({effect.n_blocks} for {len(effect)} rows), "
@@ -203,16 +207,21 @@ def against_forward(study: Study, outcome: Outcome) -> Iterator[Finding]:
     if (forward := outcome.evidence.forward) is None:
         return
     loss = own_loss(study.problem.family)
-    e = assess(replace(study, confidence=1 - _LEVEL), outcome.evidence, loss).estimate
-    if (value := loss.value(study.y[forward.rows], forward.scores)) > e.interval[1]:
-        share = len(np.unique(forward.rows)) / len(study.y)
-        yield Finding(
-            f"Later periods are harder: on the last {share:.0%} of the rows, forward-only folds "
-            f"give {loss.name} {value:.4g} against an estimate of {e.estimate:.4g}. That is drift, "
-            "which no correction for correlation covers, so expect worse than the estimate. Check "
-            "what changes over time, or give the model features that follow it.",
-            CorrectionWarning,
+    found = assess(replace(study, confidence=1 - _LEVEL), outcome.evidence, loss)
+    e, value = found.estimate, loss.value(study.y[forward.rows], forward.scores)
+    text = (
+        f"Later periods are harder: on the last {len(np.unique(forward.rows)) / len(study.y):.0%} "
+        f"of the rows, forward-only folds give {loss.name} {value:.4g} against an estimate of "
+        f"{e.estimate:.4g}."
+    )
+    if value > e.interval[1]:
+        advice = (
+            "That is drift, which no correction for correlation covers, so expect worse than the "
+            "estimate. Look for what changes over time, and give the model features that follow it."
         )
+        yield Finding(f"{text} {advice}", CorrectionWarning)
+    elif value > e.estimate + e.standard_error / 2 and found.combined.error().degrees < _FEW_UNITS:
+        yield Finding(f"{text} The periods are too few to tell whether that is drift or chance.")
 
 
 def _beyond_chance(found: Assessment) -> bool:
@@ -284,7 +293,7 @@ def _about_the_generator(study: Study, outcome: Outcome) -> Iterator[Finding]:
             continue
         if effect.shared and not outcome.from_features:
             yield Finding(f"The variance of {name} is what the learner's scores leave unexplained.")
-        if effect in new_effects(effects) and variance == 0:
+        if effect in new_effects(effects) and variance == 0 and not effect.slope_terms():
             yield Finding(f"The variance of {name} is estimated at 0, so it adds no correction.")
     alike = copula.look_alikes if copula else None
     for position, (name, effect) in enumerate(zip(names, effects, strict=True)):

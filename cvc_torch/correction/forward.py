@@ -11,18 +11,23 @@ import numpy as np
 from cvc_torch.effects.base import Effect
 from cvc_torch.effects.folds import Fold, new_effects
 from cvc_torch.effects.temporal import Temporal
+from cvc_torch.inputs import Floats
 
 # Earlier folds would have so little to train on that this alone would make them worse.
 _LATE_SHARE, _LEAST_TRAINING = 0.4, 0.5
 
 
+def row_times(effects: Sequence[Effect]) -> Floats | None:
+    """The time of each row, if future rows come from later periods."""
+    series = (effect for effect in new_effects(effects) if isinstance(effect, Temporal))
+    return next((effect.points[:, 0] for effect in series), None)
+
+
 def forward_folds(folds: Sequence[Fold], effects: Sequence[Effect]) -> dict[int, Fold]:
     """By position, the latest of the folds without their later training rows."""
-    series = [effect for effect in new_effects(effects) if isinstance(effect, Temporal)]
-    if not series:
+    if (times := row_times(effects)) is None:
         return {}
-    times, forward = series[0].points[:, 0], {}
-    late = np.quantile(times, 1 - _LATE_SHARE)
+    forward, late = {}, np.quantile(times, 1 - _LATE_SHARE)
     for position, fold in enumerate(folds):
         past = fold.train[times[fold.train] < times[fold.test].min()]
         if np.median(times[fold.test]) >= late and len(past) >= _LEAST_TRAINING * len(fold.train):

@@ -8,6 +8,7 @@ from cvc_torch.correction.assessment import Evidence
 from cvc_torch.correction.bias import closed_form_multiple
 from cvc_torch.correction.bootstrap import Bootstrap, Twins
 from cvc_torch.correction.fold_fits import FoldFits, with_progress
+from cvc_torch.correction.forward import row_times
 from cvc_torch.correction.generator import Generator
 from cvc_torch.correction.held_out import HeldOut
 from cvc_torch.correction.look_alikes import wants_embedding
@@ -18,18 +19,18 @@ from cvc_torch.correction.residuals import fold_residuals
 from cvc_torch.correction.simulator import simulator_of
 from cvc_torch.correction.stopping import first_pairs, pairs_wanted
 from cvc_torch.correction.study import Study
-from cvc_torch.exceptions import FitError
+from cvc_torch.effects.base import terms_of
 from cvc_torch.families import on_arrays
 from cvc_torch.inputs import check_choice, check_integer
 from cvc_torch.learners.cache.store import open_cache
 from cvc_torch.learners.capabilities import NeuralLearner, offers
 from cvc_torch.learners.glmm.fit import check_model
 from cvc_torch.learners.running import (
-    NOT_FINITE,
     as_learner,
     check_learner,
 )
 from cvc_torch.learners.shipping.shipment import sending_once
+from cvc_torch.learners.trouble import divergence
 from cvc_torch.metrics.resolving import own_loss
 
 PAPER = "paper"
@@ -130,13 +131,13 @@ def check_source(study: Study, generator: Any, learners: Sequence[Any]) -> Sourc
     problem = study.problem
     check_model(problem.effects, problem.family, estimated=not isinstance(generator, Generator))
     if isinstance(generator, Generator):
-        generator.check(study.y, problem.family, problem.effects)
+        generator.check(study.y, problem.family, problem.effects, problem.offset)
         return generator
     others = [type(effect).__name__ for effect in problem.effects if not effect.fits_by_moments]
     if others and problem.family.score_shape > (2,):
         raise ValueError(
-            f"effects: {others[0]} cannot be estimated for several classes; use Clusters or "
-            "Spatial, or pass a Generator"
+            f"effects: {others[0]} cannot be estimated for several classes; use Clusters, "
+            "Spatial or Temporal, or pass a Generator"
         )
     if isinstance(generator, str):
         check_choice("generator", generator, [PAPER])
@@ -158,7 +159,8 @@ def check_source(study: Study, generator: Any, learners: Sequence[Any]) -> Sourc
 
 def is_prescribed(study: Study, source: Source) -> bool:
     """Whether the user has set the generator, or a variance in it."""
-    return source is not None or any(e.variance is not None for e in study.problem.effects)
+    terms = terms_of(study.problem.effects)
+    return source is not None or any(e.variance is not None for e in terms)
 
 
 def choose_generator(
@@ -170,12 +172,12 @@ def choose_generator(
         own: The learner to fit it from, unless `source` names another.
         blocked: That learner's scores under the blocked folds.
     """
+    problem = study.problem
     if isinstance(source, Generator):
-        return source, []
+        return source, source.cautions(study.y, problem.family, problem.offset)
     if not study.leaky:
         return None, []
-    problem = study.problem
-    recipes = Recipes(study.y, problem.family, problem.effects, problem.seed)
+    recipes = Recipes(study.y, problem.family, problem.effects, problem.seed, problem.offset)
     candidate = source if isinstance(source, Candidate) else own
     if Linear.suits(candidate.learner):
         return recipes.from_features(candidate.learner.design(problem), adjust=source != PAPER)
@@ -212,8 +214,8 @@ def _validate(
 ) -> tuple[Study, dict[str, Evidence]]:
     """Fit the folds, and the blocked ones again if the best learner's residuals change them."""
     first = {name: own.evidence(study) for name, own in fitters.items()}
-    family, y = study.problem.family, study.y
-    revised = study.adapted_to(lambda: fold_residuals(_best(study, first)[1], y, family))
+    family, y, times = study.problem.family, study.y, row_times(study.problem.effects)
+    revised = study.adapted_to(lambda: fold_residuals(_best(study, first)[1], y, family, times))
     return revised, {
         name: replace(
             first[name] if revised is study else own.evidence(revised),
@@ -256,10 +258,7 @@ def _with_pairs(
 def _require_usable(bootstrap: Bootstrap) -> None:
     if bootstrap.failed:
         usable = [replicate.usable for replicate in bootstrap.replicates]
-        raise FitError(
-            f"{usable.count(False)} of {len(usable)} bootstrap pairs diverged: they {NOT_FINITE}. "
-            "Lower the learning rate, or scale the inputs and labels."
-        )
+        raise divergence(f"{usable.count(False)} of {len(usable)} bootstrap pairs")
 
 
 def _check_without_twins(study: Study, generator: Any) -> None:

@@ -1,4 +1,7 @@
-"""The labels' residuals, from which an effect in time learns how far its correlation reaches."""
+"""The labels' residuals, from which an effect in time learns how far its correlation reaches.
+
+A straight trend in the `times` is taken out. It is drift, which forward-only folds report.
+"""
 
 from dataclasses import replace
 
@@ -7,30 +10,37 @@ import numpy as np
 from cvc_torch.correction.held_out import HeldOut
 from cvc_torch.correction.look_alikes import as_points, within_clusters
 from cvc_torch.families import Family, on_arrays
-from cvc_torch.inputs import Floats, Inputs
+from cvc_torch.inputs import Floats, Inputs, Rows
 
 # With more features than one to this many rows, a fit would explain the correlation away.
 _ROWS_PER_FEATURE = 25
 _MOST_CLASSES = 10
 
 
-def linear_residuals(X: Inputs, y: Floats, family: Family, offset: Floats | None) -> Floats:
+def linear_residuals(
+    X: Inputs, y: Floats, family: Family, offset: Floats | None, times: Floats | None
+) -> Floats:
     """What least squares on the features leaves, shape (n, k). No learner is needed."""
-    columns = [np.ones((len(y), 1))]
-    if offset is not None:
-        columns.append(offset[:, None])
-    if (points := as_points(X)) is not None:
-        columns.append(points[:, : len(y) // _ROWS_PER_FEATURE])
-    design, labels = np.hstack(columns), _as_columns(y, y, family)
-    return labels - design @ np.linalg.lstsq(design, labels, rcond=None)[0]
+    points = as_points(X)
+    features = None if points is None else points[:, : len(y) // _ROWS_PER_FEATURE]
+    return _left_by([offset, times, features], _as_columns(y, y, family), np.zeros(len(y), np.intp))
 
 
-def fold_residuals(held: HeldOut, y: Floats, family: Family) -> Floats:
+def fold_residuals(held: HeldOut, y: Floats, family: Family, times: Floats | None) -> Floats:
     """What the fold models leave, shape (n, k); NaN for a row that none of them tests."""
     means = _as_columns(on_arrays(family.mean, held.scores), y, family)
     residuals = _as_columns(y, y, family)[held.rows] - means
     # Each fold's model is off by a level of its own, which would pass for a slow correlation.
-    return replace(held, scores=within_clusters(residuals, held.folds)).by_row(len(y))
+    left = _left_by([None if times is None else times[held.rows]], residuals, held.folds)
+    return replace(held, scores=left).by_row(len(y))
+
+
+def _left_by(features: list[Floats | None], values: Floats, groups: Rows) -> Floats:
+    """The residuals of least squares on these features and a level for each group."""
+    given = [np.empty((len(values), 0)), *(own for own in features if own is not None)]
+    design, values = (within_clusters(own, groups) for own in (np.column_stack(given), values))
+    design /= np.abs(design).max(axis=0, initial=1e-300)
+    return values - design @ np.linalg.lstsq(design, values, rcond=None)[0]
 
 
 def _as_columns(values: Floats, y: Floats, family: Family) -> Floats:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cvc_torch.correction.forward import row_times
 from cvc_torch.correction.residuals import linear_residuals
 from cvc_torch.effects.base import Effect, as_effects, check_estimable, effect_names, index_of
 from cvc_torch.effects.blocking import blocked_folds, blocked_within, fold_count
@@ -20,21 +21,17 @@ from cvc_torch.families import Family, Labels, as_family
 from cvc_torch.inputs import (
     Floats,
     Inputs,
-    as_numeric,
     check_inputs,
     check_length,
     check_positive,
     count_rows,
-    read_only,
 )
 from cvc_torch.learners.cache.store import check_folder
+from cvc_torch.learners.offsets import check_offset
 from cvc_torch.learners.protocol import Problem
 from cvc_torch.learners.running import check_run_options
 from cvc_torch.metrics.base import Measure
 from cvc_torch.metrics.resolving import as_measures
-
-# Exposures would differ by a factor of 10^13.
-_WIDEST_OFFSET = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +87,7 @@ class Study:
         measures = as_measures(metrics, family, labels)
         folds = ordinary_folds(cv, labels.values, effects, seed, X)
         known = check_offset(offset, family, len(labels.values))
-        residuals = partial(linear_residuals, X, labels.values, family, known)
+        residuals = partial(linear_residuals, X, labels.values, family, known, row_times(effects))
         count = fold_count(len(labels.values), training_size(folds))
         effects = tuple(effect.adapted_to(residuals, count) for effect in effects)
         leaky = any(leaks(fold, effects) for fold in folds)
@@ -135,17 +132,18 @@ class Study:
             return self
         leaky = any(leaks(fold, effects) for fold in self.folds)
         problem = replace(self.problem, effects=effects)
-        return replace(self, problem=problem, leaky=leaky, blocked=[])._with_blocked_folds()
+        return replace(self, problem=problem, leaky=leaky)._with_blocked_folds()
 
     def _with_blocked_folds(self) -> "Study":
         effects, seed = self.problem.effects, self.problem.seed
-        if not self.leaky:
-            return self
-        if not self.random:
-            return replace(self, blocked=blocked_within(self.folds, effects, seed))
-        classes = self.y if self.problem.family.has_classes else None
-        size = training_size(self.folds)
-        return replace(self, blocked=blocked_folds(effects, size, seed, classes=classes))
+        blocked = []
+        if self.leaky and self.random:
+            classes = self.y if self.problem.family.has_classes else None
+            blocked = blocked_folds(effects, training_size(self.folds), seed, classes=classes)
+        elif self.leaky:
+            blocked = blocked_within(self.folds, effects, seed)
+        effects = tuple(effect.tested_by(blocked or self.folds) for effect in effects)
+        return replace(self, problem=replace(self.problem, effects=effects), blocked=blocked)
 
 
 def encoded(y: Any, family: Family) -> Labels:
@@ -162,27 +160,6 @@ def check_confidence(confidence: Any) -> float:
     if check_positive("confidence", confidence) >= 1:
         raise ValueError(f"confidence must lie between 0 and 1, such as 0.95; got {confidence}")
     return float(confidence)
-
-
-def check_offset(offset: Any, family: Family, n_rows: int) -> Floats | None:
-    """The offset as a read-only array of shape (n,), if there is one."""
-    if offset is None:
-        return None
-    if family.has_classes or family.quadratic:
-        advice = "pass it as a feature" if family.has_classes else "subtract it from y"
-        raise ValueError(f"offset is for counts, but family is {family.name!r}; {advice}")
-    try:
-        values = as_numeric("offset", offset).astype(np.float64)
-    except ValueError as error:
-        raise ValueError(f"{error}. It is log(exposure), so drop rows without exposure") from None
-    if values.shape not in [(n_rows,), (n_rows, 1)]:
-        raise ValueError(f"offset must have shape {(n_rows,)}, got {values.shape}")
-    if np.ptp(values) > _WIDEST_OFFSET:
-        raise ValueError(
-            f"offset runs from {values.min():g} to {values.max():g}, which is too wide for a "
-            "logarithm; pass np.log(exposure), and not the exposure itself"
-        )
-    return read_only(values.ravel())
 
 
 def check_indexes(effects: Sequence[Effect], **arguments: Any) -> list[str]:

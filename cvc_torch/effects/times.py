@@ -115,7 +115,7 @@ class Times:
         for unit, size in (*units.items(), ("second", 1 / 86_400)):  # noqa: B007
             if (count := round(length / size, 6)) >= 3 or count in (1, 2):
                 break
-        return f"{count:.3g} {unit}{'s' * (count != 1)}"
+        return f"{count:.3g} {unit}{'' if count == 1 else 's'}"
 
     def _labels(self, values: Floats) -> pd.Index:
         if not self.in_days:

@@ -57,6 +57,11 @@ class GPBoostLearner:
         """Reject inputs that GPBoost cannot take, before any training."""
         check_one_score("GPBoostLearner", problem.family)
         check_custom_effects(problem.effects, by_gpboost=True)
+        if (fields := sum(effect.has_range for effect in problem.effects)) > 1:
+            raise ValueError(
+                f"GPBoostLearner fits one field, but effects holds {fields}; use GLMM, or Clusters "
+                "for the stations"
+            )
         if self.boosted:
             self.design(problem)
         else:

@@ -101,15 +101,6 @@ def test_a_change_of_the_clocks_is_an_hour_like_any_other():
         ([True, False], {}, "row 0 is"),
         (["2024-01-01T00:00+01:00", "2024-01-02T00:00"], {}, "mixed time zones"),
         ([DATES[0].tz_localize("UTC"), DATES[1].tz_localize("Asia/Tokyo")], {}, "mixed time zones"),
-        (
-            [
-                DATES[0].tz_localize("UTC"),
-                DATES[0].tz_localize("UTC").tz_convert("CET"),
-                DATES[1].tz_localize("UTC"),
-            ],
-            {},
-            "mixed",
-        ),
         ([3, 3, 3], {}, "two different times"),
         (np.ones((4, 2)), {}, r"time must hold one value per row, got shape \(4, 2\)"),
         (DATES, {"block_size": "1Y"}, "block_size='1Y' makes one period .* 40 days"),

@@ -4,7 +4,7 @@ import gpboost
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import linalg
+from scipy import linalg, stats
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import TimeSeriesSplit
 from sklearn.neighbors import KNeighborsRegressor
@@ -57,14 +57,14 @@ def test_generalised_least_squares_has_the_closed_form():
     assert result["squared_error"].correction == pytest.approx(2 * total / 600, rel=1e-5)
 
 
-@pytest.mark.parametrize(("rows", "tolerance"), [(200, 0.01), (600, 0.25)])
-def test_glmm_is_gpboosts_exact_fit_or_near_it(rows, tolerance):
+@pytest.mark.parametrize("rows", [200, 400])
+def test_glmm_is_gpboosts_exact_fit(rows):
     some = np.argsort(TIMES)[:rows]
     direct = gpboost.GPModel(gp_coords=TIMES[some], cov_function="exponential")
     direct.fit(Y[some], np.column_stack([np.ones(rows), X[some]]))
     fit = cvc.GLMM().fit(X[some], Y[some], effects=cvc.Temporal(TIMES[some]), family="gaussian")
     found = [fit.variances_[1], fit.variances_[0], fit.ranges_[0]]
-    np.testing.assert_allclose(found, direct.get_cov_pars(format_pandas=False).ravel(), tolerance)
+    np.testing.assert_allclose(found, direct.get_cov_pars(format_pandas=False).ravel(), 0.01)
 
 
 @pytest.mark.parametrize("options", [{}, {"block_size": 3}, {"range": 7.0}])
@@ -73,7 +73,8 @@ def test_blocked_folds_are_contiguous_and_keep_the_gap_that_is_reported(options)
     result = run(learner, cvc.Temporal(TIMES, **options), pairs=0)
     details, blocked = result.effects[0].details, learner.fits[5:10]
     assert details["gap"] == pytest.approx(3 * options.get("range", 4), rel=0.45)
-    assert details["block_size"] == options.get("block_size") or details["block_size"] > 15
+    chosen = pytest.approx(5 / 3 * details["gap"], rel=0.5)
+    assert details["block_size"] == options.get("block_size", chosen)
     assert f"periods of {details['block_size']:g}" in result.notes[0]
     assert sorted(np.concatenate([fit.test for fit in blocked])) == list(range(600))
     for fit in blocked:
@@ -182,3 +183,66 @@ def test_scoring_warns_of_rows_among_the_training_times_but_not_of_later_ones():
     ).warnings
     with pytest.warns(cvc.CorrectionWarning, match="trained on the period of 49 of the 50"):
         cvc.score(Y[:50], X[:50, 0], effects=cvc.Temporal(np.arange(1, 100, 2)), **options)
+
+
+def test_a_series_without_noise_of_its_own_is_fitted_as_an_autoregression():
+    times = np.arange(800.0)
+    y = series(np.random.default_rng(0), times, 6)
+    result = run(cvc.GLMM(), cvc.Temporal(times), X=np.sin(times)[:, None], y=y)
+    assert np.exp(-1 / result.ranges[0]) == pytest.approx(
+        np.corrcoef(y[1:], y[:-1])[0, 1], abs=0.03
+    )
+    assert result.variances[1] < 0.03
+    assert not result.warnings
+
+
+def test_counts_in_time_match_gpboosts_laplace_fit():
+    some = np.argsort(TIMES)[:150]
+    y = np.random.default_rng(0).poisson(np.exp(1 + Y[some]))
+    direct = gpboost.GPModel("poisson", gp_coords=TIMES[some], cov_function="exponential")
+    direct.fit(y, np.column_stack([np.ones(150), X[some]]))
+    fit = cvc.GLMM().fit(X[some], y, effects=cvc.Temporal(TIMES[some]), family="poisson")
+    expected = direct.get_cov_pars(format_pandas=False).ravel()
+    np.testing.assert_allclose([fit.variances_[0], fit.ranges_[0]], expected, 0.03)
+
+
+@pytest.fixture(scope="module")
+def stations():
+    """Twelve stations on sixteen days: coords, day, station, X and y."""
+    rng = np.random.default_rng(0)
+    day, station = np.divmod(np.arange(192), 12)
+    place, X = np.sort(rng.uniform(0, 10, 12)), rng.normal(size=(192, 1))
+    y = X[:, 0] + series(rng, place, 2)[station] + series(rng, np.arange(16.0), 2)[day]
+    return place[station], 1.0 * day, station, X, y + 0.5 * rng.normal(size=192)
+
+
+@pytest.mark.parametrize("in_space", [True, False])
+def test_stations_over_time_maximise_the_exact_likelihood(stations, in_space):
+    place, day, station, X, y = stations
+    other = cvc.Spatial(place, block_size=2.0, kernel="exponential") if in_space else None
+    effects = [other or cvc.Clusters(station), cvc.Temporal(day)]
+    fit = cvc.GLMM().fit(X, y, effects=effects, family="gaussian")
+
+    def likelihood(parameters):
+        first, second, noise, reach, memory = parameters
+        covariance = first * kernel(place, reach) + second * kernel(day, memory)
+        mean = fit.intercept_ + X @ fit.coef_
+        return stats.multivariate_normal(mean, covariance + noise * np.eye(192)).logpdf(y)
+
+    best = np.append(fit.variances_, np.nan_to_num(fit.ranges_, nan=1e-9))
+    assert fit.log_likelihood_ == pytest.approx(likelihood(best), abs=0.01)
+    for factors in 1 + 0.2 * np.vstack([np.eye(5), -np.eye(5)]):
+        assert likelihood(best * factors) < likelihood(best) + 1e-3
+
+
+def test_the_same_stations_on_later_days_leak_through_time_alone(stations):
+    place, day, _, X, y = stations
+    effects = [cvc.Spatial(place, shared=True), cvc.Temporal(day, variance=1.0, range=0.5)]
+    generator = cvc.Generator(X[:, 0], [1, 1, 0.25], ranges=[2, 0.5])
+    fold = np.random.default_rng(0).permutation(192) % 4
+    X = np.column_stack([X, np.sin(day), np.cos(day)])
+    e = run(LeastSquares(), effects, X, y, cv=fold, generator=generator, pairs=800)["squared_error"]
+    expected = 2 * np.sum(hat_matrix(X, fold) * kernel(day, 0.5)) / 192
+    assert abs(e.correction - expected) < 3 * e.mc_error < 0.2 * expected
+    with pytest.raises(ValueError, match="GPBoostLearner fits one field, but effects holds 2"):
+        run(cvc.GPBoostLearner(), effects, X, y)

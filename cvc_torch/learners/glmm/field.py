@@ -1,29 +1,29 @@
-"""One spatial field, by Laplace's method on each of its tiles, which are taken as independent.
+"""Models with fields, by Laplace's method.
 
-With B = I + W^½ K W^½ on a tile, P = W^½ B⁻¹ W^½ and (I + W K)⁻¹ = I − P K.
+One series in time has its exact likelihood. Any other model has the product of the likelihoods of
+some tiles of rows, which are taken as independent.
 """
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from scipy.linalg import blas, lapack
-from scipy.spatial.distance import cdist
 
-from cvc_torch.effects.base import Effect
+from cvc_torch.effects.base import Covariance, Effect, indicator
 from cvc_torch.effects.field import Field
 from cvc_torch.effects.geometry import rows_by_block
-from cvc_torch.effects.kernels import Kernel
 from cvc_torch.effects.spatial import Spatial
 from cvc_torch.effects.temporal import Temporal
-from cvc_torch.families import Family, on_arrays
+from cvc_torch.families import Family
 from cvc_torch.inputs import Floats, Rows
-from cvc_torch.learners.glmm.laplace import Laplace, Scaling
+from cvc_torch.learners.glmm.laplace import Laplace, Prior, Scaling
 from cvc_torch.learners.glmm.newton import Maximum, Point, maximise
 from cvc_torch.learners.glmm.ranges import candidate_ranges, range_ran_off
+from cvc_torch.learners.glmm.series_prior import SeriesPrior
 from cvc_torch.learners.glmm.solution import Solution
 from cvc_torch.learners.glmm.stack import Stack, padded
+from cvc_torch.learners.glmm.tile_prior import TilePrior
 
 _TILES_AT_ONCE = 16
 # The search starts on at least this many rows, and is believed if it finds at least this σ.
@@ -31,179 +31,142 @@ _STARTING_ROWS, _CLEAR_SIGMA = 3000, 0.3
 # On so many rows the likelihood is nearly quadratic, so a last step that gains this much leaves
 # about 1% of a standard error.
 _LARGE_GAIN = 0.03
-_DIFFERENCE = 1e-6
-# Smaller correlations would make subnormal numbers, on which arithmetic is slow.
-_LEAST_CORRELATION = 1e-20
 
-Correlation = Callable[[Floats], Floats]
+# Some of the rows, and their prior for given variances and ranges.
+Part = tuple[Stack, Callable[[Floats, Floats], Prior]]
 
 
-def is_one_field(effects: Sequence[Effect]) -> bool:
-    """Whether `fit_field` suits these active effects. A subclass may have another covariance."""
-    return len(effects) == 1 and type(effects[0]) in (Spatial, Temporal)
+def suits_fields(terms: Sequence[Effect]) -> bool:
+    """Whether `fit_fields` suits these active terms. A subclass may have another covariance."""
+    kinds = [type(term) for term in terms if term.has_range]
+    in_time = Temporal in kinds and set(kinds) <= {Spatial, Temporal}
+    return in_time or (kinds == [Spatial] and len(terms) == 1)
 
 
-def fit_field(
+def fit_fields(
     stack: Stack,
     family: Family,
-    field: Effect,
+    terms: Sequence[Effect],
     rough: Solution,
-    start: float | None,
+    start: Sequence[Covariance] | None,
     last_gain: float,
 ) -> Solution:
-    """Maximise the likelihood of one member, from its GLM and any range of a similar fit."""
-    assert isinstance(field, Field)
-    scaling = Scaling.of(stack, family, [field], [rough], np.ones((1, 1)))
-    tiles = rows_by_block(field.gpboost_arguments()["cluster_ids"])
-    whole, stride = _Tiles(scaling, field, tiles), len(field) // _STARTING_ROWS
-    given = field.range or start
-    ranges = np.array([given]) if given else candidate_ranges(field.points)
+    """Maximise the likelihood of one member, from its GLM and the ranges of any similar fit."""
+    scales = np.array([[term.variance_scale for term in terms]])
+    scaling = Scaling.of(stack, family, terms, [rough], scales)
+    fields = {i: term for i, term in enumerate(terms) if isinstance(term, Field)}
+    given = [term.range or (start and start[i].range) for i, term in fields.items()]
+    candidates = [
+        np.array([own]) if own else candidate_ranges(term.points)
+        for own, term in zip(given, fields.values(), strict=True)
+    ]
+    series = [term for term in fields.values() if isinstance(term, Temporal)]
+    if exact := len(series) == len(terms) == 1:
+        whole, stride = _Likelihood(scaling, [_series(scaling.stack, series[0])]), 1
+    else:
+        tiled = (series or [*fields.values()])[0]
+        tiles = rows_by_block(tiled.gpboost_arguments()["cluster_ids"])
+        whole, stride = _Likelihood(scaling, _tiles(scaling, tiles)), len(tiled) // _STARTING_ROWS
 
-    def solution(found: Maximum, unit: float) -> Solution:
+    def solution(found: Maximum, units: Floats) -> Solution:
         (own,) = scaling.solutions(found)
-        reach = unit * math.exp(found.parameters[0, whole.position + 1])
-        return replace(own, covariances=(replace(own.covariances[0], range=reach),))
+        ranges = dict(zip(fields, whole.ranges(found.parameters, units).tolist(), strict=True))
+        fitted = tuple(replace(c, range=ranges.get(i)) for i, c in enumerate(own.covariances))
+        # A series often has no noise of its own, and its sparse form keeps its digits without any.
+        converged = own.converged or (exact and bool(found.converged[0]))
+        return replace(own, covariances=fitted, converged=converged)
 
     found = None
     if stride > 1:
-        some = _Tiles(scaling, field, tiles[::stride])
-        unit = some.best_range(ranges)
-        first = some.maximise(scaling.start, unit, _LARGE_GAIN)
-        clear = field.variance is not None or first.parameters[0, whole.position] > _CLEAR_SIGMA
+        some = _Likelihood(scaling, _tiles(scaling, tiles[::stride]))
+        units = some.best_ranges(candidates)
+        first = some.maximise(scaling.start, units, _LARGE_GAIN)
+        sigmas = first.parameters[0, scaling.space.is_sigma]
+        clear = all(t.variance is not None or sigmas[i] > _CLEAR_SIGMA for i, t in fields.items())
         if (
             first.converged[0]
             and clear
-            and not range_ran_off(solution(first, unit), [field], family)
+            and not range_ran_off(solution(first, units), terms, family)
         ):
-            found = whole.maximise(first.parameters, unit, _LARGE_GAIN, stride * first.correction)
+            found = whole.maximise(first.parameters, units, _LARGE_GAIN, stride * first.correction)
     if found is None:
-        unit = whole.best_range(ranges)
-        found = whole.maximise(scaling.start, unit, last_gain)
-    if range_ran_off(solution(found, unit), [field], family):
-        found = whole.maximise(scaling.start, unit, last_gain, hold_range=True)
-    return solution(found, unit)
+        units = whole.best_ranges(candidates)
+        found = whole.maximise(scaling.start, units, last_gain)
+    if range_ran_off(solution(found, units), terms, family):
+        found = whole.maximise(scaling.start, units, last_gain, hold_ranges=True)
+    return solution(found, units)
 
 
-class _Tiles:
-    """The product of some tiles' likelihoods. `position` is that of σ, which the range follows."""
+def _series(stack: Stack, series: Field) -> Part:
+    distinct, codes = np.unique(series.points[:, 0], return_inverse=True)
+    steps, rows = np.diff(distinct), indicator(codes)
+    return stack, lambda variances, ranges: SeriesPrior(steps / ranges[0], rows, variances[0])
 
-    def __init__(self, scaling: Scaling, field: Field, tiles: Sequence[Rows]) -> None:
-        self._scaling, self._correlation = scaling, _without_tail(field.kernel)
-        self.position = scaling.origin.shape[1]
-        columns, tiles = scaling.stack.rows_of(0), sorted(tiles, key=len)
-        groups = [tiles[i : i + _TILES_AT_ONCE] for i in range(0, len(tiles), _TILES_AT_ONCE)]
-        self._stacks = [Stack.of(*([c[rows] for rows in own] for c in columns)) for own in groups]
-        self._points = [field.points[padded(own)] for own in groups]
-        self._scores = [own.scores(scaling.start[:, : self.position]) for own in self._stacks]
 
-    def best_range(self, ranges: Floats) -> float:
-        if len(ranges) == 1:
-            return float(ranges[0])
-        values = [
-            sum(fit.value.sum() for fit in self._fits(self._scaling.start, unit)) for unit in ranges
-        ]
-        return float(ranges[np.argmax(values)])
+def _tiles(scaling: Scaling, tiles: Sequence[Rows]) -> list[Part]:
+    columns, tiles = scaling.stack.rows_of(0), sorted(tiles, key=len)
+    groups = [tiles[i : i + _TILES_AT_ONCE] for i in range(0, len(tiles), _TILES_AT_ONCE)]
+    return [
+        (
+            Stack.of(*([column[rows] for rows in own] for column in columns)),
+            partial(TilePrior, scaling.effects, padded(own)),
+        )
+        for own in groups
+    ]
+
+
+class _Likelihood:
+    """The product of the parts' likelihoods. A range enters as the log of its ratio to a unit."""
+
+    def __init__(self, scaling: Scaling, parts: Sequence[Part]) -> None:
+        self._scaling, self._parts, width = scaling, parts, scaling.origin.shape[1]
+        first = width + len(scaling.effects)
+        self._log_ranges = slice(first, first + sum(term.has_range for term in scaling.effects))
+        self._scores = [stack.scores(scaling.start[:, :width]) for stack, _ in parts]
+
+    def ranges(self, parameters: Floats, units: Floats) -> Floats:
+        return units * np.exp(parameters[0, self._log_ranges])
+
+    def best_ranges(self, candidates: Sequence[Floats]) -> Floats:
+        """The best of each field's candidates, found in turn."""
+        units = np.array([own[len(own) // 2] for own in candidates])
+        for position, own in enumerate(candidates):
+            if len(own) > 1:
+                trials = np.where(np.arange(len(units)) == position, own[:, None], units)
+                units = max(trials, key=self._starting_value)
+        return units
 
     def maximise(
         self,
         start: Floats,
-        unit: float,
+        units: Floats,
         last_gain: float,
         correction: Floats | None = None,
         *,
-        hold_range: bool = False,
+        hold_ranges: bool = False,
     ) -> Maximum:
-        """The maximum, with the range as the logarithm of its ratio to `unit`."""
         free = self._scaling.space.free.copy()
-        free[self.position + 1] &= not hold_range
+        free[self._log_ranges] &= not hold_ranges
         return maximise(
-            lambda _, parameters: self._at(parameters, unit),
+            lambda _, parameters: self._at(parameters, units),
             start,
             replace(self._scaling.space, free=free),
             last_gain,
             correction=np.zeros(1) if correction is None else correction,
         )
 
-    def _at(self, parameters: Floats, unit: float) -> Point:
-        points = [fit.point() for fit in self._fits(parameters, unit)]
+    def _starting_value(self, units: Floats) -> float:
+        return sum(fit.value.sum() for fit in self._fits(self._scaling.start, units))
+
+    def _at(self, parameters: Floats, units: Floats) -> Point:
+        points = [fit.point() for fit in self._fits(parameters, units)]
         return self._scaling.in_sigmas(Point.sums(points, np.zeros(1, np.intp)), parameters)
 
-    def _fits(self, parameters: Floats, unit: float) -> Iterator[Laplace]:
-        sigma, log_range = parameters[0, self.position : self.position + 2]
-        for stack, points, scores in zip(self._stacks, self._points, self._scores, strict=True):
-            prior = _Field(points / (unit * math.exp(log_range)), self._correlation, sigma**2)
+    def _fits(self, parameters: Floats, units: Floats) -> Iterator[Laplace]:
+        variances = parameters[0, self._scaling.space.is_sigma] ** 2
+        for (stack, prior_of), scores in zip(self._parts, self._scores, strict=True):
+            prior = prior_of(variances, self.ranges(parameters, units))
             repeated = parameters.repeat(len(stack), axis=0)
             fit = Laplace(stack, self._scaling.family, prior, repeated, scores)
             scores[:] = fit.scores
             yield fit
-
-
-def _without_tail(kernel: type[Kernel]) -> Correlation:
-    """The kernel's correlation on arrays, held constant from where it stays negligible."""
-    grid = np.append(np.geomspace(1, 1e3, 100), np.inf)
-    matters = np.abs(on_arrays(kernel.correlation, grid[:-1])) > _LEAST_CORRELATION
-    reach = grid[np.flatnonzero(matters).max(initial=-1) + 1]
-    return lambda distances: on_arrays(kernel.correlation, np.minimum(distances, reach))
-
-
-class _Field:
-    """K on b tiles, from their points in units of the range, shape (b, n, d)."""
-
-    def __init__(self, points: Floats, correlation: Correlation, variance: float) -> None:
-        self._distances = np.empty((*points.shape[:2], points.shape[1]))
-        for own, distances in zip(points, self._distances, strict=True):
-            cdist(own, own, out=distances)
-        self._correlation, self.variance = correlation, variance
-        self.correlations = self._correlation(self._distances)
-
-    def range_slopes(self) -> Floats:
-        """The derivative of the correlations in the logarithm of the range."""
-        slopes = self._correlation(self._distances * (1 - _DIFFERENCE)) - self.correlations
-        slopes /= _DIFFERENCE
-        return slopes
-
-    def times(self, alpha: Floats) -> Floats:
-        return self.variance * (self.correlations @ alpha[..., None])[..., 0]
-
-    def given(self, weights: Floats) -> "_FieldPosterior":
-        return _FieldPosterior(self, weights)
-
-
-class _FieldPosterior:
-    def __init__(self, field: _Field, weights: Floats) -> None:
-        self._field, self._weights, self._roots = field, weights, np.sqrt(weights)[..., None]
-        self._factors = field.correlations * (field.variance * self._roots)
-        self._factors *= self._roots.swapaxes(1, 2)
-        np.einsum("bii->bi", self._factors)[:] += 1
-        # LAPACK works in place on a transpose, whose columns are contiguous.
-        for matrix in self._factors:
-            if lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)[1]:
-                matrix[:] = np.nan
-
-    def solve(self, right: Floats) -> Floats:
-        inner = self._field.variance * self._roots * (self._field.correlations @ right)
-        for factor, own in zip(self._factors, inner, strict=True):
-            if own.shape[1] > 1:
-                own[:] = lapack.dpotrs(factor.T, own, lower=True)[0]
-            else:
-                half = blas.dtrsv(factor.T, own[:, 0], lower=True)
-                own[:, 0] = blas.dtrsv(factor.T, half, lower=True, trans=True)
-        return right - self._roots * inner
-
-    def log_determinant(self) -> Floats:
-        return 2 * np.log(np.einsum("bii->bi", self._factors)).sum(axis=1)
-
-    def summary(self, alpha: Floats) -> tuple[Floats, Floats, Floats]:
-        field, roots = self._field, self._roots
-        # One triangle of B⁻¹, with zeros in the other.
-        inverse = self._factors.copy()
-        for matrix in inverse:
-            lapack.dpotri(matrix.T, lower=True, overwrite_c=True)
-        diagonal = np.einsum("bii->bi", inverse)
-        variances = (1 - diagonal) / self._weights.clip(min=1e-12)
-        diagonal /= 2
-        spread, traces = [], []
-        for scale, slopes in ((1, field.correlations), (field.variance, field.range_slopes())):
-            spread.append(scale * (slopes @ alpha[..., None]))
-            traces.append(2 * scale * (roots * ((inverse * slopes) @ roots)).sum(axis=(1, 2)))
-        return variances, np.dstack(spread), np.column_stack(traces)

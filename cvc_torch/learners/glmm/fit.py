@@ -13,7 +13,7 @@ from cvc_torch.inputs import Floats, Rows
 from cvc_torch.learners.glmm.adaptive import fit_adaptive
 from cvc_torch.learners.glmm.basis import Basis
 from cvc_torch.learners.glmm.custom_effects import check_custom_effects
-from cvc_torch.learners.glmm.field import fit_field, is_one_field
+from cvc_torch.learners.glmm.field import fit_fields, suits_fields
 from cvc_torch.learners.glmm.gpboost_model import fit_gpboost
 from cvc_torch.learners.glmm.grouped import fit_grouped, has_few_levels
 from cvc_torch.learners.glmm.independent import fit_independent, separated
@@ -143,8 +143,13 @@ def check_model(effects: Sequence[Effect], family: Family, *, estimated: bool = 
             f"family {family.name!r} has no gpboost_likelihood, so it takes one Clusters effect "
             "and no dispersion or slopes"
         )
-    if (fields := sum(effect.has_range for effect in effects)) > 1:
-        raise ValueError(f"effects may hold one spatial field, got {fields}")
+    fields = [effect for effect in effects if effect.has_range]
+    if len(fields) > 1 and (len(fields) > 2 or _engine(fields, family, False) != "field"):
+        kinds = [type(effect).__name__ for effect in fields]
+        raise ValueError(
+            f"effects may hold one spatial field, and with a built-in family one Temporal beside "
+            f"it; got {len(fields)}: {kinds}"
+        )
     if estimated:
         check_custom_effects(effects, by_gpboost=needs_gpboost)
 
@@ -189,7 +194,7 @@ def _engine(effects: Sequence[Effect], family: Family, by_gpboost: bool) -> str:
         return "gpboost"
     if uses_quadrature(effects, family):
         return "adaptive"
-    if is_one_field(effects):
+    if suits_fields(effects):
         return "field"
     return "grouped" if has_few_levels(effects, family) else "gpboost"
 
@@ -233,11 +238,13 @@ def _solve(
             found = fit_grouped(stack.take(np.array(members)), family, own, rough, last_gain)
             mixed = dict(zip(members, found, strict=True))
         for i in members:
-            glm, reach = solutions[i], start[0].range if start else None
+            glm = solutions[i]
             if engine == "field":
-                mixed[i] = fit_field(stack.only(i), family, effects[i][0], glm, reach, last_gain)
+                mixed[i] = fit_fields(stack.only(i), family, effects[i], glm, start, last_gain)
             # GPBoost also takes over where our own search fails, as it does without noise.
-            if i not in mixed or _trouble(mixed[i], effects[i], family, False) == NOT_CONVERGED:
+            # It knows one field only.
+            failed = i in mixed and _trouble(mixed[i], effects[i], family, False) == NOT_CONVERGED
+            if i not in mixed or (failed and sum(term.has_range for term in effects[i]) < 2):
                 mixed[i] = fit_gpboost(
                     *stack.rows_of(i), family, effects[i], glm.coefficients, start
                 )

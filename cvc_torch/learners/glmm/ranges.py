@@ -29,11 +29,12 @@ def range_ran_off(solution: Solution, effects: Sequence[Effect], family: Family)
     """
     pairs = list(zip(effects, solution.covariances, strict=True))
     huge = any(c.variance * e.variance_scale > HUGE_VARIANCE for e, c in pairs)
-    for effect, covariance in pairs:
-        if covariance.range is not None and effect.known()[-1] is None:
-            arguments = effect.gpboost_arguments()
-            outgrown = covariance.range > np.linalg.norm(np.ptp(arguments["gp_coords"], axis=0))
-            return (huge and not family.has_dispersion) or (
-                bool(outgrown) and len(np.unique(arguments.get("cluster_ids", 0))) > 1
-            )
+    fitted = [(e, c.range) for e, c in pairs if c.range is not None and e.known()[-1] is None]
+    if fitted and huge and not family.has_dispersion:
+        return True
+    for effect, found in fitted:
+        arguments = effect.gpboost_arguments()
+        outgrown = found > np.linalg.norm(np.ptp(arguments["gp_coords"], axis=0))
+        if outgrown and len(np.unique(arguments.get("cluster_ids", 0))) > 1:
+            return True
     return False
