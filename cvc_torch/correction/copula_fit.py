@@ -21,6 +21,7 @@ from cvc_torch.correction.marginals import ORDERS, Marginal, excess_variances
 from cvc_torch.correction.row_pairs import RowPairs, pairs_within
 from cvc_torch.effects.base import Covariance, Effect, indicator, intersect
 from cvc_torch.inputs import Floats, Rows
+from cvc_torch.learners.glmm.basis import Basis
 from cvc_torch.metrics.base import indicators
 
 # Pairs share a cell if their K agree to 1 / the first number, and their K(i, i) to 1 / the second.
@@ -53,7 +54,7 @@ class Products:
         cls, pairs: RowPairs, marginal: Marginal, y: Floats, terms: Sequence[Effect]
     ) -> "Products":
         """The products of these pairs."""
-        residuals = marginal.residuals(y)
+        residuals = _without_common_slopes(marginal.residuals(y), terms)
         rows, places = np.unique([pairs.first, pairs.second], return_inverse=True)
         hermite, places = marginal.hermite(rows), places.reshape(2, -1)
         chunks = 1 + len(pairs) * hermite[:1].size // _ENTRIES_AT_ONCE
@@ -228,6 +229,16 @@ def _linked(effects: Sequence[Effect], others: list[RowPairs]) -> RowPairs:
 def _kernels(effects: Sequence[Effect], covariances: list[Covariance], pairs: RowPairs) -> Floats:
     owns = zip(effects, covariances, strict=True)
     return np.column_stack([e.covariance_of(c, pairs.first, pairs.second) for e, c in owns])
+
+
+def _without_common_slopes(residuals: Floats, terms: Sequence[Effect]) -> Floats:
+    """A slope that the marginals miss in every cluster is no part of the random slopes."""
+    groupings = filter(None, (term.as_grouping() for term in terms))
+    if not (covariates := [own.covariate for own in groupings if own.covariate is not None]):
+        return residuals
+    features = np.column_stack(covariates)
+    design = Basis.of(features).columns(features)
+    return residuals - design @ (design.T @ residuals) / len(design)
 
 
 def _products(residuals: Floats, pairs: RowPairs) -> Floats:

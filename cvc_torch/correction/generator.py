@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from cvc_torch.correction.marginals import marginal_kind
-from cvc_torch.effects.base import Covariance, Effect, term_names, terms_of
+from cvc_torch.effects.base import Covariance, Effect, slope_covariates, term_names, terms_of
 from cvc_torch.families import Bernoulli, Family, on_arrays
 from cvc_torch.inputs import Floats, as_numeric, check_length, read_only, to_numpy
 from cvc_torch.learners.glmm.estimator import list_ranges
@@ -208,8 +208,7 @@ def fingerprint(
 ) -> str:
     """A checksum that is the same on every platform."""
     parts: list[Any] = [y.astype("<f8"), *(effect.blocks.astype("<i8") for effect in effects)]
-    slopes = (term.as_grouping() for effect in effects for term in effect.slope_terms())
-    computed = [own.values for own in slopes if own] + ([] if offset is None else [offset])
+    computed = slope_covariates(effects) + ([] if offset is None else [offset])
     # Single precision hides the last digits of a logarithm, which differ between platforms.
     parts += [values.astype("<f4") for values in computed]
     return f"{family.name}:{zlib.crc32(b''.join(part.tobytes() for part in parts)):08x}"

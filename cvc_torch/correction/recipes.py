@@ -4,6 +4,9 @@ A net that has memorised the clusters leaves nothing for their variance to expla
 out-of-fold scores leak in the same way. So a flexible learner's scores come from blocked folds.
 The generator is a GLMM where one can look like the data, and a copula where none can: for several
 classes, one label per cluster, look-alikes, and counts that are not log-normal.
+
+Random slopes have mean 0, so their columns join the fixed part. A slope that all clusters have in
+common, and that the learner has missed, would otherwise count as a leak.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,7 +21,7 @@ from cvc_torch.correction.generator import Copula, Generator, fingerprint, from_
 from cvc_torch.correction.held_out import HeldOut
 from cvc_torch.correction.look_alikes import as_points, open_to_look_alikes
 from cvc_torch.correction.marginals import Counts, Marginal, marginal_kind, share_of_log_odds
-from cvc_torch.effects.base import Effect, intersect, terms_of
+from cvc_torch.effects.base import Effect, intersect, slope_covariates, terms_of
 from cvc_torch.effects.clusters import Clusters
 from cvc_torch.families import Family, on_arrays
 from cvc_torch.inputs import Floats, Inputs, Rows
@@ -63,10 +66,13 @@ class Recipes:
 
     def from_features(self, features: Floats, *, adjust: bool) -> Fitted:
         """A GLMM on all the rows, which is too rigid to memorise them."""
-        fit = self._fit(features)
         if not adjust:
-            return self._tied(*self._glmm(fit, features, adjust=False))
-        return self._tied(*self._glmm_or_copula(fit, features, fit.scores(features, self.offset)))
+            return self._tied(*self._glmm(self._fit(features), features, adjust=False))
+        if covariates := slope_covariates(self.effects):
+            features = np.column_stack([features, *covariates])
+        fit = self._fit(features)
+        marginal = self._marginal(fit.scores(features, self.offset))
+        return self._tied(*self._glmm_or_copula(fit, features, marginal))
 
     def from_fitted_scores(self, scores: Floats) -> Fitted:
         """The paper's recipe for a net: its scores on its own training rows, taken as the truth."""
@@ -102,10 +108,15 @@ class Recipes:
             # artefact as signal, and explain the cluster effects away.
             features = features[:, :0]
             fit = self._fit(features)
-        return self._glmm_or_copula(fit, features, scores)
+        if not (covariates := slope_covariates(self.effects)):
+            return self._glmm_or_copula(fit, features, marginal)
+        # Beside these columns, that artefact may be all that is left of the scores. So the scores
+        # keep the slope that they have just been given.
+        calibrated = replace(self, offset=fit.scores(features, self.offset))
+        features = np.column_stack(covariates)
+        return calibrated._glmm_or_copula(calibrated._fit(features), features, marginal)
 
-    def _glmm_or_copula(self, fit: MixedFit, features: Floats, scores: Floats) -> Fitted:
-        marginal = self._marginal(scores)
+    def _glmm_or_copula(self, fit: MixedFit, features: Floats, marginal: Marginal | None) -> Fitted:
         if marginal is None:
             return self._glmm(fit, features, adjust=True)
         plain = self._glmm(fit, features, adjust=False)[0]

@@ -274,6 +274,12 @@ def terms_of(effects: Sequence[Effect]) -> list[Effect]:
     return [effect.without_slopes() for effect in effects] + slopes
 
 
+def slope_covariates(effects: Sequence[Effect]) -> list[Floats]:
+    """The column that each random slope multiplies."""
+    groupings = (term.as_grouping() for effect in effects for term in effect.slope_terms())
+    return [grouping.values for grouping in groupings if grouping]
+
+
 def term_names(effects: Sequence[Effect]) -> list[str]:
     """A name for each of `terms_of(effects)`."""
     names = effect_names(effects)
