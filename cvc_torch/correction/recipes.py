@@ -27,11 +27,14 @@ from cvc_torch.families import Family, on_arrays
 from cvc_torch.inputs import Floats, Inputs, Rows
 from cvc_torch.learners.glmm.estimator import list_variances
 from cvc_torch.learners.glmm.fit import MixedFit, fit_mixed
+from cvc_torch.learners.glmm.modes import fitted_scores
 from cvc_torch.nn.quadrature import normal_rule
 
 Fitted = tuple[Generator, list[str]]
 # A GLMM's counts must vary about as much as the data do, to within this factor.
 _MOST_MISFIT = 2.0
+# With slopes, they must also vary about as a Poisson's do around each cluster's own line.
+_MOST_OVERDISPERSION = 1.5
 
 
 @dataclass(frozen=True)
@@ -111,16 +114,25 @@ class Recipes:
         if not (covariates := slope_covariates(self.effects)):
             return self._glmm_or_copula(fit, features, marginal)
         # Beside these columns, that artefact may be all that is left of the scores. So the scores
-        # keep the slope that they have just been given.
-        calibrated = replace(self, offset=fit.scores(features, self.offset))
-        features = np.column_stack(covariates)
-        return calibrated._glmm_or_copula(calibrated._fit(features), features, marginal)
+        # keep the coefficient that they have just been given.
+        fixed, columns = fit.scores(features, self.offset), np.column_stack(covariates)
+        fit = replace(self, offset=fixed)._fit(columns)
+        # Held-out scores have not absorbed the clusters' own slopes, so the adjustment must not
+        # make up for having fitted the common ones.
+        settled = replace(self, offset=fixed + columns @ fit.coefficients)
+        return settled._glmm_or_copula(
+            replace(fit, coefficients=np.empty(0)), columns[:, :0], marginal
+        )
 
     def _glmm_or_copula(self, fit: MixedFit, features: Floats, marginal: Marginal | None) -> Fitted:
         if marginal is None:
             return self._glmm(fit, features, adjust=True)
         plain = self._glmm(fit, features, adjust=False)[0]
-        if not fit.trouble and self._resembles(plain, marginal):
+        if (
+            not fit.trouble
+            and self._resembles(plain, marginal)
+            and not self._slopes_fit_noise(plain, marginal)
+        ):
             generator, warnings = self._glmm(fit, features, adjust=True)
             return (generator if self._resembles(generator, marginal) else plain), warnings
         return self._copula(marginal), []
@@ -145,6 +157,15 @@ class Recipes:
         means = on_arrays(self.family.mean, generator.scores[:, None] + shifts).clip(max=1e100)
         drawn = (means + (means - marginal.means[:, None]) ** 2) @ weights
         return bool(abs(np.log(drawn.sum() / marginal.variances().sum())) < np.log(_MOST_MISFIT))
+
+    def _slopes_fit_noise(self, generator: Generator, marginal: Marginal) -> bool:
+        """Whether counts are overdispersed even given the effects, which inflates each slope."""
+        if not isinstance(marginal, Counts) or generator.slope_variances is None:
+            return False
+        covariances = generator.covariances(self.effects)
+        scores = fitted_scores(self.terms, covariances, self.family, self.y, generator.scores)
+        means = on_arrays(self.family.mean, scores)
+        return bool(np.sum((self.y - means) ** 2) > _MOST_OVERDISPERSION * means.sum())
 
     def _marginal(self, scores: Floats) -> Marginal | None:
         """The calibrated marginals, or None if the generator has to be a GLMM."""

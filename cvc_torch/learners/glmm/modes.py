@@ -45,6 +45,18 @@ def shared_effects(
     return predicted_effects(effects, covariances, dispersion, problem.family, fit.labels, scores)
 
 
+def fitted_scores(
+    terms: Sequence[Effect],
+    covariances: Sequence[Covariance],
+    family: Family,
+    y: Floats,
+    scores: Floats,
+) -> Floats:
+    """The fixed `scores` plus all the terms' modes, for a family without a dispersion."""
+    root = side_by_side([t.root(own) for t, own in zip(terms, covariances, strict=True)], len(y))
+    return scores + root @ _posterior_mode(root, family, y, scores, 1.0)
+
+
 def _posterior_mode(
     root: sparse.csr_array, family: Family, y: Floats, scores: Floats, dispersion: float
 ) -> Floats:
