@@ -1,4 +1,8 @@
-"""A sparse square root of a field's covariance, region by region, with nothing n × n."""
+"""A sparse matrix R with R Rᵀ = K − c within each region and 0 between regions.
+
+K is a field's correlation and c a constant. A large region takes K ≈ L Lᵀ + D, where L is a
+pivoted Cholesky factor and the diagonal D restores the variances, so nothing is n × n.
+"""
 
 from collections.abc import Callable, Iterator
 
@@ -12,7 +16,7 @@ from cvc_torch.inputs import Floats, Rows
 Correlation = Callable[[Floats], Floats]
 
 # Regions of up to this many rows are factored exactly, and larger ones to at most this rank.
-_MAX_RANK = 512
+MAX_RANK = 512
 # A share of the variance too small to keep.
 _NEGLIGIBLE = 1e-7
 # If more of the variance than this is beyond the rank, the range is short, and a region is halved.
@@ -26,6 +30,7 @@ def field_root(
     offset: float = 0.0,
     *,
     most_rows: int | None = None,
+    max_rank: int = MAX_RANK,
 ) -> sparse.csr_array:
     """R with R Rᵀ = correlation − offset within blocks (negative eigenvalues clipped), else 0.
 
@@ -35,7 +40,7 @@ def field_root(
         piece
         for block in rows_by_block(blocks)
         for rows in _patches(points, block, most_rows or len(block))
-        for piece in _factor(points, rows, correlation, offset)
+        for piece in _factor(points, rows, correlation, offset, max_rank)
     ]
     order = np.argsort(np.concatenate([rows for rows, _ in pieces]))
     return sparse.csr_array(sparse.block_diag([root for _, root in pieces], format="csr")[order])
@@ -50,16 +55,16 @@ def _patches(points: Floats, rows: Rows, most_rows: int) -> Iterator[Rows]:
 
 
 def _factor(
-    points: Floats, rows: Rows, correlation: Correlation, offset: float
+    points: Floats, rows: Rows, correlation: Correlation, offset: float, max_rank: int
 ) -> Iterator[tuple[Rows, sparse.coo_array]]:
     region = points[rows]
-    if len(rows) <= _MAX_RANK:
+    if len(rows) <= max_rank:
         yield rows, sparse.coo_array(_clipped_root(correlation(cdist(region, region)) - offset))
         return
-    low_rank, residual = _pivoted_cholesky(region, correlation)
+    low_rank, residual = _pivoted_cholesky(region, correlation, max_rank)
     if residual.mean() > _MAX_RESIDUAL:
         for half in halves(region):
-            yield from _factor(points, rows[half], correlation, offset)
+            yield from _factor(points, rows[half], correlation, offset, max_rank)
         return
     # The covariance less the offset lies in the span of the factor and a column of ones.
     basis, triangle = np.linalg.qr(np.column_stack([low_rank, np.ones(len(rows))]))
@@ -76,12 +81,14 @@ def _clipped_root(matrix: Floats) -> Floats:
     return vectors[:, kept] * np.sqrt(values[kept])
 
 
-def _pivoted_cholesky(points: Floats, correlation: Correlation) -> tuple[Floats, Floats]:
-    """A factor of at most the largest rank, and the variance that it leaves at each point."""
-    columns = np.empty((_MAX_RANK, len(points)))
+def _pivoted_cholesky(
+    points: Floats, correlation: Correlation, max_rank: int
+) -> tuple[Floats, Floats]:
+    """A factor of at most `max_rank`, and the variance that it leaves at each point."""
+    columns = np.empty((max_rank, len(points)))
     residual = np.ones(len(points))
     rank = 0
-    while rank < _MAX_RANK and residual.max() > _NEGLIGIBLE:
+    while rank < max_rank and residual.max() > _NEGLIGIBLE:
         pivot = residual.argmax()
         column = correlation(cdist(points[pivot, None], points)[0])
         columns[rank] = (column - columns[:rank, pivot] @ columns[:rank]) / np.sqrt(residual[pivot])

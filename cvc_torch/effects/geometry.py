@@ -12,33 +12,38 @@ from cvc_torch.inputs import Floats, Rows, as_numeric
 _EARTH_RADIUS_KM = 6371.0088
 
 
-def as_coordinates(coords: Any, *, lonlat: bool) -> Floats:
+def as_coordinates(coords: Any, *, lonlat: bool, name: str = "coords") -> Floats:
     """A checked copy of the user's coordinates, shape (n, d)."""
-    array = as_numeric("coords", coords).astype(np.float64)
+    array = as_numeric(name, coords).astype(np.float64)
     array = array[:, None] if array.ndim == 1 else array
     if array.ndim != 2 or array.shape[1] not in ((2,) if lonlat else (1, 2, 3)):
         expected = "(n, 2), longitude then latitude" if lonlat else "(n, d) with d from 1 to 3"
-        raise ValueError(f"coords must have shape {expected}; got {array.shape}")
+        raise ValueError(f"{name} must have shape {expected}; got {array.shape}")
     if lonlat:
-        _check_degrees(array, list(getattr(coords, "columns", ["", ""])))
+        _check_degrees(name, array, list(getattr(coords, "columns", ["", ""])))
     return array
 
 
-def _check_degrees(degrees: Floats, names: list[Any]) -> None:
-    first, second = (str(name).casefold() for name in names)
+def _check_degrees(name: str, degrees: Floats, columns: list[Any]) -> None:
+    first, second = (str(column).casefold() for column in columns)
     if first.startswith("lat") and second.startswith(("lon", "lng")):
-        raise ValueError(f"coords must be longitude then latitude, but {names} look swapped")
+        raise ValueError(f"{name} must be longitude then latitude, but {columns} look swapped")
     longitude, latitude = np.abs(degrees).max(axis=0, initial=0)
     if longitude <= 90 < latitude <= 360:
         raise ValueError(
-            f"coords must be longitude then latitude, but the second column reaches {latitude:g}°;"
+            f"{name} must be longitude then latitude, but the second column reaches {latitude:g}°;"
             " the two look swapped"
         )
     if latitude > 90 or longitude > 360:
         raise ValueError(
-            f"coords must be in degrees with lonlat=True, but they reach {longitude:g} and "
+            f"{name} must be in degrees with lonlat=True, but they reach {longitude:g} and "
             f"{latitude:g}; for projected coordinates pass lonlat=False"
         )
+
+
+def as_points(coords: Floats, *, lonlat: bool) -> Floats:
+    """Points between which distances are Euclidean."""
+    return on_sphere(coords) if lonlat else coords
 
 
 def on_sphere(degrees: Floats) -> Floats:
@@ -52,13 +57,13 @@ def on_sphere(degrees: Floats) -> Floats:
 def grid_blocks(coords: Floats, size: float, *, lonlat: bool) -> Rows:
     """The cell of each row in a grid of squares, `size` wide (in km, for degrees)."""
     if lonlat:
-        east, north = _EARTH_RADIUS_KM * np.radians(_canonical(coords)).T
+        east, north = _EARTH_RADIUS_KM * np.radians(canonical_degrees(coords)).T
         band_middle = (np.floor(north / size) + 0.5) * size
         coords = np.column_stack([east * np.cos(band_middle / _EARTH_RADIUS_KM), north])
     return intersect(*(pd.factorize(cells)[0] for cells in np.floor(coords / size).T))
 
 
-def _canonical(degrees: Floats) -> Floats:
+def canonical_degrees(degrees: Floats) -> Floats:
     """One spelling for each place: longitudes from −180 to under 180, and 0 at the poles."""
     longitude, latitude = degrees.T
     wrapped = np.round(longitude - 360 * np.floor((longitude + 180) / 360), 10)

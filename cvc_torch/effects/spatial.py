@@ -1,6 +1,9 @@
 """A Gaussian random field over the rows' coordinates."""
 
+import copy
 import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -9,15 +12,25 @@ import pandas as pd
 from scipy import sparse
 
 from cvc_torch.effects.base import Covariance, Factors, encode_units, index_of, indicator
+from cvc_torch.effects.distance_matching import Layout, matched_layout
+from cvc_torch.effects.distances import distances_under
 from cvc_torch.effects.field import Field
-from cvc_torch.effects.field_root import field_root
-from cvc_torch.effects.geometry import as_coordinates, grid_blocks, on_sphere, tiles
+from cvc_torch.effects.field_root import MAX_RANK, field_root
+from cvc_torch.effects.folds import Fold
+from cvc_torch.effects.geometry import as_coordinates, as_points, grid_blocks, tiles
 from cvc_torch.effects.kernels import KERNELS, Kernel
-from cvc_torch.inputs import Rows, check_choice, check_flag, check_positive
+from cvc_torch.effects.pieces import Pieces
+from cvc_torch.effects.target_checks import as_targets
+from cvc_torch.effects.targets import TargetMap, Targets
+from cvc_torch.inputs import Floats, Rows, check_choice, check_flag, check_positive
 
 # The likelihood is exact up to the first size; above it, it is a product over tiles of the second.
 _EXACT_ROWS, _TILE_ROWS = 200, 100
 _SAMPLED_PAIRS = 500_000
+# Targets are matched with this many folds until a study asks for another number.
+_USUAL_FOLDS = 10
+# A root over the whole map has about this many entries at most, unless its rank would be tiny.
+_ROOT_ENTRIES, _LEAST_RANK = 4_000_000, 24
 
 
 class Spatial(Field):
@@ -28,6 +41,9 @@ class Spatial(Field):
         regions: The region of each row, shape (n,). Future rows come from new regions.
         block_size: Instead of `regions`, the width of square blocks to cut, in the units of
             `coords` (km with `lonlat`).
+        targets: Instead of either, the places at which the model will predict, shape (m, d).
+            Blocked folds are then laid out so that test rows lie as far from the training rows
+            as these places do from the data.
         kernel: "gaussian", "exponential", "matern32", "matern52", or a subclass of `nn.Kernel`.
         lonlat: Whether `coords` is longitude then latitude, in degrees. Ranges are then in km.
         shared: True if future rows lie among the present ones; no regions are needed then.
@@ -37,6 +53,7 @@ class Spatial(Field):
 
     Attributes:
         points: The coordinates between which distances are Euclidean, shape (n, d).
+        target_map: With `targets`, how a study's folds match them, once it has cut the folds.
 
     Example:
         >>> Spatial([[0, 0], [1, 1], [9, 9]], block_size=5.0)
@@ -44,6 +61,9 @@ class Spatial(Field):
     """
 
     unit = "region"
+    target_map: TargetMap | None = None
+    _targets: Targets | None = None
+    _layout: Layout | None = None
 
     def __init__(
         self,
@@ -51,6 +71,7 @@ class Spatial(Field):
         *,
         regions: Any = None,
         block_size: float | None = None,
+        targets: Any = None,
         kernel: str | type[Kernel] = "gaussian",
         lonlat: bool = False,
         shared: bool = False,
@@ -59,7 +80,7 @@ class Spatial(Field):
         name: str | None = None,
     ) -> None:
         checked = as_coordinates(coords, lonlat=check_flag("lonlat", lonlat))
-        self.points = on_sphere(checked) if lonlat else checked
+        self.points = as_points(checked, lonlat=lonlat)
         self._coords, self._grid = checked, None if block_size is None else (block_size, lonlat)
         self.range = None if range is None else check_positive("range", range)
         if not (isinstance(kernel, type) and issubclass(kernel, Kernel)):
@@ -67,7 +88,15 @@ class Spatial(Field):
         self.kernel = kernel
         if regions is not None and block_size is not None:
             raise ValueError(f"pass regions or block_size, not both; got block_size={block_size}")
-        if regions is not None:
+        if targets is not None:
+            _check_only_targets(regions=regions, block_size=block_size, shared=shared or None)
+            places = as_targets(
+                targets, checked, list(getattr(coords, "columns", [])), lonlat=lonlat
+            )
+            self._targets = Targets.sampled(places, lonlat=lonlat)
+            distances = self._targets.distances_to(self.points)
+            self._layout, blocks = matched_layout(self.points, distances, _USUAL_FOLDS)
+        elif regions is not None:
             blocks, self._levels = encode_units("regions", regions)
             if len(blocks) != len(checked):
                 raise ValueError(f"regions has {len(blocks)} rows but coords has {len(checked)}")
@@ -77,15 +106,80 @@ class Spatial(Field):
             blocks = np.zeros(len(checked), np.intp)
         else:
             raise ValueError(
-                "Spatial needs regions or block_size, to say what counts as a new place; got "
-                "neither. If future rows lie among the present ones, pass shared=True"
+                "Spatial needs regions or block_size, to say what counts as a new place, or the "
+                "targets to be predicted; got none. If future rows lie among the present ones, "
+                "pass shared=True"
             )
         super().__init__(blocks, shared=shared, variance=variance, name=name)
         self.pandas_index = index_of(coords) if regions is None else index_of(regions)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        # Release 0.1 pickled the points alone.
+        if "_coords" not in state:
+            self._coords, self._grid = self.points, None
+
+    @property
+    def is_predicted(self) -> bool:
+        return self.shared or self._targets is not None
+
+    def adapted_to(self, residuals: Callable[[], Floats], n_folds: int) -> Self:
+        if self._targets is None or (self._layout and self._layout.n_folds == n_folds):
+            return self
+        adapted, distances = copy.copy(self), self._targets.distances_to(self.points)
+        adapted._layout, adapted.blocks = matched_layout(self.points, distances, n_folds)
+        adapted.target_map = None
+        return adapted
+
+    def blocked_fold_count(self, n_folds: int) -> int:
+        if self._layout is None:
+            return super().blocked_fold_count(n_folds)
+        return self._layout.pieces.fold_count(n_folds)
+
+    def rows_linked_to(self, rows: Rows) -> np.ndarray:
+        if self._layout is None:
+            return super().rows_linked_to(rows)
+        return self._layout.pieces.linked_to(rows)
+
+    def deal_rows(self, count: int, seed: int, classes: Floats | None = None) -> Rows:
+        if self._layout is None:
+            return super().deal_rows(count, seed, classes)
+        return self._layout.pieces.deal(count)
+
+    def tested_by(self, folds: Sequence[Fold]) -> Self:
+        if self._targets is None or self._layout is None:
+            return self
+        tested, distances = copy.copy(self), distances_under(self.points, folds)
+        tested.target_map = TargetMap.of(
+            self._coords, self.blocks, self._targets, self._layout, distances
+        )
+        return tested
+
+    def design_notes(self) -> list[str]:
+        return self.target_map.notes(self._layout) if self.target_map and self._layout else []
+
+    def design_warnings(self) -> list[str]:
+        return self.target_map.warnings(self._layout) if self.target_map and self._layout else []
+
+    def design_details(self) -> dict[str, float | str]:
+        details: dict[str, float | str] = {}
+        # Only degrees become points with more columns than they had.
+        if self.points.shape[1] > self._coords.shape[1]:
+            details["range_unit"] = "km"
+        if self._targets and self._layout and self.target_map:
+            pieces = self._layout.pieces
+            details |= {"targets": self._targets.count, "pieces": pieces.count}
+            details |= {"near_share": float(pieces.near.mean()), **self.target_map.details()}
+        return details
+
     def take(self, rows: Rows) -> Self:
         subset = super().take(rows)
         subset._coords = self._coords[rows]
+        if self._layout:
+            subset._layout = replace(
+                self._layout, pieces=self._layout.pieces.take(rows), n_folds=None
+            )
+            subset.target_map = None
         return subset
 
     def join(self, other: Self) -> Self:
@@ -93,9 +187,14 @@ class Spatial(Field):
         joined.points = np.concatenate([self.points, other.points])
         joined._coords, joined._levels = np.concatenate([self._coords, other._coords]), None
         joined.blocks = np.concatenate([self.blocks, other.blocks + self.n_blocks])
+        if joined._layout:
+            added = other._layout.pieces if other._layout else Pieces.of_one_size(other.blocks)
+            joined._layout = replace(joined._layout, pieces=joined._layout.pieces.join(added))
         return joined
 
     def rows_known_to(self, other: Self) -> np.ndarray:
+        if self._targets is not None:
+            return self._targets.too_near(self.points, other.points)
         if self._levels is not None and other._levels is not None:
             return pd.Index(self._levels).isin(other._levels)[self.blocks]
         if self._grid is None:
@@ -105,15 +204,28 @@ class Spatial(Field):
         return np.isin(blocks[: len(self)], blocks[len(self) :])
 
     def root(self, covariance: Covariance) -> sparse.csr_array:
-        # Regions do not bound a shared field: a row is predicted from all its neighbours.
-        blocks = np.zeros_like(self.blocks) if self.shared else self.blocks
-        unit = field_root(self.points, blocks, partial(self._correlation, covariance))
+        # Regions do not bound a field that is predicted, as all of a row's neighbours help.
+        blocks = np.zeros_like(self.blocks) if self.is_predicted else self.blocks
+        rank = MAX_RANK
+        if self._targets is not None:
+            rank = int(np.clip(_ROOT_ENTRIES // len(self), _LEAST_RANK, MAX_RANK))
+        unit = field_root(
+            self.points, blocks, partial(self._correlation, covariance), max_rank=rank
+        )
         return math.sqrt(covariance.variance) * unit
 
     def factors(self, covariance: Covariance) -> Factors:
-        """A new region still has the mean covariance between regions in common with these."""
+        """New places still have part of the field in common with the data.
+
+        For a new region that is the mean covariance between regions. For targets it is the share
+        E k(d) / E k(d₀) of the whole field, with k the correlation, d a target's distance to the
+        data and d₀ a test row's distance to the training rows of a random fold.
+        """
         if self.shared:
             return super().factors(covariance)
+        if self._layout is not None:
+            root, share = self.root(covariance), self._share_at_targets(covariance, self._layout)
+            return Factors(math.sqrt(1 - share) * root, math.sqrt(share) * root)
         between = self._correlation_between_regions(covariance)
         unit = field_root(self.points, self.blocks, partial(self._correlation, covariance), between)
         common = indicator(np.zeros_like(self.blocks), math.sqrt(covariance.variance * between))
@@ -129,6 +241,15 @@ class Spatial(Field):
             **self.kernel.gpboost_arguments,
         }
 
+    def _share_at_targets(self, covariance: Covariance, layout: Layout) -> float:
+        if layout.pieces.are_rows:
+            return 1.0
+        at_targets, at_test_rows = (
+            float(self._correlation(covariance, distances).mean())
+            for distances in (layout.target_distances, layout.random_distances)
+        )
+        return min(max(at_targets / at_test_rows, 0), 1) if at_test_rows > 0 else 1.0
+
     def _correlation_between_regions(self, covariance: Covariance) -> float:
         n = len(self)
         if n * n <= _SAMPLED_PAIRS:
@@ -138,3 +259,12 @@ class Spatial(Field):
         apart = self.blocks[first] != self.blocks[second]
         distances = np.linalg.norm(self.points[first[apart]] - self.points[second[apart]], axis=1)
         return float(self._correlation(covariance, distances).mean()) if apart.any() else 0.0
+
+
+def _check_only_targets(**others: Any) -> None:
+    for name, value in others.items():
+        if value is not None:
+            got = "" if name == "regions" else f"; got {name}={value}"
+            raise ValueError(
+                f"pass targets or {name}, not both, as the targets decide what is held out{got}"
+            )

@@ -15,6 +15,7 @@ from cvc_torch.inputs import Floats, read_only
 from cvc_torch.results import storage
 from cvc_torch.results.confusion import Confusion
 from cvc_torch.results.effect_summary import EffectSummary
+from cvc_torch.results.maps import plot_map
 from cvc_torch.results.plots import add_legend, draw_intervals, draw_roc, new_panels
 from cvc_torch.results.tables import Cell, Table, Tabular, percent
 from cvc_torch.results.units import UnitMetrics
@@ -134,6 +135,15 @@ class Result(Tabular):
         """A panel per metric, with each unit's value against its size and the worst ones named."""
         return self._units_of(effect).plot(self.estimates)
 
+    def plot_map(self) -> "Figure":
+        """For `Spatial(targets=...)`: the regions and targets, and how their distances match."""
+        for effect in self.effects:
+            if effect.map is not None:
+                return plot_map(effect.map)
+        raise ValueError(
+            "this result has no map: it needs cross-validation with Spatial(coords, targets=...)"
+        )
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write everything as JSON. An existing file is replaced only once the new one is whole."""
         storage.save(path, "result", self._to_json())
@@ -213,8 +223,10 @@ class Result(Tabular):
         if self.positive is not None:
             classes = f"; the positive class is {self.positive!r}"
         lines = [f"Family {self.family}{classes}."]
+        fitted = self.generator.slope_variances if self.generator else None
+        slopes = iter(() if fitted is None else fitted)
         for effect, variance, scale in zip(self.effects, self.variances, self.ranges, strict=False):
-            lines.append(effect._sentence(variance, scale))
+            lines += effect._sentences(variance, scale, slopes)
         lines += [
             f"Residual variance {variance:.4g}."
             for variance in self.variances[len(self.effects) :]

@@ -61,7 +61,7 @@ def holds(new, old):
     return new == old
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("kind", [cvc.Result, cvc.Comparison])
 def test_stored_files_open_whole(kind, version, tmp_path):
     stored = Path(__file__).with_name(f"{kind.__name__.lower()}_v{version}.json")
@@ -95,6 +95,32 @@ def test_an_effects_details_are_stored_and_name_the_unit_of_its_range(result, tm
     np.testing.assert_equal(loaded.effects[0].details, expected)
     assert "Effect walk: 8 regions, new, variance 1, range 2 days." in str(loaded)
     assert len(set(loaded.effects)) == 2
+
+
+def test_the_variances_of_slopes_are_printed_under_their_effect(tmp_path):
+    slopes = pd.DataFrame({"dose": DATA.X[:, 0], "age": DATA.X[:, 1]})
+    effects = [
+        cvc.Clusters(DATA.group, slopes=slopes, variance=(1.0, 0.25, None), name="ward"),
+        cvc.Clusters(DATA.day, slopes=slopes["age"], name="day"),
+    ]
+    generator = cvc.Generator(np.zeros(32), [1, 2, 3], slope_variances=[0.25, 0.5, 0.75])
+    options = {"effects": effects, "family": "gaussian", "cv": 3}
+    found = cvc.cross_validate(cvc.GLMM(), DATA.X, DATA.gaussian, generator=generator, **options)
+    found.save(tmp_path / "result.json")
+    lines = str(cvc.Result.load(tmp_path / "result.json")).splitlines()
+    first = lines.index("Effect ward: 8 clusters, new, variance 1 (known).")
+    assert lines[first + 1] == "Slope of dose within ward: variance 0.25 (known)."
+    assert lines[first + 2] == "Slope of age within ward: variance 0.5."
+    assert lines[first + 4] == "Slope of age within day: variance 0.75."
+    scored = str(cvc.score(DATA.gaussian, DATA.X[:, 0], effects=effects, family="gaussian"))
+    assert "ward: variance 0.25 (known).\nSlope of age within ward: not estimated." in scored
+
+
+def test_version_3_keeps_its_map_and_slopes():
+    result = cvc.Result.load(Path(__file__).with_name("result_v3.json"))
+    assert len(result.plot_map().axes[0].collections[1].get_offsets()) == len(result.predictions)
+    assert re.search(r"30 targets, variance 1 \(known\), range 50 km", str(result))
+    assert "Slope of dose within" in str(result)
 
 
 def test_a_failed_save_leaves_the_old_file(result, tmp_path, monkeypatch):
