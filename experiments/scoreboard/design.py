@@ -17,6 +17,7 @@ class Data:
     X: Any
     y: np.ndarray
     effects: list[cvc.Effect]
+    offset: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -43,12 +43,16 @@ def fit_sample(design: Design, index: int, folder: Path) -> Record:
     sample = design.draw(index, folder)
     data, others = sample.data, [own for own in (sample.future, sample.fresh) if own]
     options = {"family": design.family, "cv": design.folds, "metrics": design.metrics}
+    options["offset"] = data.offset
     study = Study.checked(
         data.X, data.y, effects=data.effects, seed=index, progress=False, **options
     )
     X_new = np.concatenate([own.X for own in others])
+    offset = None if data.offset is None else np.concatenate([d.offset for d in (data, *others)])
     learners = {
-        name: Examined(learner, X_new, folds=design.folds, effects=sample.all_effects)
+        name: Examined(
+            learner, X_new, folds=design.folds, effects=sample.all_effects, offset=offset
+        )
         for name, learner in sample.learners.items()
     }
     candidates = {name: as_candidate(study, learner) for name, learner in learners.items()}

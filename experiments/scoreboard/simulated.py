@@ -121,6 +121,32 @@ def classes(rng, future):
     return Data(X, (logits + rng.gumbel(size=logits.shape)).argmax(axis=1), [cvc.Clusters(group)])
 
 
+def slopes(rng, future):
+    """Five features, whose coefficients differ from cluster to cluster."""
+    group = groups(future, [20] * 20)
+    X = rng.normal(size=(len(group), 5))
+    y = (X * (1 + normals(rng, group, 5))).sum(axis=1) + rng.normal(size=len(X))
+    return Data(X, y, [cvc.Clusters(group, slopes=None if future else X)])
+
+
+def growth(rng, future, family="gaussian"):
+    """Each person has a line over ten visits, and those who start high rise faster."""
+    person = groups(future, [10] * 60)
+    visit, X = np.arange(len(person)) % 10, revealing(rng, [person], 0.8)
+    level, rise = normals(rng, person, 2).T
+    y = labels(rng, X, level + 0.15 * (level + rise) * visit, family)
+    X[:, -1] = visit / 3
+    return Data(X, y, [cvc.Clusters(person, slopes=None if future else visit)])
+
+
+def exposure(rng, future):
+    """Counts over spans that differ a hundredfold."""
+    site = groups(future, [10] * 60)
+    X, offset = revealing(rng, [site], 0.8, 8), rng.uniform(-1.5, 3, len(site))
+    rates = np.exp(0.3 * X[:, :4].sum(axis=1) + 0.4 * normals(rng, site))
+    return Data(X, rng.poisson(rates * np.exp(offset)), [cvc.Clusters(site)], offset)
+
+
 def net(outputs=1):
     return cvc.NetLearner(partial(mlp, FEATURES, outputs=outputs), epochs=EPOCHS)
 
@@ -234,5 +260,9 @@ DESIGNS = {
     "paper_shared": _paper(partial(paper_poisson, shared=True), tuning=False, **_COUNTS),
     "giant": _design(giant, LinearRegression(), tuning=False, **_REALS, **_MORE),
     "classes": _design(classes, net(CLASSES), tuning=False, family="categorical"),
+    "slopes": _design(slopes, LinearRegression(), tuning=False, **_REALS, **_MORE),
+    "growth": _design(growth, KNeighborsRegressor(), tuning=False, **_REALS),
+    "growth_binary": _design(partial(growth, family="bernoulli"), net(), tuning=False),
+    "exposure": _design(exposure, PoissonRegressor(alpha=1e-4), tuning=False, **_COUNTS, **_MORE),
     "equal_nets": _design(_small, *_mirrored, tuning=False),
 }
