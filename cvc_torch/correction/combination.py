@@ -19,11 +19,14 @@ from cvc_torch.correction.sampling import Sampling, Variance
 from cvc_torch.inputs import Floats
 from cvc_torch.metrics.base import UNBOUNDED
 
-# A generator misses the bias by about this share of w, and a partial method by this share.
-_MODEL_ERROR, _PARTIAL_ERROR = 0.5, 1.0
-# Training on a share r of the rows multiplies the gap by about 1 + first · (1/r − 1), give or take
-# second · (1 − r).
-_HANDICAP, _HANDICAP_ERROR = 0.5, 2.0
+# A generator misses the bias by about this share of w.
+_MODEL_ERROR = 0.5
+# A method that recovers only part of the bias misses it by this share.
+_PARTIAL_ERROR = 1.0
+# Training on a share r of the rows multiplies the gap by about 1 + _SIZE_EFFECT · (1/r − 1).
+_SIZE_EFFECT = 0.5
+# The error of that factor is _SIZE_EFFECT_ERROR · (1 − r).
+_SIZE_EFFECT_ERROR = 2.0
 # The units' errors are not independent, as each trains the models that test the others. That adds
 # at most half of the variance to a squared error, and all of it to a difference of like learners.
 _SHARED_TRAINING, _SHARED_TRAINING_PAIRED = 1.5, 2.0
@@ -57,16 +60,16 @@ class Combined:
     Attributes:
         influence: Its vector of `Sampling`.
         fit_noise: As in `Gap`.
-        trust: 1 − λ, the weight of the model.
+        model_weight: 1 − λ, the weight of the model.
         mc_error: That of w.
-        departure: How far it may be off through trusting the model.
+        departure: How far it may be off through the weight of the model.
     """
 
     value: float
     sampling: Sampling
     influence: Floats
     fit_noise: Floats | float = 0.0
-    trust: float = 0.0
+    model_weight: float = 0.0
     mc_error: float = 0.0
     departure: float = 0.0
 
@@ -74,7 +77,7 @@ class Combined:
         """The variance of the estimate about the fold models' error on new units."""
         own = self.sampling.variance(self.influence)
         others = np.append(
-            self.fit_noise, [self.trust * np.nan_to_num(self.mc_error), self.departure]
+            self.fit_noise, [self.model_weight * np.nan_to_num(self.mc_error), self.departure]
         )
         return Variance(inflation * own.value + float(others @ others), own.degrees)
 
@@ -85,7 +88,7 @@ class Combined:
             self.sampling,
             self.influence - other.influence,
             self.fit_noise - other.fit_noise,
-            max(self.trust, other.trust),
+            max(self.model_weight, other.model_weight),
             mc_error,
             self.departure - other.departure,
         ).error(_SHARED_TRAINING_PAIRED)
@@ -94,33 +97,33 @@ class Combined:
 def combine(blocked: Combined, gap: Gap, w: float, mc_error: float, *, partial: bool) -> Combined:
     """Move blocked CV towards CV_c as far as the gap's own error leaves room to."""
     sampling, chance = blocked.sampling, gap.variance(blocked.sampling).value
-    doubt = chance + (_HANDICAP_ERROR * gap.value * gap.shortfall / (1 + gap.shortfall)) ** 2
-    if partial or math.isnan(w) or not doubt > 0:
+    gap_error = chance + (_SIZE_EFFECT_ERROR * gap.value * gap.shortfall / (1 + gap.shortfall)) ** 2
+    if partial or math.isnan(w) or not gap_error > 0:
         return replace(blocked, fit_noise=gap.fit_noise)
-    excess = gap.value / (1 + _HANDICAP * gap.shortfall) - w
+    excess = gap.value / (1 + _SIZE_EFFECT * gap.shortfall) - w
     beyond_chance = max(excess**2 - chance, 0)
     # Clustered inputs flatter CV even where the labels are independent, which the model cannot see.
-    unseen = sampling.variance(blocked.influence - gap.influence).value
-    model = max((_MODEL_ERROR * w) ** 2 + np.nan_to_num(mc_error) ** 2 + unseen, beyond_chance)
-    trust = float(doubt / (model + doubt))
-    shift = w + (1 - trust) * excess - gap.value
+    from_inputs = sampling.variance(blocked.influence - gap.influence).value
+    model = max((_MODEL_ERROR * w) ** 2 + np.nan_to_num(mc_error) ** 2 + from_inputs, beyond_chance)
+    model_weight = float(gap_error / (model + gap_error))
+    shift = w + (1 - model_weight) * excess - gap.value
     # The part of the gap that is left out takes its sampling error with it.
     dropped = min(max(-shift / gap.value, 0), 1) if gap.value else 0.0
     return Combined(
         blocked.value + shift,
         sampling,
         blocked.influence - dropped * gap.influence,
-        (1 - trust) * gap.fit_noise,
-        trust,
+        (1 - model_weight) * gap.fit_noise,
+        model_weight,
         mc_error,
-        trust * math.copysign(math.sqrt(beyond_chance), excess),
+        model_weight * math.copysign(math.sqrt(beyond_chance), excess),
     )
 
 
 def unchecked(cv: Combined, w: float, mc_error: float, *, partial: bool) -> Combined:
     """CV_c where no blocked folds can check it, so that the model's whole error remains."""
     departure = w * (_PARTIAL_ERROR if partial else _MODEL_ERROR)
-    return replace(cv, value=cv.value + w, trust=1.0, mc_error=mc_error, departure=departure)
+    return replace(cv, value=cv.value + w, model_weight=1.0, mc_error=mc_error, departure=departure)
 
 
 def interval(

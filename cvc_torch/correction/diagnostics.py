@@ -37,14 +37,14 @@ _LEVEL = 0.05
 # Even with the right effects, a generator fitted from an imperfect learner misses by up to this
 # share of the bias. Without the allowance, every large data set would set the warning off.
 _ALLOWANCE = 0.3
-# CV_c is wild if it is this many times further from blocked CV than CV or the interval's end is.
-_WILD = 3
+# CV_c is erratic if it is this many times further from blocked CV than CV or the interval's end is.
+_ERRATIC = 3
 # The log loss of a row whose own label was given a probability of next to 0.
 _RULED_OUT = 29
 # A drift of this share of the scores' spread lowers the AUC by about 0.03.
 _NOTABLE_DRIFT = 0.1
 # A loss this small beside that of a constant model is 0, but for rounding and clipping.
-_FLAWLESS = 1e-12
+_ZERO_LOSS = 1e-12
 
 
 @dataclass(frozen=True)
@@ -170,14 +170,14 @@ def against_blocked(study: Study, outcome: Outcome) -> Iterator[Finding]:
     loss = own_loss(study.problem.family)
     found = assess(study, outcome.evidence, loss)
     constant = study.problem.family.constant_score(study.y)
-    blind = loss.value(study.y, np.full((len(study.y), *np.shape(constant)), constant))
-    if found.gap is None or abs(found.estimate.blocked) < _FLAWLESS * blind:
+    baseline = loss.value(study.y, np.full((len(study.y), *np.shape(constant)), constant))
+    if found.gap is None or abs(found.estimate.blocked) < _ZERO_LOSS * baseline:
         return
     e, excess = found.estimate, found.estimate.correction - found.gap.value
-    wild = abs(excess) > _WILD * max(abs(found.gap.value), e.interval[1] - e.estimate)
+    erratic = abs(excess) > _ERRATIC * max(abs(found.gap.value), e.interval[1] - e.estimate)
     # Blocked folds with far fewer training rows are expected to look worse.
     expected = excess < 0 and (outcome.evidence.bootstrap.partial or not _comparable(study))
-    if expected or not (wild or _beyond_chance(found)):
+    if expected or not (erratic or _beyond_chance(found)):
         return
     text = (
         f"CV_c and blocked CV disagree on {loss.name}: {e.corrected:.4g} against "
@@ -193,10 +193,10 @@ def against_blocked(study: Study, outcome: Outcome) -> Iterator[Finding]:
             "CV leaks more than the effects explain. If rows are also linked across their "
             "clusters, as by a site or a day, add that effect; if not, the estimate stands."
         )
-    elif wild:
+    elif erratic:
         advice = "The twins' fits were erratic. Report the estimate, and not CV_c."
     else:
-        cause = "That is usual when the features give the cluster away, or one cluster dominates"
+        cause = "That is usual when the features give the cluster, place or time away"
         yield Finding(f"{text} {cause}; the estimate weighs the two.")
         return
     yield Finding(f"{text} {advice}", DisagreementWarning)

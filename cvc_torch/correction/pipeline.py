@@ -150,8 +150,8 @@ def check_source(study: Study, generator: Any, learners: Sequence[Any]) -> Sourc
     rigid = all(map(Linear.suits, [source.learner] if source else learners))
     if study.leaky and not study.blocked and not rigid:
         raise ValueError(
-            "effects: no blocked folds exist, because holding out the clusters of some rows "
-            "leaves nothing to train on; drop an effect with very few clusters, or pass "
+            "effects: no blocked folds exist, because holding out the units of some rows "
+            "leaves nothing to train on; drop an effect with very few units, or pass "
             "generator=GLMM()"
         )
     return source

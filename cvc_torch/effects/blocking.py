@@ -17,6 +17,8 @@ COMPARABLE_SHARE = 0.85
 _CELLS_PER_FOLD = 2.5
 # Blocking inside the user's own folds aims to keep this share of their training rows.
 _KEPT_SHARE = 0.8
+# Of their test rows, this share may be in folds that are too small to be blocked.
+_UNBLOCKED_SHARE = 0.1
 
 
 def blocked_folds(
@@ -92,15 +94,17 @@ def blocked_within(folds: Sequence[Fold], effects: Sequence[Effect], seed: int) 
     def cleared(fold: Fold, test: Rows) -> Fold:
         return Fold(fold.train[~touching(test, new)[fold.train]], test)
 
-    blocked = []
+    blocked, unblocked = [], 0
     for fold in folds:
-        whole = cleared(fold, fold.test)
-        if len(whole.train) >= _KEPT_SHARE * len(fold.train) or not parts:
-            blocked.append(whole)
-        else:
+        own = [cleared(fold, fold.test)]
+        if parts and len(own[0].train) < _KEPT_SHARE * len(fold.train):
             tests = (fold.test[np.isin(fold.test, part.test)] for part in parts)
-            blocked += [cleared(fold, test) for test in tests if len(test)]
-    return blocked if usable_size(blocked) else []
+            own = [cleared(fold, test) for test in tests if len(test)]
+        if not usable_size(own):
+            # The first fold of a time series may train on less than the gap.
+            own, unblocked = [fold], unblocked + len(fold.test)
+        blocked += own
+    return blocked if unblocked <= _UNBLOCKED_SHARE * sum(len(f.test) for f in folds) else []
 
 
 def outermost(effects: Sequence[Effect]) -> list[Effect]:

@@ -33,10 +33,10 @@ def series_root(times: Floats, scale: float) -> sparse.csr_array:
         own, middle = places[inside], middles[inside]
         here, centre = padded[own], padded[middle]
         left, right = padded[middle - step], padded[middle + step]
-        variance = _faded(centre - left) * _faded(right - centre) / _faded(right - left)
+        variance = _new_share(centre - left) * _new_share(right - centre) / _new_share(right - left)
         end = np.where(own < middle, left, right)
-        values = np.sqrt(variance) * np.exp(-abs(here - centre)) * _faded(here - end)
-        values /= _faded(centre - end)
+        values = np.sqrt(variance) * np.exp(-abs(here - centre)) * _new_share(here - end)
+        values /= _new_share(centre - end)
         kept = values > _NEGLIGIBLE
         entries = (values[kept], (own[kept] - 1, pairs[inside][kept]))
         levels.append(sparse.coo_array(entries, shape=(len(places), pairs[inside].max() + 1)))
@@ -72,7 +72,8 @@ def fit_range(times: Floats, residuals: Floats) -> float:
     return found
 
 
-def _faded(distances: Floats) -> Floats:
+def _new_share(distances: Floats) -> Floats:
+    """The share of the variance that a value this many ranges away leaves open."""
     return -np.expm1(-2 * np.abs(distances))
 
 

@@ -17,15 +17,20 @@ from cvc_torch.effects.series import fit_range, series_root
 from cvc_torch.effects.times import Times
 from cvc_torch.inputs import Floats, Rows, check_positive
 
-# In ranges. The correlation across a gap is 5%, and that of two neighbouring periods' means 12%.
-_GAP, _PERIOD = 3, 5
-# As shares of the series: the longest gap, and the shortest and the longest period to choose.
+# Across a gap of this many ranges, the correlation is 5%.
+_GAP_RANGES = 3
+# The means of neighbouring periods of this many ranges have a correlation of 6%.
+_PERIOD_RANGES = 10
+# These are shares of the whole series.
 _LONGEST_GAP, _SHORTEST_PERIOD, _LONGEST_PERIOD = 1 / 16, 1 / 60, 1 / 5
+# With fewer distinct times, a gap would take most of the training rows.
+_FEWEST_TIMES = 8
 # A range within this factor of the one in use is not worth new folds.
 _SAME_RANGE = 2.1
-# The likelihood is exact up to the first size. Above it, it is a product over tiles of the second,
-# each made of runs of consecutive rows from all over a period, so that it holds all lags.
-_EXACT_ROWS, _TILE_ROWS, _RUN_ROWS = 200, 100, 10
+# Beside other effects, the likelihood of more rows than this is a product over tiles.
+_EXACT_ROWS = 200
+# A tile takes runs of consecutive rows from all over a period, so that it holds all lags.
+_TILE_ROWS, _RUN_ROWS = 100, 10
 
 
 class Temporal(Field):
@@ -100,8 +105,9 @@ class Temporal(Field):
         return adapted
 
     def rows_linked_to(self, rows: Rows) -> np.ndarray:
-        near = _distances(self._times.values, self._times.values[rows]) <= self._gap * (1 + 1e-9)
-        return super().rows_linked_to(rows) | near
+        if self._gap < self._span(0):
+            return super().rows_linked_to(rows)
+        return _distances(self._times.values, self._times.values[rows]) <= self._gap * (1 + 1e-9)
 
     def blocked_fold_count(self, n_folds: int) -> int:
         # More folds would be shorter, and so nearer to their training rows than the future is.
@@ -183,11 +189,13 @@ class Temporal(Field):
     def _lay_out(self, reach: float | None, n_folds: int = 2) -> None:
         """Set the gap and the periods from a range, which is None until it has been fitted."""
         self._reach, self._n_folds = reach, n_folds
-        self._gap = min(_GAP * (reach or 0), self._span(_LONGEST_GAP))
+        spared = self._span(_LONGEST_GAP) * (len(np.unique(self._times.values)) >= _FEWEST_TIMES)
+        self._gap = min(_GAP_RANGES * (reach or 0), spared)
         longest = self._span(_LONGEST_PERIOD)
-        wanted = min(_PERIOD * (reach or 0), longest)
+        wanted = min(_PERIOD_RANGES * (reach or 0), longest)
         if (size := self._given_size) is None:
-            lengths, most = self._times.round_lengths, min(longest, self._span(1 / n_folds))
+            # Folds come out alike in size if each holds several periods.
+            lengths, most = self._times.round_lengths, self._span(1 / max(2 * n_folds, 10))
             first = np.searchsorted(lengths, max(wanted, self._span(_SHORTEST_PERIOD)) * (1 - 1e-9))
             last = np.searchsorted(lengths, most * (1 + 1e-9)) - 1
             size = float(lengths[max(min(first, last), 0)])
@@ -200,7 +208,7 @@ class Temporal(Field):
         self.blocks = np.unique(numbers, return_inverse=True)[1]
 
     def _span(self, share: float) -> float:
-        """The time that this share of the series usually takes, whatever holes the series has."""
+        """The time that this share of the series usually takes, holes aside; at least one step."""
         distinct = np.unique(self._times.values)
         steps = max(1, int(share * len(distinct)))
         return float(np.median(distinct[steps:] - distinct[:-steps])) if len(distinct) > 1 else 0.0

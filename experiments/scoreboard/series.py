@@ -102,19 +102,19 @@ def later_part(name, rows, later, family, learner, **options):
 
 _forest = ExtraTreesRegressor(15, min_samples_leaf=2)
 _near = KNeighborsRegressor()
-_REALS = {"family": "gaussian", "samples": 100}
+_REALS = {"family": "gaussian"}
 SIMULATED = {
     "series": Design(continued(even, _near), True, **_REALS),
-    "series_linear": Design(continued(even, LinearRegression(), 400), True, **_REALS),
-    "series_seasonal": Design(continued(seasonal, _forest), True, family="gaussian"),
+    "series_linear": Design(continued(even, LinearRegression(), 400), True, 100, **_REALS),
+    "series_seasonal": Design(continued(seasonal, _forest), True, **_REALS),
     "series_no_leak": Design(continued(independent, _near), True, **_REALS),
-    "series_uneven": Design(continued(uneven, _forest), False, family="gaussian"),
+    "series_uneven": Design(continued(uneven, _forest), False, **_REALS),
     "series_slow": Design(continued(partial(even, reach=30), _near), False, **_REALS),
     "series_binary": Design(
-        continued(partial(even, features=FEATURES, family="bernoulli"), net(), 2000), False
+        continued(partial(even, features=FEATURES, family="bernoulli"), net(), 2000), False, 40
     ),
-    "series_classes": Design(continued(classes, net(CLASSES)), False, family="categorical"),
-    "stations": Design(stations, False, family="gaussian"),
+    "series_classes": Design(continued(classes, net(CLASSES)), False, 40, "categorical"),
+    "stations": Design(stations, False, **_REALS),
 }
 REAL = {
     "eeg_later": later_part("eeg_eye_state.csv.gz", 7000, 4000, "bernoulli", real.perceptron),

@@ -12,6 +12,8 @@ from sklearn.neighbors import KNeighborsRegressor
 import cvc_torch as cvc
 from tests.helpers import LeastSquares, hat_matrix
 
+pytestmark = pytest.mark.filterwarnings("ignore::cvc_torch.DisagreementWarning")
+
 
 def kernel(times, reach):
     return np.exp(-abs(times[:, None] - times) / reach)
@@ -73,7 +75,7 @@ def test_blocked_folds_are_contiguous_and_keep_the_gap_that_is_reported(options)
     result = run(learner, cvc.Temporal(TIMES, **options), pairs=0)
     details, blocked = result.effects[0].details, learner.fits[5:10]
     assert details["gap"] == pytest.approx(3 * options.get("range", 4), rel=0.45)
-    chosen = pytest.approx(5 / 3 * details["gap"], rel=0.5)
+    chosen = pytest.approx(10 / 3 * details["gap"], rel=0.5)
     assert details["block_size"] == options.get("block_size", chosen)
     assert f"periods of {details['block_size']:g}" in result.notes[0]
     assert sorted(np.concatenate([fit.test for fit in blocked])) == list(range(600))
@@ -88,11 +90,11 @@ def test_blocked_folds_are_contiguous_and_keep_the_gap_that_is_reported(options)
 def test_short_periods_do_not_narrow_the_interval():
     errors = [
         run(LeastSquares(), cvc.Temporal(TIMES, block_size=size, range=4.0), pairs=0)
-        for size in (1, 20)
+        for size in (1, 40)
     ]
     short, long = (own["squared_error"].standard_error for own in errors)
     assert short == pytest.approx(long, rel=0.1)
-    assert "20 periods together" in errors[0].notes[0]
+    assert "40 periods together" in errors[0].notes[0]
 
 
 def test_a_cycle_that_the_learner_explains_does_not_lengthen_the_periods():
@@ -101,7 +103,7 @@ def test_a_cycle_that_the_learner_explains_does_not_lengthen_the_periods():
     y = 3 * np.cos(2 * np.pi * phase) + series(rng, times, 2)
     result = run(KNeighborsRegressor(20), cvc.Temporal(times), phase[:, None], y, pairs=0)
     assert result.effects[0].details["gap"] < 15
-    assert result.effects[0].count >= 30
+    assert result.effects[0].count >= 15
 
 
 def test_dates_and_the_order_of_the_rows_change_nothing():
@@ -113,15 +115,16 @@ def test_dates_and_the_order_of_the_rows_change_nothing():
     assert dated.by_unit().index[1] == pd.Timestamp("2020-01-21")
 
 
-def test_time_series_split_never_trains_on_the_future():
+@pytest.mark.parametrize(("splits", "reach"), [(4, None), (20, 12.0)])
+def test_time_series_split_never_trains_on_the_future(splits, reach):
     order, learner = np.argsort(TIMES), LeastSquares()
-    result = run(learner, cvc.Temporal(TIMES[order]), X[order], Y[order], cv=TimeSeriesSplit(4))
+    effect = cvc.Temporal(TIMES[order], variance=1.0, range=reach)
+    result = run(learner, effect, X[order], Y[order], cv=TimeSeriesSplit(splits))
     assert all(fit.train.max() < fit.test.min() for fit in learner.fits)
     e = result["squared_error"]
-    assert abs(e.estimate - e.cv) < 0.05 * e.cv
+    assert abs(e.estimate - e.cv) < e.standard_error
 
 
-@pytest.mark.filterwarnings("ignore:CV_c and blocked CV disagree")
 @pytest.mark.parametrize("kind", ["level", "slope", "noise"])
 def test_drift_is_reported(kind):
     rng, share = np.random.default_rng(0), np.linspace(0, 1, 2000)

@@ -26,8 +26,10 @@ from cvc_torch.learners.glmm.stack import Stack, padded
 from cvc_torch.learners.glmm.tile_prior import TilePrior
 
 _TILES_AT_ONCE = 16
-# The search starts on at least this many rows, and is believed if it finds at least this σ.
-_STARTING_ROWS, _CLEAR_SIGMA = 3000, 0.3
+# On large data, a first search uses about this many rows.
+_STARTING_ROWS = 3000
+# Its result starts the full search only if every field has at least this σ.
+_CLEAR_SIGMA = 0.3
 # On so many rows the likelihood is nearly quadratic, so a last step that gains this much leaves
 # about 1% of a standard error.
 _LARGE_GAIN = 0.03
@@ -72,7 +74,7 @@ def fit_fields(
         (own,) = scaling.solutions(found)
         ranges = dict(zip(fields, whole.ranges(found.parameters, units).tolist(), strict=True))
         fitted = tuple(replace(c, range=ranges.get(i)) for i, c in enumerate(own.covariances))
-        # A series often has no noise of its own, and its sparse form keeps its digits without any.
+        # A series often has no noise of its own, and its sparse form stays accurate without any.
         converged = own.converged or (exact and bool(found.converged[0]))
         return replace(own, covariances=fitted, converged=converged)
 

@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 
 from cvc_torch.inputs import Floats
 
-# Times that are closer than this many ranges would cost Q its digits.
+# Times that are closer than this many ranges would make Q too large to factor accurately.
 _LEAST_STEP = 1e-7
 
 
