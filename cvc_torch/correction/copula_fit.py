@@ -56,7 +56,8 @@ class Products:
         """The products of these pairs."""
         residuals = _without_common_slopes(marginal.residuals(y), terms)
         rows, places = np.unique([pairs.first, pairs.second], return_inverse=True)
-        hermite, places = marginal.hermite(rows), places.reshape(2, -1)
+        hermite = marginal.hermite(rows) * marginal.weights[rows, None, None]
+        places = places.reshape(2, -1)
         chunks = 1 + len(pairs) * hermite[:1].size // _ENTRIES_AT_ONCE
         coefficients = [
             np.einsum("pck,pck->pk", hermite[first], hermite[second])

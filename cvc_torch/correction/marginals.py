@@ -17,6 +17,7 @@ divided by its own standard deviation.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
@@ -37,14 +38,32 @@ _GRID = np.linspace(-7, 7, 281)
 
 
 class Marginal(ABC):
-    """The distributions of n rows, given their scores and, for numbers, their dispersion."""
+    """The distributions of n rows, given their scores and, for numbers, their dispersion.
+
+    Attributes:
+        weights: What each row's residual is multiplied by when moments are matched, shape (n,).
+    """
 
     # Whether a label keeps its mean only if its z has variance 1.
     needs_unit_variance = True
 
-    def __init__(self, family: Family, scores: Floats, dispersion: float) -> None:
+    def __init__(
+        self, family: Family, scores: Floats, dispersion: float, weights: Floats | None = None
+    ) -> None:
         self.family, self.scores, self.dispersion = family, scores, dispersion
         self.means = on_arrays(family.mean, scores)
+        self.weights = np.ones(len(scores)) if weights is None else weights
+
+    @classmethod
+    def fitted(cls, family: Family, scores: Floats, y: Floats, offset: Floats | None) -> Self:
+        """The marginals of `y`, from a learner's held-out scores."""
+        calibrated, weights = cls.calibrate(family, scores, y, offset), np.ones(len(y))
+        if offset is not None:
+            # Otherwise the few rows of greatest exposure would decide every moment.
+            counts = on_arrays(family.mean, offset + constant_level(y, family, offset))
+            weights = (counts + counts**2) ** -0.5
+        dispersion = cls.dispersion_of(on_arrays(family.mean, calibrated), y, weights)
+        return cls(family, calibrated, dispersion, weights)
 
     @classmethod
     @abstractmethod
@@ -59,7 +78,7 @@ class Marginal(ABC):
         """
 
     @classmethod
-    def dispersion_of(cls, means: Floats, y: Floats) -> float:
+    def dispersion_of(cls, means: Floats, y: Floats, weights: Floats) -> float:
         """The dispersion at which draws vary as much about their means as `y` does."""
         return 0.0
 
@@ -84,8 +103,8 @@ class Marginal(ABC):
         return on_arrays(self.family.variance, self.means, [self.dispersion])
 
     def residuals(self, y: Floats) -> Floats:
-        """The labels less their means, shape (n, outputs)."""
-        return (indicators(y, self.family) - self.means).reshape(len(y), -1)
+        """The labels less their means, weighted; shape (n, outputs)."""
+        return (indicators(y, self.family) - self.means).reshape(len(y), -1) * self.weights[:, None]
 
 
 class Classes(Marginal):
@@ -166,7 +185,7 @@ class Reals(_Numbers):
     needs_unit_variance = False
 
     @classmethod
-    def dispersion_of(cls, means: Floats, y: Floats) -> float:
+    def dispersion_of(cls, means: Floats, y: Floats, weights: Floats) -> float:
         return float(np.mean((y - means) ** 2))
 
     def labels(self, rows: Rows, z: Floats, uniform: Floats) -> Floats:
@@ -185,17 +204,20 @@ class Reals(_Numbers):
 class Counts(_Numbers):
     """Negative binomial labels, with variance μ + α μ² for the dispersion α."""
 
-    def __init__(self, family: Family, scores: Floats, dispersion: float) -> None:
-        super().__init__(family, scores, dispersion)
+    def __init__(
+        self, family: Family, scores: Floats, dispersion: float, weights: Floats | None = None
+    ) -> None:
+        super().__init__(family, scores, dispersion, weights)
         alpha = max(dispersion, 1e-8)
         self._factors = alpha * special.gammainccinv(1 / alpha, special.ndtr(-_GRID))
-        weights = stats.norm.pdf(_GRID) * (_GRID[1] - _GRID[0])
+        masses = stats.norm.pdf(_GRID) * (_GRID[1] - _GRID[0])
         basis = hermevander(_GRID, ORDERS[-1])[:, 1:] / np.sqrt(special.factorial(ORDERS))
-        self._coefficients = (weights * (self._factors - 1)) @ basis
+        self._coefficients = (masses * (self._factors - 1)) @ basis
 
     @classmethod
-    def dispersion_of(cls, means: Floats, y: Floats) -> float:
-        return max(float(np.sum((y - means) ** 2 - means) / np.sum(means**2)), 0.0)
+    def dispersion_of(cls, means: Floats, y: Floats, weights: Floats) -> float:
+        excess = np.sum(weights**2 * ((y - means) ** 2 - means))
+        return max(float(excess / np.sum((weights * means) ** 2)), 0.0)
 
     def labels(self, rows: Rows, z: Floats, uniform: Floats) -> Floats:
         return self.family.quantile(uniform, self._rates(rows, z))

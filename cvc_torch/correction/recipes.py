@@ -156,7 +156,8 @@ class Recipes:
         shifts = np.outer(np.sqrt(sum(term.row_variances(own) for term, own in terms)), points)
         means = on_arrays(self.family.mean, generator.scores[:, None] + shifts).clip(max=1e100)
         drawn = (means + (means - marginal.means[:, None]) ** 2) @ weights
-        return bool(abs(np.log(drawn.sum() / marginal.variances().sum())) < np.log(_MOST_MISFIT))
+        ratio = (marginal.weights**2 @ drawn) / (marginal.weights**2 @ marginal.variances())
+        return bool(abs(np.log(ratio)) < np.log(_MOST_MISFIT))
 
     def _slopes_fit_noise(self, generator: Generator, marginal: Marginal) -> bool:
         """Whether counts are overdispersed even given the effects, which inflates each slope."""
@@ -172,9 +173,7 @@ class Recipes:
         kind = marginal_kind(self.family) if all(t.fits_by_moments for t in self.terms) else None
         if kind is None or (self._has_known_variance and not self.family.score_shape):
             return None
-        calibrated = kind.calibrate(self.family, scores, self.y, self.offset)
-        dispersion = kind.dispersion_of(on_arrays(self.family.mean, calibrated), self.y)
-        return kind(self.family, calibrated, dispersion)
+        return kind.fitted(self.family, scores, self.y, self.offset)
 
     def _copula(self, marginal: Marginal, dependence: Dependence | None = None) -> Generator:
         known = np.array([term.variance for term in self.terms], float)
