@@ -145,9 +145,9 @@ def test_the_moments_of_counts_with_slopes_are_log_normal():
     assert not moments.exact
 
 
-def exposed(noise, clusters=150):
+def exposed(noise, clusters=150, seed=3):
     """Counts whose exposures differ by cluster, with their offset and their true log rate."""
-    rng, group = np.random.default_rng(3), np.repeat(np.arange(clusters), 8)
+    rng, group = np.random.default_rng(seed), np.repeat(np.arange(clusters), 8)
     x = rng.normal(size=len(group))
     offset = 5 + rng.normal(size=clusters)[group] + 0.3 * rng.normal(size=len(group))
     means = np.exp(offset - 4 + 0.5 * x + 0.5 * rng.normal(size=clusters)[group])
@@ -177,11 +177,13 @@ def test_every_recipe_keeps_the_offset_out_of_the_effects(recipe):
 
 
 def test_overdispersed_counts_do_not_pass_for_slopes():
-    group, x, offset, y = exposed(1.0)
-    generator = fitted(y, cvc.Poisson(), cvc.Clusters(group, slopes=x), offset + x, offset)
-    # A Poisson GLMM finds about 0.2 in these counts, which have no random slope.
-    assert generator.slope_variances[0] < 0.05
-    assert np.corrcoef(generator.scores - offset, x)[0, 1] == pytest.approx(1)
+    found = []
+    for group, x, offset, y in (exposed(1.0, seed=seed) for seed in range(5)):
+        generator = fitted(y, cvc.Poisson(), cvc.Clusters(group, slopes=x), offset + x, offset)
+        assert np.corrcoef(generator.scores - offset, x)[0, 1] == pytest.approx(1)
+        found.append([*generator.variances, *generator.slope_variances])
+    # A Poisson GLMM finds about 0.4 and 0.2.
+    np.testing.assert_allclose(np.mean(found, axis=0), [0.25, 0], atol=0.1)
 
 
 def test_the_linear_method_with_an_offset_has_the_closed_form_of_log_normal_counts():
