@@ -34,7 +34,7 @@ from cvc_torch.inputs import Floats, Rows
 
 _SAMPLED_ROWS = 2000
 # Regions are the units of the interval, so they must be wide enough to be nearly independent.
-_MOST_REGIONS, _LEAST_ROWS = 32, 5
+_FEWEST_REGIONS, _MOST_REGIONS, _LEAST_ROWS, _ADJOINING_ROWS = 5, 32, 5, 0.1
 # The penalties: for each share of targets that the folds would flatter, for each share of
 # training rows lost, and for the reciprocal of the interval's degrees of freedom.
 _FLATTERY, _LOST_ROWS, _FEW_PIECES = 2.0, 0.3, 0.25
@@ -89,10 +89,21 @@ def matched_layout(points: Floats, target_distances: Floats, n_folds: int) -> tu
         partitions.insert(0, np.arange(n))
     trials = [_of_one_size(points, codes, n_folds) for codes in partitions]
     best = _best(points, trials, target_distances, n_folds)
-    most = min(_MOST_REGIONS, max(n // _LEAST_ROWS, 2), best.pieces.count)
-    regions = next(codes for codes in partitions if codes.max() < most)
     layout = Layout(best.pieces, n_folds, target_distances, best.distances, trials[0].distances)
-    return layout, pd.factorize(regions)[0]
+    return layout, pd.factorize(_regions(trials, best).large)[0]
+
+
+def _regions(trials: Sequence[_Trial], best: _Trial) -> Pieces:
+    """The finest pieces, from `best` upwards, that an interval may take as independent.
+
+    The parts of one clump are not, and show as rows that lie unusually near to another piece.
+    """
+    most = min(_MOST_REGIONS, max(len(best.pieces.large) // _LEAST_ROWS, 2), best.pieces.count)
+    wide = [trial for trial in trials if trial.pieces.count <= most]
+    wide = wide[:1] + [t for t in wide[1:] if t.pieces.count >= max(most / 2, _FEWEST_REGIONS)]
+    near = np.median(best.distances) / 2
+    apart = (trial for trial in wide if np.mean(trial.distances < near) <= _ADJOINING_ROWS)
+    return next(apart, wide[-1]).pieces
 
 
 def _best(points: Floats, trials: Sequence[_Trial], distances: Floats, n_folds: int) -> _Trial:
