@@ -33,8 +33,9 @@ from cvc_torch.effects.pieces import Pieces
 from cvc_torch.inputs import Floats, Rows
 
 _SAMPLED_ROWS = 2000
-# Regions are the units of the interval, so they must be wide enough to be nearly independent.
-_FEWEST_REGIONS, _MOST_REGIONS, _LEAST_ROWS, _ADJOINING_ROWS = 5, 32, 5, 0.1
+# Regions are the units of the interval. To be nearly independent they are few, they have several
+# rows each on average, and only a small share of their rows lies next to another region.
+_FEWEST_REGIONS, _MOST_REGIONS, _LEAST_ROWS, _ADJOINING_SHARE = 5, 32, 5, 0.1
 # The penalties: for each share of targets that the folds would flatter, for each share of
 # training rows lost, and for the reciprocal of the interval's degrees of freedom.
 _FLATTERY, _LOST_ROWS, _FEW_PIECES = 2.0, 0.3, 0.25
@@ -48,14 +49,12 @@ class Layout:
     """How the rows are held out, with the distributions of distances that decided it.
 
     Attributes:
-        n_folds: The number of folds for which it was matched; None if that was on other rows.
         target_distances: From the targets to the data.
         test_distances: From test rows to their nearest training row.
         random_distances: The same in random folds.
     """
 
     pieces: Pieces
-    n_folds: int | None
     target_distances: Floats
     test_distances: Floats
     random_distances: Floats
@@ -89,7 +88,7 @@ def matched_layout(points: Floats, target_distances: Floats, n_folds: int) -> tu
         partitions.insert(0, np.arange(n))
     trials = [_of_one_size(points, codes, n_folds) for codes in partitions]
     best = _best(points, trials, target_distances, n_folds)
-    layout = Layout(best.pieces, n_folds, target_distances, best.distances, trials[0].distances)
+    layout = Layout(best.pieces, target_distances, best.distances, trials[0].distances)
     return layout, pd.factorize(_regions(trials, best).large)[0]
 
 
@@ -102,7 +101,7 @@ def _regions(trials: Sequence[_Trial], best: _Trial) -> Pieces:
     wide = [trial for trial in trials if trial.pieces.count <= most]
     wide = wide[:1] + [t for t in wide[1:] if t.pieces.count >= max(most / 2, _FEWEST_REGIONS)]
     near = np.median(best.distances) / 2
-    apart = (trial for trial in wide if np.mean(trial.distances < near) <= _ADJOINING_ROWS)
+    apart = (trial for trial in wide if np.mean(trial.distances < near) <= _ADJOINING_SHARE)
     return next(apart, wide[-1]).pieces
 
 

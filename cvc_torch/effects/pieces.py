@@ -34,6 +34,11 @@ class Pieces:
         return int(self.large.max()) + 1
 
     @property
+    def near_share(self) -> float:
+        """The share of the rows that are tested without their small piece only."""
+        return float(self.near.mean())
+
+    @property
     def are_rows(self) -> bool:
         """Whether each row is a piece of its own, so that random folds hold the pieces out."""
         return self.count == len(self.large)
@@ -46,7 +51,7 @@ class Pieces:
     def fold_count(self, n_folds: int) -> int:
         """The number of folds that train on as many rows as `n_folds` random ones."""
         # Near rows are held out twice: with their large piece, and to be tested.
-        return round(n_folds * (1 + self.near.mean()))
+        return round(n_folds * (1 + self.near_share))
 
     def deal(self, count: int) -> Rows:
         """The fold of each row. There is no seed, so that the folds are those that were matched."""

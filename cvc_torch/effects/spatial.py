@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -12,8 +11,6 @@ import pandas as pd
 from scipy import sparse
 
 from cvc_torch.effects.base import Covariance, Factors, encode_units, index_of, indicator
-from cvc_torch.effects.distance_matching import Layout, matched_layout
-from cvc_torch.effects.distances import distances_under
 from cvc_torch.effects.field import Field
 from cvc_torch.effects.field_root import MAX_RANK, field_root
 from cvc_torch.effects.folds import Fold
@@ -21,14 +18,15 @@ from cvc_torch.effects.geometry import as_coordinates, as_points, grid_blocks, t
 from cvc_torch.effects.kernels import KERNELS, Kernel
 from cvc_torch.effects.pieces import Pieces
 from cvc_torch.effects.target_checks import as_targets
-from cvc_torch.effects.targets import TargetMap, Targets
+from cvc_torch.effects.target_map import TargetMap
+from cvc_torch.effects.targets import Targets
 from cvc_torch.inputs import Floats, Rows, check_choice, check_flag, check_positive
 
 # The likelihood is exact up to the first size; above it, it is a product over tiles of the second.
 _EXACT_ROWS, _TILE_ROWS = 200, 100
 _SAMPLED_PAIRS = 500_000
 # Targets are matched with this many folds until a study asks for another number.
-_USUAL_FOLDS = 10
+_FOLDS = 10
 # A root over the whole map has about this many entries at most, unless its rank would be tiny.
 _ROOT_ENTRIES, _LEAST_RANK = 4_000_000, 24
 
@@ -53,7 +51,6 @@ class Spatial(Field):
 
     Attributes:
         points: The coordinates between which distances are Euclidean, shape (n, d).
-        target_map: With `targets`, how a study's folds match them, once it has cut the folds.
 
     Example:
         >>> Spatial([[0, 0], [1, 1], [9, 9]], block_size=5.0)
@@ -61,9 +58,7 @@ class Spatial(Field):
     """
 
     unit = "region"
-    target_map: TargetMap | None = None
     _targets: Targets | None = None
-    _layout: Layout | None = None
 
     def __init__(
         self,
@@ -90,12 +85,9 @@ class Spatial(Field):
             raise ValueError(f"pass regions or block_size, not both; got block_size={block_size}")
         if targets is not None:
             _check_only_targets(regions=regions, block_size=block_size, shared=shared or None)
-            places = as_targets(
-                targets, checked, list(getattr(coords, "columns", [])), lonlat=lonlat
-            )
-            self._targets = Targets.sampled(places, lonlat=lonlat)
-            distances = self._targets.distances_to(self.points)
-            self._layout, blocks = matched_layout(self.points, distances, _USUAL_FOLDS)
+            columns = list(getattr(coords, "columns", []))
+            places = as_targets(targets, checked, columns, lonlat=lonlat)
+            self._targets, blocks = Targets.matched(places, self.points, _FOLDS, lonlat=lonlat)
         elif regions is not None:
             blocks, self._levels = encode_units("regions", regions)
             if len(blocks) != len(checked):
@@ -123,63 +115,56 @@ class Spatial(Field):
     def is_predicted(self) -> bool:
         return self.shared or self._targets is not None
 
+    @property
+    def target_map(self) -> TargetMap | None:
+        """With `targets`, how a study's folds match them, once it has cut the folds."""
+        return self._targets.map if self._targets else None
+
     def adapted_to(self, residuals: Callable[[], Floats], n_folds: int) -> Self:
-        if self._targets is None or (self._layout and self._layout.n_folds == n_folds):
+        if self._targets is None or self._targets.n_folds == n_folds:
             return self
-        adapted, distances = copy.copy(self), self._targets.distances_to(self.points)
-        adapted._layout, adapted.blocks = matched_layout(self.points, distances, n_folds)
-        adapted.target_map = None
+        adapted = copy.copy(self)
+        adapted._targets, adapted.blocks = self._targets.rematched(self.points, n_folds)
         return adapted
 
     def blocked_fold_count(self, n_folds: int) -> int:
-        if self._layout is None:
+        if self._targets is None:
             return super().blocked_fold_count(n_folds)
-        return self._layout.pieces.fold_count(n_folds)
+        return self._pieces.fold_count(n_folds)
 
     def rows_linked_to(self, rows: Rows) -> np.ndarray:
-        if self._layout is None:
-            return super().rows_linked_to(rows)
-        return self._layout.pieces.linked_to(rows)
+        return self._pieces.linked_to(rows) if self._targets else super().rows_linked_to(rows)
 
     def deal_rows(self, count: int, seed: int, classes: Floats | None = None) -> Rows:
-        if self._layout is None:
+        if self._targets is None:
             return super().deal_rows(count, seed, classes)
-        return self._layout.pieces.deal(count)
+        return self._pieces.deal(count)
 
     def tested_by(self, folds: Sequence[Fold]) -> Self:
-        if self._targets is None or self._layout is None:
+        if self._targets is None:
             return self
-        tested, distances = copy.copy(self), distances_under(self.points, folds)
-        tested.target_map = TargetMap.of(
-            self._coords, self.blocks, self._targets, self._layout, distances
-        )
+        tested = copy.copy(self)
+        tested._targets = self._targets.tested_by(folds, self._coords, self.blocks)
         return tested
 
     def design_notes(self) -> list[str]:
-        return self.target_map.notes(self._layout) if self.target_map and self._layout else []
+        return self._targets.notes() if self._targets else []
 
     def design_warnings(self) -> list[str]:
-        return self.target_map.warnings(self._layout) if self.target_map and self._layout else []
+        return self._targets.warnings() if self._targets else []
 
     def design_details(self) -> dict[str, float | str]:
-        details: dict[str, float | str] = {}
+        details: dict[str, float | str] = {**self._targets.details()} if self._targets else {}
         # Only degrees become points with more columns than they had.
         if self.points.shape[1] > self._coords.shape[1]:
             details["range_unit"] = "km"
-        if self._targets and self._layout and self.target_map:
-            pieces = self._layout.pieces
-            details |= {"targets": self._targets.count, "pieces": pieces.count}
-            details |= {"near_share": float(pieces.near.mean()), **self.target_map.details()}
         return details
 
     def take(self, rows: Rows) -> Self:
         subset = super().take(rows)
         subset._coords = self._coords[rows]
-        if self._layout:
-            subset._layout = replace(
-                self._layout, pieces=self._layout.pieces.take(rows), n_folds=None
-            )
-            subset.target_map = None
+        if self._targets:
+            subset._targets = self._targets.with_pieces(self._pieces.take(rows))
         return subset
 
     def join(self, other: Self) -> Self:
@@ -187,9 +172,8 @@ class Spatial(Field):
         joined.points = np.concatenate([self.points, other.points])
         joined._coords, joined._levels = np.concatenate([self._coords, other._coords]), None
         joined.blocks = np.concatenate([self.blocks, other.blocks + self.n_blocks])
-        if joined._layout:
-            added = other._layout.pieces if other._layout else Pieces.of_one_size(other.blocks)
-            joined._layout = replace(joined._layout, pieces=joined._layout.pieces.join(added))
+        if self._targets:
+            joined._targets = self._targets.with_pieces(self._pieces.join(other._pieces))
         return joined
 
     def rows_known_to(self, other: Self) -> np.ndarray:
@@ -206,25 +190,23 @@ class Spatial(Field):
     def root(self, covariance: Covariance) -> sparse.csr_array:
         # Regions do not bound a field that is predicted, as all of a row's neighbours help.
         blocks = np.zeros_like(self.blocks) if self.is_predicted else self.blocks
-        rank = MAX_RANK
-        if self._targets is not None:
-            rank = int(np.clip(_ROOT_ENTRIES // len(self), _LEAST_RANK, MAX_RANK))
-        unit = field_root(
-            self.points, blocks, partial(self._correlation, covariance), max_rank=rank
-        )
+        affordable = int(np.clip(_ROOT_ENTRIES // len(self), _LEAST_RANK, MAX_RANK))
+        rank = affordable if self._targets else MAX_RANK
+        correlation = partial(self._correlation, covariance)
+        unit = field_root(self.points, blocks, correlation, max_rank=rank)
         return math.sqrt(covariance.variance) * unit
 
     def factors(self, covariance: Covariance) -> Factors:
         """New places still have part of the field in common with the data.
 
-        For a new region that is the mean covariance between regions. For targets it is the share
-        E k(d) / E k(d₀) of the whole field, with k the correlation, d a target's distance to the
-        data and d₀ a test row's distance to the training rows of a random fold.
+        For a new region that is the mean covariance between regions. For targets it is a share of
+        the whole field, which falls with their distance.
         """
         if self.shared:
             return super().factors(covariance)
-        if self._layout is not None:
-            root, share = self.root(covariance), self._share_at_targets(covariance, self._layout)
+        if self._targets:
+            root = self.root(covariance)
+            share = self._targets.common_share(partial(self._correlation, covariance))
             return Factors(math.sqrt(1 - share) * root, math.sqrt(share) * root)
         between = self._correlation_between_regions(covariance)
         unit = field_root(self.points, self.blocks, partial(self._correlation, covariance), between)
@@ -241,14 +223,9 @@ class Spatial(Field):
             **self.kernel.gpboost_arguments,
         }
 
-    def _share_at_targets(self, covariance: Covariance, layout: Layout) -> float:
-        if layout.pieces.are_rows:
-            return 1.0
-        at_targets, at_test_rows = (
-            float(self._correlation(covariance, distances).mean())
-            for distances in (layout.target_distances, layout.random_distances)
-        )
-        return min(max(at_targets / at_test_rows, 0), 1) if at_test_rows > 0 else 1.0
+    @property
+    def _pieces(self) -> Pieces:
+        return self._targets.layout.pieces if self._targets else Pieces.of_one_size(self.blocks)
 
     def _correlation_between_regions(self, covariance: Covariance) -> float:
         n = len(self)

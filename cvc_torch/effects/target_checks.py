@@ -8,8 +8,8 @@ from cvc_torch.effects.geometry import as_coordinates, canonical_degrees
 from cvc_torch.inputs import Floats
 
 _EASTWARD, _NORTHWARD = ("lon", "lng", "east"), ("lat", "north")
-# Metres in a kilometre, a foot and a mile, kilometres in a mile, and degrees in a radian.
-_FACTORS = (1000, 0.3048, 1609.344, 1.609344, 180 / np.pi)
+# Metres in a kilometre and in a foot, and degrees in a radian.
+_FACTORS = (1000, 0.3048, 180 / np.pi)
 # Two boxes coincide if on every axis they have this share of their joint extent in common.
 _COINCIDENT = 0.6
 # A degree is about 111 km, and so 111,000 m.
@@ -51,9 +51,8 @@ def _fault(data: Floats, targets: Floats) -> str | None:
     """Distant targets are no fault in themselves, unless a common slip explains the distance."""
     if data.shape[1] > 1:
         swapped = targets[:, [1, 0, *range(2, data.shape[1])]]
-        if _overlap(data, swapped) > max(_COINCIDENT, 3 * _overlap(data, targets)) or _lands(
-            data, targets, swapped
-        ):
+        coincide = _overlap(data, swapped) > max(_COINCIDENT, 3 * _overlap(data, targets))
+        if coincide or _lands(data, targets, swapped):
             return "their first two columns look swapped"
     for factor in (*_FACTORS, *(1 / factor for factor in _FACTORS)):
         # Near the origin, a map a few times as wide as the data is plausible.

@@ -1,21 +1,34 @@
-"""The places at which a model will predict, and how well a study's folds stand for them."""
+"""The places at which a model will predict, and how well a study's folds stand for them.
 
-from dataclasses import dataclass, fields
+Of a field with correlation k, the targets have this share in common with the data:
+
+    E k(d) / E k(d₀)
+
+Here d is a target's distance to the data, and d₀ a test row's to the training rows of a random
+fold. Twins redraw only the rest, so targets that are as near as the test rows need no correction.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from cvc_torch.effects.distance_matching import Layout
+from cvc_torch.effects.distance_matching import Layout, matched_layout
 from cvc_torch.effects.distances import (
     LIKE_DISTANCE,
     TOO_NEAR,
+    distances_under,
     nearest,
     quantiles,
     share_farther,
-    wasserstein,
 )
+from cvc_torch.effects.field_root import Correlation
+from cvc_torch.effects.folds import Fold
 from cvc_torch.effects.geometry import as_points
-from cvc_torch.inputs import Floats, Rows, read_only
+from cvc_torch.effects.pieces import Pieces
+from cvc_torch.effects.target_map import TargetMap
+from cvc_torch.inputs import Floats, Rows
 
 _KEPT_TARGETS, _DRAWN_PLACES = 10_000, 1500
 # A target within this share of the data's spacing from a row is at that row's place.
@@ -26,94 +39,83 @@ _TOO_FAR = 0.25
 
 @dataclass(frozen=True, eq=False)
 class Targets:
-    """The number of places to be predicted, and a random sample of their coordinates."""
+    """The places to be predicted, with the folds that were matched to them.
+
+    Attributes:
+        count: The number of places, of which `coords` is a random sample.
+        n_folds: The number of folds that `layout` is for; None if it was made on other rows.
+        map: How a study's folds match the places, once it has cut them.
+    """
 
     count: int
     coords: Floats
     lonlat: bool
+    layout: Layout
+    n_folds: int | None
+    map: TargetMap | None = None
 
     @classmethod
-    def sampled(cls, coords: Floats, *, lonlat: bool) -> "Targets":
-        """Enough of the places to show how far they lie from any data."""
-        return cls(len(coords), coords[_sample(len(coords), _KEPT_TARGETS)], lonlat)
+    def matched(
+        cls, coords: Floats, points: Floats, n_folds: int, *, lonlat: bool
+    ) -> tuple["Targets", Rows]:
+        """The targets at `coords`, matched with rows at `points`, and those rows' regions."""
+        kept = coords[_sample(len(coords), _KEPT_TARGETS)]
+        layout, regions = matched_layout(points, _distances(kept, lonlat, points), n_folds)
+        return cls(len(coords), kept, lonlat, layout, n_folds), regions
 
-    def distances_to(self, points: Floats) -> Floats:
-        """The distribution of the targets' distances to the nearest of `points`."""
-        places = np.unique(points, axis=0)
-        distances = nearest(places, as_points(self.coords, lonlat=self.lonlat))
-        if len(places) > 1:
-            some = places[_sample(len(places), _DRAWN_PLACES)]
-            spacing = np.median(KDTree(places).query(some, 2)[0][:, 1])
-            distances[distances < _SAME_PLACE * spacing] = 0
-        return quantiles(distances)
+    def rematched(self, points: Floats, n_folds: int) -> tuple["Targets", Rows]:
+        """The same for other rows, or for another number of folds."""
+        distances = _distances(self.coords, self.lonlat, points)
+        layout, regions = matched_layout(points, distances, n_folds)
+        return replace(self, layout=layout, n_folds=n_folds, map=None), regions
+
+    def with_pieces(self, pieces: Pieces) -> "Targets":
+        """The layout carried over to other rows, until a study matches them afresh."""
+        return replace(self, layout=replace(self.layout, pieces=pieces), n_folds=None, map=None)
+
+    def tested_by(self, folds: Sequence[Fold], coords: Floats, regions: Rows) -> "Targets":
+        """The targets with the map of these folds, whose rows lie at `coords`."""
+        rows = _sample(len(coords), _DRAWN_PLACES)
+        found = TargetMap(
+            coords[rows],
+            regions[rows].astype(np.float64),
+            self.coords[:_DRAWN_PLACES],
+            self.layout.target_distances,
+            distances_under(as_points(coords, lonlat=self.lonlat), folds),
+            self.layout.random_distances,
+            self.lonlat,
+        )
+        return replace(self, map=found)
+
+    def common_share(self, correlation: Correlation) -> float:
+        """The share of the field that the targets have in common with the data."""
+        at_targets = float(correlation(self.layout.target_distances).mean())
+        at_test_rows = float(correlation(self.layout.random_distances).mean())
+        if self.layout.pieces.are_rows or at_targets >= at_test_rows:
+            return 1.0
+        return at_targets / at_test_rows if at_targets > 0 else 0.0
 
     def too_near(self, tested: Floats, trained: Floats) -> np.ndarray:
         """Which `tested` points lie nearer to the `trained` ones than the targets allow."""
-        distances, wanted = nearest(trained, tested), self.distances_to(trained)
+        distances, wanted = nearest(trained, tested), _distances(self.coords, self.lonlat, trained)
         if share_farther(wanted, quantiles(distances)) <= TOO_NEAR:
             return np.zeros(len(tested), bool)
         ranks = np.argsort(np.argsort(distances, kind="stable"))
         return LIKE_DISTANCE * distances < wanted[ranks * len(wanted) // len(ranks)]
 
-
-@dataclass(frozen=True, eq=False)
-class TargetMap:
-    """A sample of the rows and of the targets, with three distributions of nearest distances.
-
-    The distributions are quantiles at evenly spaced levels, in km with `lonlat`.
-
-    Attributes:
-        coords: The places of some rows, shape (s, d).
-        regions: The region of each of them, shape (s,).
-        targets: Some of the targets, shape (t, d).
-        target_distances: From the targets to the data.
-        test_distances: From test rows to training rows, in the folds behind blocked CV.
-        random_distances: The same in random folds.
-    """
-
-    coords: Floats
-    regions: Floats
-    targets: Floats
-    target_distances: Floats
-    test_distances: Floats
-    random_distances: Floats
-    lonlat: bool
-
-    def __post_init__(self) -> None:
-        for field in fields(self)[:-1]:
-            object.__setattr__(self, field.name, read_only(getattr(self, field.name)))
-
-    @classmethod
-    def of(
-        cls, coords: Floats, regions: Rows, targets: Targets, layout: Layout, tested: Floats
-    ) -> "TargetMap":
-        """The map of a bounded number of places, given the distances of the `tested` rows."""
-        rows = _sample(len(coords), _DRAWN_PLACES)
-        return cls(
-            coords[rows],
-            regions[rows].astype(np.float64),
-            targets.coords[:_DRAWN_PLACES],
-            layout.target_distances,
-            tested,
-            layout.random_distances,
-            targets.lonlat,
-        )
-
     def details(self) -> dict[str, float]:
-        """The median distances, and how far the folds' distribution is from the targets'."""
-        return {
-            "target_distance": float(np.median(self.target_distances)),
-            "test_distance": float(np.median(self.test_distances)),
-            "random_distance": float(np.median(self.random_distances)),
-            "wasserstein": wasserstein(self.test_distances, self.target_distances),
-            "random_wasserstein": wasserstein(self.random_distances, self.target_distances),
-            "too_far": share_farther(self.target_distances, self.test_distances),
-        }
+        """The figures of the layout and of the match."""
+        if self.map is None:
+            return {}
+        pieces = self.layout.pieces
+        own = {"targets": self.count, "pieces": pieces.count, "near_share": pieces.near_share}
+        return own | self.map.details()
 
-    def notes(self, layout: Layout) -> list[str]:
+    def notes(self) -> list[str]:
         """How well the distances match, and what follows for the estimate."""
-        among = layout.pieces.are_rows
-        details = self.details()
+        if self.map is None:
+            return []
+        among, details = self.layout.pieces.are_rows, self.map.details()
         shown = {key: f"{value:.3g}{' km' * self.lonlat}" for key, value in details.items()}
         text = (
             "Targets lie a median of {target_distance} from the data, and test rows "
@@ -124,24 +126,26 @@ class TargetMap:
         notes = [text.format(**shown)]
         if among and details["too_far"] <= TOO_NEAR:
             notes.append("The targets lie among the data, so the field needs no correction.")
-        if share_farther(self.test_distances, self.target_distances) > _TOO_FAR:
+        if share_farther(self.map.test_distances, self.map.target_distances) > _TOO_FAR:
             notes.append(
                 "Many targets lie nearer to the data than the test rows do to the training rows, "
                 "so the estimate may be pessimistic."
             )
         return notes
 
-    def warnings(self, layout: Layout) -> list[str]:
+    def warnings(self) -> list[str]:
         """Where the folds' distances are much shorter than the targets', or longer than planned."""
-        found = []
-        if (share := self.details()["too_far"]) > TOO_NEAR:
+        if self.map is None:
+            return []
+        found, wanted, tested = [], self.map.target_distances, self.map.test_distances
+        if (share := share_farther(wanted, tested)) > TOO_NEAR:
             found.append(
                 f"{share:.0%} of the targets lie farther from the data than the folds can mimic, "
                 "so the error there may be far above the estimate. Leave the farthest out of the "
                 "map, or collect data near them; plot_map() shows the distances."
             )
-        planned = np.maximum(self.target_distances, layout.test_distances)
-        if (share := share_farther(self.test_distances, planned)) > _TOO_FAR:
+        planned = np.maximum(wanted, self.layout.test_distances)
+        if (share := share_farther(tested, planned)) > _TOO_FAR:
             found.append(
                 f"{share:.0%} of the test rows lie much farther from the training rows than the "
                 "targets do from the data, which makes the estimate pessimistic for them. If cv "
@@ -149,6 +153,17 @@ class TargetMap:
                 "check that the targets will be new to it."
             )
         return found
+
+
+def _distances(targets: Floats, lonlat: bool, points: Floats) -> Floats:
+    """The distribution of distances from the targets' coordinates to the nearest of `points`."""
+    places = np.unique(points, axis=0)
+    distances = nearest(places, as_points(targets, lonlat=lonlat))
+    if len(places) > 1:
+        some = places[_sample(len(places), _DRAWN_PLACES)]
+        spacing = np.median(KDTree(places).query(some, 2)[0][:, 1])
+        distances[distances < _SAME_PLACE * spacing] = 0
+    return quantiles(distances)
 
 
 def _sample(count: int, most: int) -> Rows:

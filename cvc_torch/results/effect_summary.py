@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from cvc_torch.effects.base import Effect
 from cvc_torch.effects.spatial import Spatial
-from cvc_torch.effects.targets import TargetMap
+from cvc_torch.effects.target_map import TargetMap
 
 
 @dataclass(frozen=True)

@@ -142,6 +142,27 @@ def test_a_second_effect_is_held_out_too(field):
     assert found > 0.7 * np.median(cdist(GRID, CLUMPS).min(axis=1))
 
 
+def test_stations_over_time_are_held_out_in_both_ways():
+    coords, day = np.tile(EVEN[:30], (12, 1)), np.arange(360) // 30
+    study = study_of([cvc.Spatial(coords, targets=GRID), cvc.Temporal(day, block_size=2)], cv=5)
+    assert not any(np.isin(day[fold.test], day[fold.train]).any() for fold in study.blocked)
+    assert np.mean(fold_distances(study, coords) > 0) > 0.8
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_any_small_layout_tests_each_row_once_without_what_it_is_linked_to(seed):
+    rng = np.random.default_rng(seed)
+    n, d, folds = rng.integers([8, 1, 2], [50, 4, 7])
+    coords = rng.integers(4, size=(n, d)) + rng.choice([0, 0.02]) * rng.normal(size=(n, d))
+    targets = np.vstack([coords[: rng.integers(n)], rng.uniform(-1, 4, (rng.integers(1, 40), d))])
+    study = study_of([cvc.Spatial(coords, targets=targets)], cv=int(folds))
+    (effect,), folds = study.problem.effects, study.blocked or study.folds
+    assert sorted(np.concatenate([fold.test for fold in folds])) == list(range(n))
+    assert not any(effect.rows_linked_to(fold.test)[fold.train].any() for fold in folds)
+    expected = wasserstein_distance(cdist(targets, coords).min(1), fold_distances(study, coords))
+    assert effect.design_details()["wasserstein"] == pytest.approx(expected, abs=0.03)
+
+
 def test_twins_share_what_the_targets_have_in_common_with_the_data(field):
     factors = field.factors(Covariance(2.0, 0.2))
     new, shared = ((part @ part.T).toarray() for part in (factors.new, factors.shared))
