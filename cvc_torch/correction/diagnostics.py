@@ -3,27 +3,25 @@
 A note explains the numbers. A warning gives a reason to doubt the estimate, and says what to do.
 """
 
-import math
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
 
-from cvc_torch.correction.assessment import Assessment, assess, ignores_labels
+from cvc_torch.correction.assessment import ignores_labels
 from cvc_torch.correction.bias import look_alike_share
 from cvc_torch.correction.held_out import HeldOut, level_drift
 from cvc_torch.correction.pipeline import Outcome
 from cvc_torch.correction.sampling import effective_count, units_by_class
 from cvc_torch.correction.study import Study
 from cvc_torch.effects.base import Effect, effect_names
-from cvc_torch.effects.blocking import COMPARABLE_SHARE, outermost
+from cvc_torch.effects.blocking import outermost
 from cvc_torch.effects.clusters import Clusters
 from cvc_torch.effects.fold_checks import separates
 from cvc_torch.effects.folds import new_effects, training_size
 from cvc_torch.effects.spatial import Spatial
-from cvc_torch.exceptions import CorrectionWarning, DisagreementWarning, FitWarning
+from cvc_torch.exceptions import CorrectionWarning, FitWarning
 from cvc_torch.families import Labels, on_arrays
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.learners.protocol import Scores
@@ -32,19 +30,11 @@ from cvc_torch.learners.trouble import NOT_FINITE, SATURATED, describe_trouble
 from cvc_torch.metrics.base import MEAN, RANK, Measure
 from cvc_torch.metrics.resolving import own_loss
 
-_FEW_UNITS, _FEW_UNITS_OF_A_CLASS = 10, 5
-_LEVEL = 0.05
-# Even with the right effects, a generator fitted from an imperfect learner misses by up to this
-# share of the bias. Without the allowance, every large data set would set the warning off.
-_ALLOWANCE = 0.3
-# CV_c is erratic if it is this many times further from blocked CV than CV or the interval's end is.
-_ERRATIC = 3
+FEW_UNITS, _FEW_UNITS_OF_A_CLASS = 10, 5
 # The log loss of a row whose own label was given a probability of next to 0.
 _RULED_OUT = 29
 # A drift of this share of the scores' spread lowers the AUC by about 0.03.
 _NOTABLE_DRIFT = 0.1
-# A loss this small beside that of a constant model is 0, but for rounding and clipping.
-_ZERO_LOSS = 1e-12
 
 
 @dataclass(frozen=True)
@@ -108,7 +98,7 @@ def about_the_units(effects: Sequence[Effect], rows: Rows) -> Iterator[Finding]:
             largest = np.bincount(blocks).max() / len(blocks)
             text += f", but the largest holds {largest:.0%} of the rows, so they count as only "
             text += f"{effective:.1f} effective {unit}s"
-        if effective < _FEW_UNITS - 0.5:
+        if effective < FEW_UNITS - 0.5:
             yield Finding(f"Effect {text}. That is too few to vouch for the interval's coverage.")
 
 
@@ -162,83 +152,6 @@ def about_the_fits(study: Study, outcome: Outcome) -> Iterator[Finding]:
         yield from _about_pooling(study, evidence.blocked)
 
 
-def against_blocked(study: Study, outcome: Outcome) -> Iterator[Finding]:
-    """Whether CV_c and blocked CV, which estimate one thing, agree on the family's own loss."""
-    if not study.leaky or outcome.evidence.blocked is None or ignores_labels(outcome.evidence):
-        return
-    # One fixed loss, so that the verdict does not depend on which metrics were asked for.
-    loss = own_loss(study.problem.family)
-    found = assess(study, outcome.evidence, loss)
-    constant = study.problem.family.constant_score(study.y)
-    baseline = loss.value(study.y, np.full((len(study.y), *np.shape(constant)), constant))
-    if found.gap is None or abs(found.estimate.blocked) < _ZERO_LOSS * baseline:
-        return
-    e, excess = found.estimate, found.estimate.correction - found.gap.value
-    erratic = abs(excess) > _ERRATIC * max(abs(found.gap.value), e.interval[1] - e.estimate)
-    # Blocked folds with far fewer training rows are expected to look worse.
-    expected = excess < 0 and (outcome.evidence.bootstrap.partial or not _comparable(study))
-    if expected or not (erratic or _beyond_chance(found)):
-        return
-    text = (
-        f"CV_c and blocked CV disagree on {loss.name}: {e.corrected:.4g} against "
-        f"{e.cv + found.gap.value:.4g}."
-    )
-    if outcome.prescribed:
-        advice = "Check the variances or the generator that you gave, or leave them to be fitted."
-    elif excess < 0 and e.corrected >= e.interval[0]:
-        yield Finding(f"{text} The model misses part of the leak; the estimate weighs the two.")
-        return
-    elif excess < 0:
-        advice = (
-            "CV leaks more than the effects explain. If rows are also linked across their "
-            "clusters, as by a site or a day, add that effect; if not, the estimate stands."
-        )
-    elif erratic:
-        advice = "The twins' fits were erratic. Report the estimate, and not CV_c."
-    else:
-        cause = "That is usual when the features give the cluster, place or time away"
-        yield Finding(f"{text} {cause}; the estimate weighs the two.")
-        return
-    yield Finding(f"{text} {advice}", DisagreementWarning)
-
-
-def against_forward(study: Study, outcome: Outcome) -> Iterator[Finding]:
-    """Whether the latest periods, predicted from the past alone, are harder than the estimate."""
-    if (forward := outcome.evidence.forward) is None:
-        return
-    loss = own_loss(study.problem.family)
-    found = assess(replace(study, confidence=1 - _LEVEL), outcome.evidence, loss)
-    e, value = found.estimate, loss.value(study.y[forward.rows], forward.scores)
-    text = (
-        f"Later periods are harder: on the last {len(np.unique(forward.rows)) / len(study.y):.0%} "
-        f"of the rows, forward-only folds give {loss.name} {value:.4g} against an estimate of "
-        f"{e.estimate:.4g}."
-    )
-    if value > e.interval[1]:
-        advice = (
-            "That is drift, which no correction for correlation covers, so expect worse than the "
-            "estimate. Look for what changes over time, and give the model features that follow it."
-        )
-        yield Finding(f"{text} {advice}", CorrectionWarning)
-    elif value > e.estimate + e.standard_error / 2 and found.combined.error().degrees < _FEW_UNITS:
-        yield Finding(f"{text} The periods are too few to tell whether that is drift or chance.")
-
-
-def _beyond_chance(found: Assessment) -> bool:
-    assert found.gap is not None
-    estimate, gap = found.estimate, found.gap
-    chance, noise = gap.variance(found.combined.sampling), np.nan_to_num(estimate.mc_error) ** 2
-    if not (chance.value + noise > 0 and chance.degrees > 0):
-        return False
-    # Welch–Satterthwaite: a Monte Carlo error from few pairs is itself uncertain.
-    share = noise / (chance.value + noise)
-    pairs = max(len(estimate.replicates) - 1, 1)
-    degrees = 1 / ((1 - share) ** 2 / chance.degrees + share**2 / pairs)
-    allowed = _ALLOWANCE * min(abs(gap.value), abs(estimate.correction))
-    by_chance = math.sqrt(chance.value + noise) * stats.t.isf(_LEVEL / 2, degrees)
-    return bool(abs(gap.value - estimate.correction) > allowed + by_chance)
-
-
 def _about_pooling(study: Study, blocked: HeldOut) -> Iterator[Finding]:
     if blocked.levels is not None:
         yield Finding(
@@ -264,7 +177,7 @@ def _about_the_blocked_folds(study: Study) -> Iterator[Finding]:
         yield Finding(
             "These folds are not random, so no check uses a fit on rows that they forbid."
         )
-    if study.blocked and not _comparable(study):
+    if study.blocked and not study.has_comparable_folds:
         yield Finding(
             f"Blocked folds train on {training_size(study.blocked):.0f} rows against CV's "
             f"{training_size(study.folds):.0f}, so blocked CV is a rougher guide than usual."
@@ -326,7 +239,3 @@ def depends_on_clipping(measures: Sequence[Measure], y: Floats, held: HeldOut) -
         return False
     at_edge = screen(Scores(held.scores), family, y).trouble == SATURATED
     return at_edge and on_arrays(family.log_prob, y[held.rows], held.scores).min() < -_RULED_OUT
-
-
-def _comparable(study: Study) -> bool:
-    return training_size(study.blocked) >= COMPARABLE_SHARE * training_size(study.folds)

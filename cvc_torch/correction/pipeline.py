@@ -17,7 +17,7 @@ from cvc_torch.correction.methods.base import Candidate, Method
 from cvc_torch.correction.recipes import Fitted, Recipes
 from cvc_torch.correction.residuals import fold_residuals
 from cvc_torch.correction.simulator import simulator_of
-from cvc_torch.correction.stopping import first_pairs, pairs_wanted
+from cvc_torch.correction.stopping import with_enough_pairs
 from cvc_torch.correction.study import Study
 from cvc_torch.effects.base import terms_of
 from cvc_torch.families import on_arrays
@@ -93,15 +93,15 @@ def run_study(
         ready = {
             name: methods[name](own, twins.simulator, study.folds) for name, own in learners.items()
         }
-        drawn, wanted = 0, first_pairs(study, most) if pairs is None else most
-        while wanted > drawn:
-            evidences = {
-                name: _with_pairs(study, learners[name], own, ready[name], twins, wanted)
-                for name, own in evidences.items()
-            }
-            drawn = wanted
-            if drawn < most:
-                wanted = pairs_wanted(study, list(evidences.values()), most)
+
+        def with_pairs(count: int) -> dict[str, Evidence]:
+            for name, own in evidences.items():
+                evidences[name] = _with_pairs(study, learners[name], own, ready[name], twins, count)
+            return evidences
+
+        evidences = (
+            with_enough_pairs(study, most, with_pairs) if pairs is None else with_pairs(most)
+        )
         for evidence in evidences.values():
             _require_usable(evidence.bootstrap)
     return study, {

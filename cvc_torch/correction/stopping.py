@@ -1,24 +1,34 @@
 """How many pairs of twins are enough: those whose noise is small beside the other errors."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable
 
 from cvc_torch.correction.assessment import Evidence, assess
 from cvc_torch.correction.study import Study
 from cvc_torch.metrics.resolving import own_loss
 
-# An MC error is small if it is the first share of the estimate's standard error, or the second of
-# w, by which the model errs far more than that anyway.
-_SHARE_OF_ERROR, _SHARE_OF_CORRECTION = 1 / 3, 1 / 5
+# An MC error is small if it is this share of the estimate's standard error.
+_SHARE_OF_ERROR = 1 / 3
+# It is also small at this share of w, as the generator errs by far more than that anyway.
+_SHARE_OF_CORRECTION = 1 / 5
 _FEWEST_PAIRS, _FIRST_SHARE = 3, 4
 
-
-def first_pairs(study: Study, most: int) -> int:
-    """The size of the first round. Folds that are not random may differ, so it reaches them all."""
-    return min(most, max(_FEWEST_PAIRS if study.random else len(study.folds), most // _FIRST_SHARE))
+Evidences = dict[str, Evidence]
 
 
-def pairs_wanted(study: Study, evidences: Sequence[Evidence], most: int) -> int:
+def with_enough_pairs(study: Study, most: int, with_pairs: Callable[[int], Evidences]) -> Evidences:
+    """Ask for more pairs in rounds, until their noise is small or there are `most`."""
+    # Folds that are not random may differ, so the first round reaches them all.
+    fewest = _FEWEST_PAIRS if study.random else len(study.folds)
+    count = min(most, max(fewest, most // _FIRST_SHARE))
+    while True:
+        evidences = with_pairs(count)
+        if count == most or (wanted := _pairs_wanted(study, evidences.values())) <= count:
+            return evidences
+        count = min(wanted, most)
+
+
+def _pairs_wanted(study: Study, evidences: Iterable[Evidence]) -> int:
     """The number of pairs at which every learner's MC error should be small enough.
 
     One fixed loss decides, so that the pairs do not depend on which metrics were asked for.
@@ -33,4 +43,4 @@ def pairs_wanted(study: Study, evidences: Sequence[Evidence], most: int) -> int:
         # An MC error from few pairs is itself rough, so a round at most doubles them.
         growth = 2 if math.isnan(excess) else min(excess, 2)
         wanted = max(wanted, math.ceil(growth * len(evidence.bootstrap.replicates)))
-    return min(wanted, most)
+    return wanted

@@ -14,7 +14,7 @@ import pandas as pd
 from cvc_torch.correction.forward import row_times
 from cvc_torch.correction.residuals import linear_residuals
 from cvc_torch.effects.base import Effect, as_effects, check_estimable, effect_names, index_of
-from cvc_torch.effects.blocking import blocked_folds, blocked_within, fold_count
+from cvc_torch.effects.blocking import COMPARABLE_SHARE, blocked_folds, blocked_within, fold_count
 from cvc_torch.effects.fold_checks import are_random
 from cvc_torch.effects.folds import Fold, leaks, ordinary_folds, training_size
 from cvc_torch.families import Family, Labels, as_family
@@ -123,6 +123,11 @@ class Study:
     def y(self) -> Floats:
         """The labels as floats."""
         return self.labels.values
+
+    @property
+    def has_comparable_folds(self) -> bool:
+        """Whether the blocked folds train on nearly as many rows as the ordinary ones."""
+        return training_size(self.blocked) >= COMPARABLE_SHARE * training_size(self.folds)
 
     def adapted_to(self, residuals: Callable[[], Floats]) -> "Study":
         """The study with its effects laid out from better residuals; itself if none changes."""

@@ -14,6 +14,7 @@ import numpy as np
 from cvc_torch.correction import diagnostics
 from cvc_torch.correction.assessment import Evidence, assess
 from cvc_torch.correction.bootstrap import Bootstrap, Pair
+from cvc_torch.correction.cross_checks import cross_checks
 from cvc_torch.correction.diagnostics import Finding
 from cvc_torch.correction.estimates import Estimate
 from cvc_torch.correction.generator import Generator
@@ -152,7 +153,7 @@ class Tracker:
         findings = list(diagnostics.about_the_fits(study, outcome))
         # A test in every epoch would raise a false alarm in one of them.
         if self.blocked is not None and epoch == self.blocked.best:
-            findings += diagnostics.against_blocked(study, outcome)
+            findings += cross_checks(study, outcome)
         return {m.name: assess(study, evidence, m).estimate for m in study.measures}, findings
 
     def respond(self, train: Rows, features: Floats, *, mixed: bool) -> tuple[Floats, float | None]:

@@ -198,7 +198,7 @@ class Temporal(Field):
             lengths, most = self._times.round_lengths, self._span(1 / max(2 * n_folds, 10))
             first = np.searchsorted(lengths, max(wanted, self._span(_SHORTEST_PERIOD)) * (1 - 1e-9))
             last = np.searchsorted(lengths, most * (1 + 1e-9)) - 1
-            size = float(lengths[max(min(first, last), 0)])
+            size = float(lengths[max(min(int(first), int(last)), 0)])
         self._size, self._joined = size, max(1, round(wanted / size))
         self._cut_periods()
 

@@ -105,7 +105,7 @@ class Times:
             starts = np.unique(numbers) * months - 12 * 1970
             return numbers, pd.Index(starts.astype("datetime64[M]").astype("datetime64[s]"))
         numbers = np.floor(self.values / length + _ROUNDING).astype(np.intp)
-        return numbers, self._labels(np.unique(numbers) * length)
+        return numbers, self._labels(np.unique(numbers).astype(np.float64) * length)
 
     def spell(self, length: float) -> str:
         """A duration in words."""

@@ -13,6 +13,7 @@ from cvc_torch.correction.bias import (
     corrected_roc,
     look_alike_share,
 )
+from cvc_torch.correction.cross_checks import cross_checks
 from cvc_torch.correction.diagnostics import Finding
 from cvc_torch.correction.estimates import Roc
 from cvc_torch.correction.pipeline import Outcome
@@ -35,9 +36,7 @@ def report(study: Study, outcomes: Mapping[str, Outcome]) -> Comparison:
         finding.issue(stacklevel=3)
     results, assessed = {}, {}
     for name, outcome in outcomes.items():
-        own = [*diagnostics.about_the_fits(study, outcome)]
-        own += diagnostics.against_blocked(study, outcome)
-        own += diagnostics.against_forward(study, outcome)
+        own = [*diagnostics.about_the_fits(study, outcome), *cross_checks(study, outcome)]
         for finding in own:
             finding.issue(f"{name}: " if name else "", stacklevel=3)
         assessed[name] = {m.name: assess(study, outcome.evidence, m) for m in study.measures}

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 import cvc_torch as cvc
+from cvc_torch.correction.assessment import Evidence
 from cvc_torch.correction.pipeline import Outcome
-from cvc_torch.correction.stopping import first_pairs, pairs_wanted
+from cvc_torch.correction.stopping import with_enough_pairs
 from cvc_torch.metrics.resolving import as_measures
 from cvc_torch.results.reporting import report
 from experiments import runner
@@ -54,19 +55,15 @@ def as_by_default(record: Record) -> dict[str, Outcome]:
     study, outcomes = record.study, record.outcomes
     most = max(len(own.evidence.bootstrap.replicates) for own in outcomes.values())
 
-    def first(count: int, own: Outcome) -> Outcome:
-        bootstrap = own.evidence.bootstrap
-        fewer = replace(bootstrap, replicates=bootstrap.replicates[:count])
-        return replace(own, evidence=replace(own.evidence, bootstrap=fewer))
+    def first(count: int) -> dict[str, Evidence]:
+        def cut(own: Evidence) -> Evidence:
+            kept = own.bootstrap.replicates[:count]
+            return replace(own, bootstrap=replace(own.bootstrap, replicates=kept))
 
-    drawn, wanted = 0, first_pairs(study, most)
-    while wanted > drawn:
-        outcomes = {name: first(wanted, own) for name, own in record.outcomes.items()}
-        drawn, wanted = (
-            wanted,
-            pairs_wanted(study, [own.evidence for own in outcomes.values()], most),
-        )
-    return outcomes
+        return {name: cut(own.evidence) for name, own in outcomes.items()}
+
+    evidences = with_enough_pairs(study, most, first)
+    return {name: replace(own, evidence=evidences[name]) for name, own in outcomes.items()}
 
 
 def judge(samples: pd.DataFrame, metric: str) -> dict[str, float]:

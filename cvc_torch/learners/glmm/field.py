@@ -62,7 +62,7 @@ def fit_fields(
         np.array([own]) if own else candidate_ranges(term.points)
         for own, term in zip(given, fields.values(), strict=True)
     ]
-    series = [term for term in fields.values() if isinstance(term, Temporal)]
+    series: list[Field] = [term for term in fields.values() if isinstance(term, Temporal)]
     if exact := len(series) == len(terms) == 1:
         whole, stride = _Likelihood(scaling, [_series(scaling.stack, series[0])]), 1
     else:
