@@ -18,7 +18,15 @@ REFERENCES = {"": "api.md", "nn": "mixed-nets.md", "lightning": "lightning.md", 
 
 
 def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+    """Each block of Python, with the output that the page shows right after it, if any."""
+    pattern = r"^```python\n(.*?)^```(?:\n\n```text\n(.*?)^```)?"
+    return re.findall(pattern, page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def figures(output):
+    """The decimals of the output, without the notes below a result's table."""
+    table = "\n".join(output.split("\n\n")[:2])
+    return [float(number) for number in re.findall(r"-?\d+\.\d+", table)]
 
 
 def anchors(page):
@@ -27,13 +35,17 @@ def anchors(page):
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     # A real module, so that what the examples define can be pickled.
     module = types.ModuleType("example")
     monkeypatch.setitem(sys.modules, "example", module)
-    for number, code in enumerate(examples(page), 1):
+    for number, (code, shown) in enumerate(examples(page), 1):
         exec(compile(code, f"{page.name}, example {number}", "exec"), vars(module))
+        printed = capsys.readouterr().out
+        # Training rounds differently on each machine.
+        if shown and "MANUAL" not in os.environ:
+            assert figures(printed) == pytest.approx(figures(shown), rel=0.05, abs=0.02)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

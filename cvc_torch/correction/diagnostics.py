@@ -57,7 +57,8 @@ def about_the_design(study: Study) -> Iterator[Finding]:
     if all(effect.shared for effect in effects):
         yield Finding("Every effect is shared with future data, so CV needs no correction.")
     elif not study.leaky:
-        yield Finding("No fold tests on a new cluster that it trains on: the correction is 0.")
+        unit = next(effect.unit for effect in effects if not effect.shared)
+        yield Finding(f"No fold tests on a new {unit} that it trains on: the correction is 0.")
     for name, effect in zip(effect_names(effects), effects, strict=True):
         yield from map(Finding, effect.design_notes())
         yield from (Finding(text, CorrectionWarning) for text in effect.design_warnings())

@@ -12,8 +12,10 @@ from cvc_torch.inputs import Floats
 _NEGLIGIBLE = 1e-10
 _MOST_BINS, _FEWEST_BINS, _BINS_PER_STEP = 20_000, 24, 4
 _SIGNAL_SHARES = np.array([0.03, 0.1, 0.25, 0.45, 0.65, 0.8, 0.9, 0.97, 0.998])
-# The gain in log-likelihood that chance reaches in about one search of a hundred.
-_CLEAR_GAIN = 4.0
+# Chance gains this much log-likelihood in about 3% of searches.
+_CLEAR_GAIN = 2.5
+# A slow part that is found by mistake costs more, so it has to gain more.
+_CLEAR_SLOW_GAIN = 4.0
 
 
 def series_root(times: Floats, scale: float) -> sparse.csr_array:
@@ -66,7 +68,7 @@ def fit_range(times: Floats, residuals: Floats) -> float:
         best = float(ranges[np.argmax(values[:-1])])
         # Means of bins are smoother than the process, which can pass for a somewhat longer range.
         longer = width == 1 or best > max(4 * found, spacing)
-        if longer and max(values) - values[-1] > _CLEAR_GAIN:
+        if longer and max(values) - values[-1] > (_CLEAR_GAIN if width == 1 else _CLEAR_SLOW_GAIN):
             found = best
         width *= _BINS_PER_STEP
     return found

@@ -128,9 +128,9 @@ class Temporal(Field):
             return []
         spell = self._times.spell
         gap = f"a gap of {spell(self._gap)}" if self._gap else "no gap"
-        text = f"Blocked folds hold out periods of {spell(self._size)}, with {gap}"
+        text = f"Periods last {spell(self._size)}, and blocked folds keep {gap}"
         if not self._reach:
-            text += ", as the residuals show no correlation in time."
+            text += ", as the residuals show no clear correlation in time."
         else:
             rough = "roughly " * (self.range is None)
             text += f", as errors stay correlated for {rough}{spell(self._reach)}."

@@ -136,7 +136,7 @@ def test_the_fitted_range_is_near_the_true_one(reach):
 
 def test_noise_seldom_shows_a_range_and_a_constant_never():
     rng, times = np.random.default_rng(0), np.arange(200.0)
-    assert np.count_nonzero([fit_range(times, rng.normal(size=(200, 1))) for _ in range(60)]) <= 3
+    assert np.count_nonzero([fit_range(times, rng.normal(size=(200, 1))) for _ in range(60)]) <= 5
     assert fit_range(times, np.zeros((200, 2))) == 0
 
 

@@ -77,7 +77,7 @@ def test_blocked_folds_are_contiguous_and_keep_the_gap_that_is_reported(options)
     assert details["gap"] == pytest.approx(3 * options.get("range", 4), rel=0.45)
     chosen = pytest.approx(10 / 3 * details["gap"], rel=0.5)
     assert details["block_size"] == options.get("block_size", chosen)
-    assert f"periods of {details['block_size']:g}" in result.notes[0]
+    assert f"Periods last {details['block_size']:g}" in result.notes[0]
     assert sorted(np.concatenate([fit.test for fit in blocked])) == list(range(600))
     for fit in blocked:
         assert abs(lags(fit)).min() > details["gap"]
