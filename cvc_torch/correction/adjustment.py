@@ -1,8 +1,8 @@
 """Removing the bias of maximum likelihood from a generator, by an iterated bootstrap.
 
 On few clusters the fitted coefficients absorb part of the effects, so the variances come out too
-small and the fixed scores too spread; Laplace's method shrinks variances further. The cure is the
-model whose own draws, when refitted, give on average what the real data gave (Kuk, 1995).
+small and the fixed scores too spread; Laplace's method shrinks variances further. So the generator
+takes the θ that solves E_θ[θ̂(y*)] = θ̂(y), where y* is drawn from θ and θ̂ is the fit (Kuk, 1995).
 """
 
 from collections.abc import Sequence
@@ -14,8 +14,9 @@ from cvc_torch.correction.generator import Generator, from_terms
 from cvc_torch.effects.base import Effect, side_by_side, terms_of
 from cvc_torch.families import Family, on_arrays
 from cvc_torch.inputs import Floats
+from cvc_torch.learners.glmm.engines import uses_quadrature
 from cvc_torch.learners.glmm.estimator import list_variances
-from cvc_torch.learners.glmm.fit import MixedFit, Sample, fit_samples, is_active, uses_quadrature
+from cvc_torch.learners.glmm.fit import MixedFit, Sample, fit_samples, is_active
 from cvc_torch.seeding import stream
 
 # With an exact likelihood and this many clusters per coefficient, the bias is under 4%.

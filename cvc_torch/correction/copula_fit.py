@@ -16,7 +16,7 @@ import numpy as np
 from scipy import optimize, stats
 
 from cvc_torch.correction.generator import LookAlikes
-from cvc_torch.correction.look_alikes import within_clusters
+from cvc_torch.correction.look_alikes import Space, within_clusters
 from cvc_torch.correction.marginals import ORDERS, Marginal, excess_variances
 from cvc_torch.correction.row_pairs import RowPairs, pairs_within
 from cvc_torch.effects.base import Covariance, Effect, indicator, intersect
@@ -24,13 +24,15 @@ from cvc_torch.inputs import Floats, Rows
 from cvc_torch.learners.glmm.basis import Basis
 from cvc_torch.metrics.base import indicators
 
-# Pairs share a cell if their K agree to 1 / the first number, and their K(i, i) to 1 / the second.
-_CELLS_PER_EFFECT, _CELLS_PER_EXCESS = 20, 2
+# Pairs share a cell if their K, and their K(i, i), round alike at so many steps per unit.
+_CELLS_PER_KERNEL, _CELLS_PER_EXCESS = 20, 2
 _ENTRIES_AT_ONCE, _SIMULATED_ENTRIES = 2**22, 2**20
 # The kernel's length is tried at these quantiles of the pairs' distances.
 _LENGTH_QUANTILES = (0.005, 0.02, 0.06, 0.15, 0.35, 0.6, 0.9)
-# A kernel must pass a test over clusters at this level, and have this z statistic over pairs.
-_LEVEL, _LEAST_EVIDENCE = 0.05, 3.5
+# A kernel must pass a test over clusters at this level.
+_LEVEL = 0.05
+# It must also have this z statistic over pairs.
+_LEAST_EVIDENCE = 3.5
 _FEWEST_PAIRS, _BIN_PAIRS = 50, 150
 
 
@@ -109,7 +111,7 @@ class Products:
         if not free.any() or unit <= 0:
             return shares, 0.0
         ends = self.excess.reshape(len(kernels), -1)
-        keys = np.round(np.hstack([_CELLS_PER_EFFECT * kernels, _CELLS_PER_EXCESS * ends]))
+        keys = np.round(np.hstack([_CELLS_PER_KERNEL * kernels, _CELLS_PER_EXCESS * ends]))
         cells = indicator(intersect(*(keys - keys.min(axis=0).clip(max=0)).T.astype(np.intp))).T
         cells = cells[cells.sum(axis=1) > 0]
         counts = cells.sum(axis=1)
@@ -139,7 +141,7 @@ class Products:
 
 @dataclass(frozen=True, eq=False)
 class Dependence:
-    """The fitted share and parameters of each effect, and any look-alikes."""
+    """The fitted share and parameters of each term, and any look-alikes."""
 
     shares: Floats
     covariances: list[Covariance]
@@ -147,67 +149,61 @@ class Dependence:
 
 
 def fit_effects(
-    marginal: Marginal, y: Floats, effects: Sequence[Effect], known: Floats
+    marginal: Marginal, y: Floats, terms: Sequence[Effect], known: Floats
 ) -> Dependence:
-    """The effects' shares where `known` is NaN, and the best of each one's candidates."""
-    pairs = _linked(effects, [])
-    covariances = [effect.candidate_covariances()[0] for effect in effects]
+    """The terms' shares where `known` is NaN, and the best of each one's candidates."""
+    pairs = _linked_pairs(terms, [])
+    covariances = [term.candidate_covariances()[0] for term in terms]
     if not len(pairs):
         return Dependence(np.nan_to_num(known), covariances)
-    products = Products.of(pairs, marginal, y, effects)
-    kernels = _kernels(effects, covariances, pairs)
-    # An effect that links no pair has nothing to be fitted to.
+    products = Products.of(pairs, marginal, y, terms)
+    kernels = _kernels(terms, covariances, pairs)
+    # A term that links no pair has nothing to be fitted to.
     known = np.where(np.isnan(known) & ~kernels.any(axis=0), 0, known)
-    for position, effect in enumerate(effects):
-        if len(candidates := effect.candidate_covariances()) > 1:
+    for position, term in enumerate(terms):
+        if len(candidates := term.candidate_covariances()) > 1:
             misses = []
             for candidate in candidates:
-                kernels[:, position] = effect.covariance_of(candidate, pairs.first, pairs.second)
+                kernels[:, position] = term.covariance_of(candidate, pairs.first, pairs.second)
                 misses.append(products.fit(kernels, known)[1])
             covariances[position] = candidates[int(np.argmin(misses))]
-            kernels = _kernels(effects, covariances, pairs)
+            kernels = _kernels(terms, covariances, pairs)
     return Dependence(products.refined_fit(marginal, kernels, known), covariances)
 
 
 def fit_look_alikes(
     marginal: Marginal,
     y: Floats,
-    effects: Sequence[Effect],
-    position: int,
-    points: Floats,
-    comparable: Rows,
+    terms: Sequence[Effect],
+    space: Space,
 ) -> tuple[Dependence, float] | None:
-    """The fit with a kernel inside the clusters of one effect, if the data show one.
-
-    Args:
-        position: That of the effect.
-        points: The space in which rows look alike, shape (n, k).
-        comparable: Rows of different clusters with one code show a model's error on like inputs.
-
-    Returns:
-        The fit, and the z statistic for its kernel.
-    """
-    blocks = effects[position].blocks
+    """The fit with a kernel inside one effect's clusters, and its z statistic, if one shows."""
+    position, points, models = space
+    blocks = terms[position].blocks
     near = pairs_within(blocks, points)
-    pairs = _linked([e for e in effects if e is not effects[position]], [near])
+    pairs = _linked_pairs([e for e in terms if e is not terms[position]], [near])
     inside = blocks[pairs.first] == blocks[pairs.second]
     distances = np.where(inside, pairs.distances(points), np.inf)
     if np.sum(inside & (distances > 0)) < _FEWEST_PAIRS:
         return None
-    products = Products.of(pairs, marginal, y, effects)
-    own_error = _error_of_the_model(marginal.residuals(y), points, blocks, comparable, distances)
-    products = replace(products, observed=products.observed - own_error)
+    products = Products.of(pairs, marginal, y, terms)
+    model_error = _products_across_clusters(
+        marginal.residuals(y), points, blocks, models, distances
+    )
+    products = replace(products, observed=products.observed - model_error)
 
-    covariances = [effect.candidate_covariances()[0] for effect in effects]
-    if any(len(effect.candidate_covariances()) > 1 for effect in effects):
-        covariances = fit_effects(marginal, y, effects, np.full(len(effects), np.nan)).covariances
-    kernels, unknown = _kernels(effects, covariances, pairs), np.full(len(effects) + 1, np.nan)
+    covariances = [term.candidate_covariances()[0] for term in terms]
+    if any(len(term.candidate_covariances()) > 1 for term in terms):
+        covariances = fit_effects(marginal, y, terms, np.full(len(terms), np.nan)).covariances
+    kernels, unknown = _kernels(terms, covariances, pairs), np.full(len(terms) + 1, np.nan)
     unknown[:-1][~kernels.any(axis=0)] = 0
     misses = products.misses(kernels, products.fit(kernels, unknown[:-1])[0])
     lengths = np.quantile(distances[inside & (distances > 0)], _LENGTH_QUANTILES)
     likenesses = np.exp(-((distances / lengths[:, None]) ** 2))
     clusters, weights = blocks[pairs.first][inside], products.coefficients[inside, 0]
-    evidence = max(_trend(misses[inside], k[inside], weights, clusters) for k in likenesses)
+    evidence = max(
+        _trend_statistic(misses[inside], k[inside], weights, clusters) for k in likenesses
+    )
     if evidence < _LEAST_EVIDENCE:
         return None
     fits = [products.fit(np.column_stack([kernels, k]), unknown) for k in likenesses]
@@ -222,13 +218,13 @@ def fit_look_alikes(
     return Dependence(np.array(shares), covariances, alike), evidence
 
 
-def _linked(effects: Sequence[Effect], others: list[RowPairs]) -> RowPairs:
-    every = others + [pairs_within(effect.blocks, effect.row_points) for effect in effects]
+def _linked_pairs(terms: Sequence[Effect], others: list[RowPairs]) -> RowPairs:
+    every = others + [pairs_within(term.blocks, term.row_points) for term in terms]
     return RowPairs.joined([own.first for own in every], [own.second for own in every])
 
 
-def _kernels(effects: Sequence[Effect], covariances: list[Covariance], pairs: RowPairs) -> Floats:
-    owns = zip(effects, covariances, strict=True)
+def _kernels(terms: Sequence[Effect], covariances: list[Covariance], pairs: RowPairs) -> Floats:
+    owns = zip(terms, covariances, strict=True)
     return np.column_stack([e.covariance_of(c, pairs.first, pairs.second) for e, c in owns])
 
 
@@ -253,19 +249,19 @@ def _series(coefficients: Floats, correlations: Floats) -> Floats:
     return total
 
 
-def _error_of_the_model(
-    residuals: Floats, points: Floats, blocks: Rows, comparable: Rows, distances: Floats
+def _products_across_clusters(
+    residuals: Floats, points: Floats, blocks: Rows, models: Rows, distances: Floats
 ) -> Floats:
     """The mean product of rows from different clusters that lie as far apart.
 
     A model errs alike on like inputs, whichever cluster they come from, and that does not leak.
     """
-    strangers = pairs_within(comparable, points, apart=blocks)
-    if len(strangers) < 2 * _BIN_PAIRS:
+    across = pairs_within(models, points, apart=blocks)
+    if len(across) < 2 * _BIN_PAIRS:
         return np.zeros(len(distances))
-    order = np.argsort(apart := strangers.distances(points))
+    order = np.argsort(apart := across.distances(points))
     edges = np.unique(np.geomspace(_BIN_PAIRS, len(order), 8).astype(int))[:-1]
-    bins, products = np.split(order, edges), _products(residuals, strangers)
+    bins, products = np.split(order, edges), _products(residuals, across)
     means = optimize.isotonic_regression(
         [products[own].mean() for own in bins], weights=list(map(len, bins)), increasing=False
     ).x
@@ -273,7 +269,7 @@ def _error_of_the_model(
     return np.where(np.isfinite(distances), np.interp(distances, centres, means.clip(min=0)), 0)
 
 
-def _trend(misses: Floats, likeness: Floats, weights: Floats, clusters: Rows) -> float:
+def _trend_statistic(misses: Floats, likeness: Floats, weights: Floats, clusters: Rows) -> float:
     """The z statistic for products that rise with likeness within a cluster, or 0.
 
     Pairs share rows, so it overstates. It is 0 unless the clusters, which are independent, agree.

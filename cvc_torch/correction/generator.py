@@ -115,7 +115,7 @@ class Generator:
     ) -> None:
         """Raise unless the generator describes these rows and effects."""
         check_length("generator", len(self.scores), len(y))
-        if self.scores.shape[1:] not in (family.score_shape, simplest(family).score_shape):
+        if self.scores.shape[1:] not in (family.score_shape, generating_family(family).score_shape):
             raise ValueError(
                 f"generator must have scores of shape {(len(y), *family.score_shape)} for the "
                 f"{family.name} family, got {self.scores.shape}"
@@ -198,7 +198,7 @@ def from_terms(
     )
 
 
-def simplest(family: Family) -> Family:
+def generating_family(family: Family) -> Family:
     """Two classes with a logit each are generated as one logit, so that both forms agree."""
     return Bernoulli() if family.score_shape == (2,) else family
 
@@ -207,7 +207,10 @@ def fingerprint(
     y: Floats, family: Family, effects: Sequence[Effect], offset: Floats | None = None
 ) -> str:
     """A checksum that is the same on every platform."""
-    parts: list[Any] = [y.astype("<f8"), *(effect.blocks.astype("<i8") for effect in effects)]
+    parts: list[Any] = [
+        y.astype("<f8"),
+        *(effect.fingerprint_codes.astype("<i8") for effect in effects),
+    ]
     computed = slope_covariates(effects) + ([] if offset is None else [offset])
     # Single precision hides the last digits of a logarithm, which differ between platforms.
     parts += [values.astype("<f4") for values in computed]

@@ -119,7 +119,7 @@ def scored_rows(fold: Fold, reference: Rows | None) -> Rows:
 
 
 def _levels(folds: Sequence[Fold], scores: Sequence[Floats], reference: Rows) -> Floats:
-    """By medians, so that a model whose scores change only near its missing rows has level 0."""
+    """Each fold's level. Medians give 0 to a model that changes only near its missing rows."""
     shape = scores[0].shape[1:]
     table = np.full((len(folds), len(reference), *shape), np.nan)
     for own, fold, values in zip(table, folds, scores, strict=True):

@@ -63,31 +63,38 @@ class FoldResponse:
             precision = 1 / moments.noise[train, None]
             scaled = precision * sensitivity
             inner = solve_effects(self._factor, precision, self._factor.T @ scaled)
-            self._gain = scaled - precision * (self._factor @ inner)
+            self._weighted_design = scaled - precision * (self._factor @ inner)
         else:
             family = model.simulator.family
             variance = on_arrays(family.variance, moments.mean[train]).clip(min=1e-300)
-            self._gain = sensitivity / variance[:, None]
+            self._weighted_design = sensitivity / variance[:, None]
         # A unit that fires on test rows only is collinear here, hence the pseudo-inverse.
-        inverse = np.linalg.pinv(sensitivity.T @ self._gain, 1e-10, hermitian=True)
+        inverse = np.linalg.pinv(sensitivity.T @ self._weighted_design, 1e-10, hermitian=True)
         tested = model.design[fold.test]
-        self._readout = (_within_reach(tested, design) if model.by_descent else tested) @ inverse
+        self._tested_inverse = (
+            _with_bounded_leverage(tested, design) if model.by_descent else tested
+        ) @ inverse
         self._inverse = inverse
 
     def score_covariance(self) -> float:
         """The mean over test rows of Cov(score, label): Σ H∘C / t, if no effect is shared."""
         test_factor = self._model.moments.factor[self._fold.test]
-        total = np.sum((test_factor.T @ self._readout) * (self._factor.T @ self._gain))
+        total = np.sum(
+            (test_factor.T @ self._tested_inverse) * (self._factor.T @ self._weighted_design)
+        )
         return float(total) / len(self._fold.test)
 
     def twin_scores(self, draws: Sequence[Draw]) -> Floats:
         """The test rows' scores for both twins of each draw, shape (2 · draws, t)."""
         model, train, test = self._model, self._fold.train, self._fold.test
         labels = np.concatenate([draw.labels[:, train] for draw in draws])
-        pull = (labels - model.moments.mean[train]) @ self._gain
-        scores = model.simulator.scores[test] + pull @ self._readout.T
+        estimating_sums = (labels - model.moments.mean[train]) @ self._weighted_design
+        scores = model.simulator.scores[test] + estimating_sums @ self._tested_inverse.T
         if model.mixed and any(term.is_predicted for term in model.simulator.terms):
-            fixed = model.simulator.scores[train] + pull @ self._inverse @ model.design[train].T
+            fixed = (
+                model.simulator.scores[train]
+                + estimating_sums @ self._inverse @ model.design[train].T
+            )
             scores += self._shared_effects(labels, fixed, np.concatenate([d.latent for d in draws]))
         return scores
 
@@ -108,8 +115,8 @@ class FoldResponse:
         return (simulator.root[self._fold.test] @ (modes * shared[:, None])).T
 
 
-def _within_reach(tested: Floats, trained: Floats) -> Floats:
-    """Test rows of the design, with those far outside the training rows drawn in.
+def _with_bounded_leverage(tested: Floats, trained: Floats) -> Floats:
+    """Test rows of the design, with those of high leverage shrunk towards the centre.
 
     A unit that barely fires in training gets a huge weight from least squares, though never from
     gradient descent. One test row on which it does fire would then decide the whole estimate.

@@ -1,22 +1,38 @@
 """The spaces in which rows of one cluster may look alike."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from sklearn.utils.extmath import randomized_svd
 
-from cvc_torch.effects.base import Effect, indicator, terms_of
+from cvc_torch.correction.held_out import HeldOut
+from cvc_torch.effects.base import Effect, indicator, intersect, terms_of
 from cvc_torch.effects.clusters import Clusters
 from cvc_torch.inputs import Floats, Inputs, Rows, to_numpy
 
-# Distances survive a random choice of many columns, and then their leading components.
+# Wide inputs are cut to random columns and then to principal components, which keeps distances.
 _MOST_COLUMNS, _COMPONENTS = 2048, 32
 _FITTED_ROWS, _ENTRIES_AT_ONCE = 1500, 2**23
 # A far outlier in one column would otherwise take a component for itself.
 _MOST_SPREADS = 6
+
+
+class Space(NamedTuple):
+    """Points in which the rows of one effect's clusters may look alike.
+
+    Attributes:
+        effect: The position of the `Clusters` among the effects.
+        points: Shape (n, k).
+        models: Equal for rows that one model scored, whose errors can be compared; shape (n,).
+    """
+
+    effect: int
+    points: Floats
+    models: Rows
 
 
 def open_to_look_alikes(effects: Sequence[Effect]) -> int | None:
@@ -43,6 +59,30 @@ def wants_embedding(X: Inputs, effects: Sequence[Effect]) -> bool:
     if not (isinstance(effect, Clusters) and effect.features is True):
         return False
     return _reader(X) is None or X.ndim > 2
+
+
+def candidate_spaces(effects: Sequence[Effect], blocked: HeldOut, X: Inputs) -> Iterator[Space]:
+    """The features or inputs, and then any embedding from the blocked fits."""
+    if (position := open_to_look_alikes(effects)) is None:
+        return
+    effect = effects[position]
+    assert isinstance(effect, Clusters)
+    folds = np.zeros(len(effect), np.intp)
+    folds[blocked.rows] = blocked.folds
+    clusters_are_whole = intersect(effect.blocks, folds).max() + 1 == effect.n_blocks
+    several_per_fold = clusters_are_whole and 2 * (folds.max() + 1) <= effect.n_blocks
+    given = effect.features is not True
+    if (points := as_points(effect.features if given else X)) is not None:
+        yield Space(position, points, folds if several_per_fold else np.zeros_like(folds))
+    if clusters_are_whole and blocked.embeddings and not given:
+        by_fold = (as_points(own, standardise=False) for own in blocked.embeddings)
+        parts = [own for own in by_fold if own is not None]
+        if len(parts) == len(blocked.embeddings):
+            width = max(own.shape[1] for own in parts)
+            points = np.zeros((len(folds), width))
+            padded = [np.pad(own, [(0, 0), (0, width - own.shape[1])]) for own in parts]
+            points[blocked.rows] = np.vstack(padded)
+            yield Space(position, points, folds)
 
 
 def as_points(X: Inputs, *, standardise: bool = True) -> Floats | None:

@@ -26,7 +26,7 @@ from scipy import optimize, special, stats
 from cvc_torch.effects.base import Effect
 from cvc_torch.families import Family, Gaussian, Poisson, on_arrays
 from cvc_torch.inputs import Floats, Rows
-from cvc_torch.learners.offsets import constant_level
+from cvc_torch.learners.offsets import constant_level, without_offset
 from cvc_torch.metrics.base import indicators
 from cvc_torch.metrics.confusion import per_class
 from cvc_torch.nn.quadrature import normal_rule
@@ -116,7 +116,7 @@ class Classes(Marginal):
     ) -> Floats:
         inputs = np.log(per_class(on_arrays(family.mean, scores)).clip(min=1e-6))
         targets = per_class(indicators(y, family))
-        # Half a row of doubt for each class keeps perfect scores from separating.
+        # Smoothing by half a row for each class keeps perfect scores from separating.
         targets = (targets + 0.5 / len(y)) / (1 + 0.5 * targets.shape[1] / len(y))
 
         def loss(parameters: Floats) -> tuple[float, Floats]:
@@ -134,7 +134,7 @@ class Classes(Marginal):
     def labels(self, rows: Rows, z: Floats, uniform: Floats) -> Floats:
         if not self.family.score_shape:
             return 1.0 * (z > -special.ndtri(self.means[rows]))
-        # The Gumbel argmax, as a race of exponential times.
+        # The Gumbel argmax is the argmin of exponential variables with the rates p.
         return 1.0 * np.argmin(-special.log_ndtr(z) / self.means[rows].clip(min=1e-300), axis=-1)
 
     def given(self, rows: Rows, u: Floats, spread: Floats, rng: np.random.Generator) -> Floats:
@@ -147,7 +147,7 @@ class Classes(Marginal):
         return means / draws
 
     def hermite(self, rows: Rows) -> Floats:
-        """Exact for two classes. Of more, each is treated as if it stood against one rival."""
+        """Exact for two classes. With more, each class is treated as a binary label."""
         cuts = -special.ndtri(self.means[rows].clip(1e-12, 1 - 1e-12)).reshape(len(rows), -1)
         polynomials = hermevander(cuts, ORDERS[-1] - 1) / np.sqrt(special.factorial(ORDERS))
         return stats.norm.pdf(cuts)[..., None] * polynomials
@@ -164,10 +164,9 @@ class _Numbers(Marginal):
     def calibrate(
         cls, family: Family, scores: Floats, y: Floats, offset: Floats | None = None
     ) -> Floats:
-        known = 0.0 if offset is None else offset
-        learnt = np.round(scores - known, 12) if offset is not None else scores
+        learnt = without_offset(scores, offset)
         standard = (learnt - learnt.mean()) / (learnt.std() if np.ptp(learnt) else 1.0)
-        level = known + constant_level(y, family, offset)
+        level = constant_level(y, family, offset) + (0 if offset is None else offset)
         unit = y.std() if family.has_dispersion else 1.0
 
         def line(parameters: Floats) -> Floats:

@@ -54,7 +54,7 @@ def marginal_moments(simulator: Simulator) -> Moments:
     variances = np.array([term.row_variances(own) for term, own in terms])
     # The slope is read off the first coefficient, which needs some spread.
     sigma = np.maximum(np.sqrt(variances.sum(axis=0)), 1e-6 * math.sqrt(simulator.dispersion))
-    mean, coefficients, total = _expand(simulator, sigma)
+    mean, coefficients, total = _hermite_expansion(simulator, sigma)
     factor = side_by_side(list(_factors(simulator, coefficients, variances, sigma)), len(mean))
     noise = np.maximum(total - factor.power(2).sum(axis=1), 1e-10 * total + 1e-300)
     exact = simulator.family.quadratic or all(t.is_random_intercept for t in simulator.terms)
@@ -72,7 +72,7 @@ def _of_copula(simulator: CopulaSimulator) -> Moments:
     return Moments(marginal.means, (above - below) / (2 * _STEP), noise, factor, exact=False)
 
 
-def _expand(simulator: Simulator, sigma: Floats) -> tuple[Floats, Floats, Floats]:
+def _hermite_expansion(simulator: Simulator, sigma: Floats) -> tuple[Floats, Floats, Floats]:
     """Each row's mean, Hermite coefficients from order 1, and variance."""
     family, dispersion = simulator.family, [simulator.dispersion]
     points, weights = normal_rule(_NODES)
@@ -98,8 +98,8 @@ def _factors(
     grouped = [i for i in present if terms[i].is_random_intercept]
     for i in set(present) - set(grouped):
         # A field or slope keeps its correlation, scaled to the variance it causes in each mean.
-        caused = np.sum(coefficients**2 * shares[i] ** orders, axis=1)
-        scale = sparse.diags_array(np.sqrt(caused / variances[i].clip(min=1e-300)))
+        contribution = np.sum(coefficients**2 * shares[i] ** orders, axis=1)
+        scale = sparse.diags_array(np.sqrt(contribution / variances[i].clip(min=1e-300)))
         yield scale @ simulator.roots[i]
     floor = _NEGLIGIBLE * np.sum(coefficients**2)
     for subset in _subsets(grouped):

@@ -1,4 +1,9 @@
-"""Drawing twins: two label vectors that differ only in the effects that future data draws anew."""
+"""Drawing twins: two label vectors that differ only in the effects that future data draws anew.
+
+    y ~ family(g(scores + R u)), with u standard normal
+
+Twins have the same noise, and the same u except where an effect is new.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from cvc_torch.correction.generator import Generator, simplest
+from cvc_torch.correction.generator import Generator, generating_family
 from cvc_torch.correction.marginals import excess_variances, marginal_kind
 from cvc_torch.effects.base import Effect, side_by_side, terms_of
 from cvc_torch.effects.field_root import field_root
@@ -58,7 +63,7 @@ class Simulator:
 
     def __init__(self, generator: Generator, family: Family, effects: Sequence[Effect]) -> None:
         self._per_class = bool(family.score_shape)
-        self.family = family if generator.scores.ndim == 2 else simplest(family)
+        self.family = family if generator.scores.ndim == 2 else generating_family(family)
         self.terms, self.scores = terms_of(effects), generator.scores
         self.covariances = [
             replace(own, variance=HUGE_VARIANCE / term.variance_scale)
@@ -89,12 +94,12 @@ class Simulator:
         for some in (slice(start, start + size) for start in range(0, len(rngs), size)):
             latents = np.array([rng.standard_normal(shape) for rng in rngs[some]])
             latents[:, 1, ~self.is_new] = latents[:, 0, ~self.is_new]
-            draws += self._complete(latents, rngs[some], tests[some], redraws)
+            draws += self._with_labels(latents, rngs[some], tests[some], redraws)
         if self._per_class and not self.family.score_shape:
             return list(map(_for_both_classes, draws))
         return draws
 
-    def _complete(
+    def _with_labels(
         self, latents: Floats, rngs: Streams, tests: Sequence[Rows], redraws: int
     ) -> list[Draw]:
         # With an effect for each class, the log odds of two classes get the variance of both.
@@ -158,7 +163,7 @@ class CopulaSimulator(Simulator):
     def twins_differ(self) -> bool:
         return super().twins_differ or bool(self._kernel_root.shape[1])
 
-    def _complete(
+    def _with_labels(
         self, latents: Floats, rngs: Streams, tests: Sequence[Rows], redraws: int
     ) -> list[Draw]:
         return [self._one_pair(*own, redraws) for own in zip(latents, rngs, tests, strict=True)]

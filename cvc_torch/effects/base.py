@@ -137,6 +137,11 @@ class Effect(ABC):
         """Codes of the sets of rows that an interval may take as independent."""
         return self.blocks
 
+    @property
+    def fingerprint_codes(self) -> Rows:
+        """What ties a fitted generator to these rows. `adapted_to` must leave it as it is."""
+        return self.blocks
+
     def adapted_to(self, residuals: Callable[[], Floats], n_folds: int) -> Self:
         """The effect with any choices made that depend on the data or on the folds.
 

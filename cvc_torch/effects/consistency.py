@@ -16,9 +16,9 @@ from cvc_torch.effects.kernels import Kernel
 from cvc_torch.families import on_arrays
 from cvc_torch.inputs import Floats
 
-# Not 1, at which a variance and a standard deviation agree.
+# A trial variance of 1 would hide a root that mistakes it for a standard deviation.
 TRIAL_VARIANCE = 2.5
-# So few rows that approximations by neighbours are exact.
+# Samples are so small that approximations by neighbours are exact.
 _SAMPLED_ROWS, _SAMPLED_BLOCKS = 16, 3
 # A field is compared with its kernel on this many rows around each of a few places.
 _PATCH_ROWS, _PATCHES = 64, 8

@@ -17,9 +17,10 @@ from cvc_torch.effects.base import Covariance, Effect, indicator
 from cvc_torch.effects.grouping import Grouping, grouped_arguments
 from cvc_torch.inputs import Floats, Rows, as_column, check_positive, read_only, to_numpy
 
-# In standard deviations from 0. Beyond the first a column gets a note. Beyond the second its
-# cosine with a constant exceeds 0.995, and it is centred.
-_OFF_CENTRE, _FAR_FROM_ZERO = 3.0, 10.0
+# A column whose mean is this many standard deviations from 0 gets a note.
+_OFF_CENTRE = 3.0
+# One that is this far off is centred, as its cosine with a constant exceeds 0.995.
+_FAR_FROM_ZERO = 10.0
 # Variation below this share of a column's size is rounding.
 _ROUNDING = 1e-12
 # Standardised columns are collinear if some unit combination has less than this variance.
@@ -90,12 +91,8 @@ class SlopeColumns:
         if len(table) != n_rows or not table.shape[1]:
             raise ValueError(f"slopes has shape {table.shape} but labels has {n_rows} rows")
         named = all(isinstance(name, str) for name in table.columns)
-        numbered = [f"slope {k + 1}" for k in range(table.shape[1])]
-        names = tuple(table.columns if named else numbered if len(numbered) > 1 else ["slope"])
-        columns = [
-            _as_numbers("slopes" if name == "slope" else f"slopes ({name})", table.iloc[:, k])
-            for k, name in enumerate(names)
-        ]
+        names = tuple(name if named else f"column {k}" for k, name in enumerate(table.columns, 1))
+        columns = [_as_numbers(f"slopes ({n})", table.iloc[:, k]) for k, n in enumerate(names)]
         values = read_only(np.column_stack([numbers for numbers, _ in columns]))
         dated = tuple(is_date for _, is_date in columns)
         far = np.abs(values.mean(axis=0)) > _FAR_FROM_ZERO * values.std(axis=0)
@@ -163,13 +160,13 @@ class SlopeColumns:
         for k, (name, column) in enumerate(zip(self.names, self.values.T, strict=True)):
             if self.origins[k]:
                 notes.append(
-                    f"The slopes' column {name!r} is measured{' in days' * self.dated[k]} from its "
-                    f"mean, {self._origin(k)}, so the intercept's variance is that at this value."
+                    f"For its random slope, {name} is measured{' in days' * self.dated[k]} "
+                    f"from its mean, {self._origin(k)}. The intercept's variance applies there."
                 )
             elif abs(column.mean()) > _OFF_CENTRE * column.std():
                 notes.append(
-                    f"The slopes' column {name!r} has the mean {column.mean():.3g}, but clusters "
-                    "are taken to differ least where it is 0. Unless they do, subtract its mean."
+                    f"With a random slope in {name}, clusters are taken to differ least where it "
+                    f"is 0, far from its mean of {column.mean():.3g}. Unless they do, centre it."
                 )
         return notes
 

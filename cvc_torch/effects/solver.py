@@ -1,4 +1,7 @@
-"""Solving (I + Rᵀ W R) x = b for a sparse root R, directly if cheap, else by iteration."""
+"""Solving (I + Rᵀ W R) x = b for a sparse root R, directly if that is cheap.
+
+Otherwise conjugate gradients solve it, with the diagonal as the preconditioner.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -37,19 +40,19 @@ def solve_effects(root: sparse.csr_array, weights: Floats, right: Floats) -> Flo
 
     solution, residual = np.zeros_like(right), right.copy()
     direction = residual / diagonal
-    size = _column_dots(residual, direction)
-    target = _TOLERANCE**2 * size
+    squared_norm = _column_dots(residual, direction)
+    target = _TOLERANCE**2 * squared_norm
     for _ in range(_MAX_ITERATIONS):
-        if not (moving := size > target).any():
+        if not (moving := squared_norm > target).any():
             return solution
         spread = transposed @ (weights * (root @ direction)) if gram is None else gram @ direction
         product = direction + spread
-        length = _ratio(size, _column_dots(direction, product), moving)
+        length = _ratio(squared_norm, _column_dots(direction, product), moving)
         solution += length * direction
         residual -= length * product
         scaled = residual / diagonal
-        size, previous = _column_dots(residual, scaled), size
-        direction = scaled + _ratio(size, previous, moving) * direction
+        squared_norm, previous = _column_dots(residual, scaled), squared_norm
+        direction = scaled + _ratio(squared_norm, previous, moving) * direction
     raise FitError(
         "the equations for the random effects did not converge: their variances are too large "
         "beside the noise"

@@ -23,7 +23,7 @@ _OBJECTIVES = {"gaussian": "regression_l2", "bernoulli_logit": "binary", "poisso
 
 @dataclass(frozen=True, kw_only=True)
 class GPBoostLearner:
-    """A mixed model from GPBoost, with grouped effects, a spatial one, or both.
+    """A mixed model from GPBoost, with any clusters and their slopes, and up to one field.
 
     Its scores hold predicted effects for shared effects only.
 

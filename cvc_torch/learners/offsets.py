@@ -39,6 +39,11 @@ def offset_of(problem: Problem, rows: Rows) -> Floats:
     return np.zeros(len(rows)) if problem.offset is None else problem.offset[rows]
 
 
+def without_offset(scores: Floats, offset: Floats | None) -> Floats:
+    """The part of the scores that a model has learnt. Rounding keeps a constant one constant."""
+    return scores if offset is None else np.round(scores - offset, 12)
+
+
 def log_mean_exposure(offset: Floats) -> float:
     """The logarithm of the mean of exp(offset)."""
     return float(logsumexp(offset) - np.log(len(offset)))

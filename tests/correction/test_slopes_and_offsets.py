@@ -67,7 +67,7 @@ def test_the_units_of_a_slope_and_a_distant_origin_change_nothing():
     assert other["squared_error"].correction == pytest.approx(
         plain["squared_error"].correction, rel=1e-4
     )
-    assert any("'slope 2' is measured from its mean" in note for note in other.notes)
+    assert any("column 2 is measured from its mean" in note for note in other.notes)
 
 
 def test_a_generator_must_describe_the_slopes():
@@ -76,7 +76,7 @@ def test_a_generator_must_describe_the_slopes():
     for effect, generator, message in [
         (KNOWN, replace(BY_HAND, slope_variances=None), "must have 2 slope_variances"),
         (cvc.Clusters(GROUP), BY_HAND, "must have 0 slope_variances"),
-        (KNOWN, replace(BY_HAND, slope_variances=[1.5, 2]), "2 where slope 2 by clusters is"),
+        (KNOWN, replace(BY_HAND, slope_variances=[1.5, 2]), "2 where column 2 by clusters is"),
         (cvc.Clusters(GROUP, slopes=2 * X), own, "fitted to other"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -51,13 +51,13 @@ def test_years_and_dates_are_measured_from_their_mean(slopes):
     np.testing.assert_allclose(covariates(effect)[:, 0], DAY - 2)
     np.testing.assert_allclose(covariates(effect.take(np.array([3, 7]))), 3)
     (note,) = effect.design_notes()
-    assert "from its mean, 2021," in note or "in days from its mean, 2024-02-29" in note
+    assert "from its mean, 2021." in note or "in days from its mean, 2024-02-29" in note
 
 
 def test_an_origin_outside_the_values_is_kept_with_a_note():
     effect = cvc.Clusters(GROUP, slopes=DAY + 8)
     np.testing.assert_array_equal(covariates(effect)[:, 0], DAY + 8)
-    assert "subtract its mean" in effect.design_notes()[0]
+    assert "centre it" in effect.design_notes()[0]
 
 
 def test_the_slopes_follow_the_first_term_of_every_effect():
@@ -79,7 +79,7 @@ def test_the_slopes_follow_the_first_term_of_every_effect():
         ({"slopes": GROUP}, "constant within every cluster"),
         ({"slopes": pd.DataFrame({"a": DAY, "b": OTHER, "c": 3 - DAY})}, r"\['a', 'c'\].* collin"),
         ({"slopes": np.eye(2)[np.arange(24) % 2]}, "collinear"),
-        ({"slopes": np.where(DAY == 2, np.nan, DAY)}, "slopes has 6 missing.* row 2"),
+        ({"slopes": np.where(DAY == 2, np.nan, DAY)}, "has 6 missing.* row 2"),
         ({"slopes": DATES.where(DAY != 5)}, "missing.* row 3"),
         ({"slopes": pd.DataFrame({"dose": np.where(DAY, 1, np.inf)})}, r"\(dose\) must be finite"),
         ({"slopes": DAY[:20]}, r"shape \(20, 1\) but labels has 24"),

@@ -6,8 +6,7 @@ from scipy import optimize, stats
 
 import cvc_torch as cvc
 from cvc_torch.families import as_family, on_arrays
-from cvc_torch.learners.glmm import adaptive, field
-from cvc_torch.learners.glmm import fit as fitting
+from cvc_torch.learners.glmm import adaptive, engines, field
 from cvc_torch.learners.glmm.fit import Sample, fit_samples
 from tests.helpers import clustered
 
@@ -36,7 +35,7 @@ def parameters(fit):
 
 def assert_as_gpboost(sample, family, monkeypatch):
     (expected,) = fit_samples([sample], as_family(family), by_gpboost=True)
-    monkeypatch.delattr(fitting, "fit_gpboost")
+    monkeypatch.delattr(engines, "fit_gpboost")
     (found,) = fit_samples([sample], as_family(family))
     assert found.trouble is None
     np.testing.assert_allclose(parameters(found), parameters(expected), atol=5e-3)

@@ -1,5 +1,8 @@
 """One random intercept, fitted by Newton's method on the adaptive Gauss–Hermite likelihood.
 
+    ℓ = Σ_g log ∫ Π_{i in g} p(y_i | x_iᵀβ + σ z) φ(z) dz
+
+Each cluster's nodes are centred on its posterior mode, and scaled to its posterior spread.
 Laplace's method, which is all that GPBoost offers, understates the variance of small clusters.
 """
 
@@ -43,12 +46,12 @@ def fit_adaptive(
     upper = np.where(is_sigma, MAX_SIGMA, np.inf)
     space = Space(~is_sigma | (variance is None), is_sigma, np.full_like(upper, -np.inf), upper)
     rows = [_by_cluster((*stack.rows_of(i), own)) for i, own in enumerate(clusters)]
-    whole, pending = _Members(rows, family), np.arange(len(stack))
+    whole, pending = _Likelihoods(rows, family), np.arange(len(stack))
 
     # Three nodes and some of the clusters bring the parameters close, for a fraction of the cost.
-    some = list(map(_some_clusters, rows))
+    some = list(map(_subsample, rows))
     sizes = np.array([len(own[1]) for own in some])
-    rough = whole if sizes.sum() == stack.present.sum() else _Members(some, family)
+    rough = whole if sizes.sum() == stack.present.sum() else _Likelihoods(some, family)
     found = maximise(partial(rough.at, 3, pending), parameters, space, sizes * 1e-3, max_steps=8)
     parameters, values, converged = found.parameters, found.value, found.converged
     nodes = np.array([_nodes_for(width) for width in rough.widths])
@@ -75,14 +78,14 @@ def _by_cluster(rows: _Rows) -> _Rows:
     return design[order], y[order], offset[order], clusters[order]
 
 
-def _some_clusters(rows: _Rows) -> _Rows:
+def _subsample(rows: _Rows) -> _Rows:
     design, y, offset, clusters = rows
     stride = max(1, min(len(y) // _STARTING_ROWS, (clusters[-1] + 1) // _STARTING_CLUSTERS))
     some = np.flatnonzero(clusters % stride == 0)
     return design[some], y[some], offset[some], clusters[some] // stride
 
 
-def _pieces(rows: _Rows) -> list[_Rows]:
+def _cache_sized_runs(rows: _Rows) -> list[_Rows]:
     """Runs of whole clusters that fit in the cache, so that time grows only as the rows do."""
     design, y, offset, clusters = rows
     firsts = np.unique(np.searchsorted(clusters, clusters[::_CACHED_ROWS]))
@@ -95,11 +98,11 @@ def _nodes_for(width: float) -> int:
     return 7 if width < 0.7 else 15 if width < 1.3 else 31 if width < 2 else 75
 
 
-class _Members:
+class _Likelihoods:
     """The likelihoods of some members, which remember their last modes and posterior widths."""
 
     def __init__(self, rows: Sequence[_Rows], family: Family) -> None:
-        self._pieces, self._family = list(map(_pieces, rows)), family
+        self._pieces, self._family = list(map(_cache_sized_runs, rows)), family
         self._modes = [[np.zeros(piece[3][-1] + 1) for piece in own] for own in self._pieces]
         self.widths = np.zeros(len(rows))
 
@@ -112,7 +115,7 @@ class _Members:
         repeated, points, modes, spreads = parameters.repeat(counts, axis=0), [], [], []
         # Small members are taken all together, and a large one a piece at a time.
         for some in (slice(i, i + len(members)) for i in range(0, len(pieces), len(members))):
-            joined = _Clusters(pieces[some], self._family)
+            joined = _ClusterBatch(pieces[some], self._family)
             point, mode, spread = joined.at(repeated[some], nodes, np.concatenate(starts[some]))
             points.append(point)
             modes += [mode[own] for own in joined.clusters_of]
@@ -125,7 +128,7 @@ class _Members:
         return total
 
 
-class _Clusters:
+class _ClusterBatch:
     """The clusters of some members, or pieces of them, end to end.
 
     Given its nodes z, the model is a mixture of GLMs with z as one more covariate.

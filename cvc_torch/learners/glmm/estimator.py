@@ -21,6 +21,7 @@ from cvc_torch.exceptions import FitWarning
 from cvc_torch.families import Family, as_family, on_arrays
 from cvc_torch.inputs import Floats, Inputs, as_matrix, check_choice, check_inputs, check_length
 from cvc_torch.learners.glmm.custom_effects import check_custom_effects
+from cvc_torch.learners.glmm.engines import uses_quadrature
 from cvc_torch.learners.glmm.fit import (
     Sample,
     check_enough_rows,
@@ -30,21 +31,20 @@ from cvc_torch.learners.glmm.fit import (
     fit_samples,
     gains_from_stacking,
     stack_size,
-    uses_quadrature,
 )
 from cvc_torch.learners.glmm.modes import predicted_effects, shared_effects
 from cvc_torch.learners.offsets import check_offset, offset_of
 from cvc_torch.learners.parallel import map_fits, pairs_for_cheap_fits, single_thread
 from cvc_torch.learners.protocol import Fit, Problem, Scores
 
-# Fits so small that this many make one stack are done sooner here than by sending them to workers.
+# If this many fits go into one stack, stacking is faster than sending them to workers.
 _LEAST_STACK = 4
 
 
 class GLMM:
     """y ~ family(g(intercept + X · coef + effects)), fitted by maximum likelihood.
 
-    One `Clusters` effect is integrated by adaptive quadrature; several effects, or a spatial one,
+    One random intercept is integrated by adaptive quadrature; slopes, fields and several effects
     by Laplace's method, which is exact for Gaussian data. As a learner, it adds predicted effects
     to its scores for shared effects only.
 
@@ -68,7 +68,8 @@ class GLMM:
     is_linear = True
     default_method = "linear"
     takes_offset = True
-    _has_offset = False
+    # Models that were pickled before these existed have neither an offset nor slopes.
+    _has_offset, slope_variances_ = False, np.empty(0)
 
     def __repr__(self) -> str:
         return "GLMM()"
@@ -101,8 +102,11 @@ class GLMM:
         self._labels, self._scores = labels.values, fit.scores(features, offset)
         self._has_offset = offset is not None
         self.intercept_, self.coef_ = fit.intercept, fit.coefficients
-        self.variances_, self.ranges_, self.slope_variances_ = reported_parameters(
-            effects, fit.covariances, fit.dispersion, family
+        first, slopes = fit.covariances[: len(effects)], fit.covariances[len(effects) :]
+        self.variances_ = list_variances(first, fit.dispersion, family)
+        self.ranges_, self.slope_variances_ = (
+            list_ranges(first),
+            np.array([c.variance for c in slopes]),
         )
         self.log_likelihood_, self.positive_ = fit.log_likelihood, labels.positive
         for message in self._cautions():
@@ -195,18 +199,6 @@ class GLMM:
             if effect.variance is None and not effect.links_rows:
                 cautions.append(f"Every cluster of {name} has one row; its variance is only noise.")
         return cautions
-
-
-def reported_parameters(
-    effects: Sequence[Effect], covariances: Sequence[Covariance], dispersion: float, family: Family
-) -> tuple[Floats, Floats, Floats]:
-    """The variances, ranges and slopes' variances that users see, from a covariance per term."""
-    first, slopes = covariances[: len(effects)], covariances[len(effects) :]
-    return (
-        list_variances(first, dispersion, family),
-        list_ranges(first),
-        np.array([own.variance for own in slopes]),
-    )
 
 
 def list_variances(covariances: Sequence[Covariance], dispersion: float, family: Family) -> Floats:

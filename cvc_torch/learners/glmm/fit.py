@@ -1,4 +1,7 @@
-"""Fitting a GLMM by maximum likelihood, with whichever engine suits its effects."""
+"""Fitting y ~ family(g(offset + β₀ + Xβ + Σ terms)) by maximum likelihood.
+
+Fits that have the same shape are stacked, and solved together by one of the `engines`.
+"""
 
 import math
 from collections import defaultdict
@@ -10,20 +13,16 @@ import numpy as np
 from cvc_torch.effects.base import Covariance, Effect, terms_of
 from cvc_torch.families import Family
 from cvc_torch.inputs import Floats, Rows
-from cvc_torch.learners.glmm.adaptive import fit_adaptive
 from cvc_torch.learners.glmm.basis import Basis
 from cvc_torch.learners.glmm.custom_effects import check_custom_effects
-from cvc_torch.learners.glmm.field import fit_fields, suits_fields
-from cvc_torch.learners.glmm.gpboost_model import fit_gpboost
-from cvc_torch.learners.glmm.grouped import fit_grouped, has_few_levels
-from cvc_torch.learners.glmm.independent import fit_independent, separated
-from cvc_torch.learners.glmm.solution import HUGE_VARIANCE, Solution
+from cvc_torch.learners.glmm.engines import choose_engine, solve, uses_quadrature
+from cvc_torch.learners.glmm.solution import Solution
 from cvc_torch.learners.glmm.stack import Stack
 from cvc_torch.learners.offsets import are_uninformative, constant_level
 from cvc_torch.learners.parallel import single_thread
-from cvc_torch.learners.trouble import NOT_CONVERGED, ONE_CLASS, SEPARATED, UNBOUNDED
+from cvc_torch.learners.trouble import ONE_CLASS
 
-# An estimate below this share of the dispersion is the optimiser's way of saying 0.
+# An estimate below this share of the dispersion is reported as 0.
 _ZERO_VARIANCE = 1e-5
 # Fits are stacked until their designs have this many entries, past which nothing more is saved.
 _STACKED_ENTRIES = 100_000
@@ -89,33 +88,34 @@ def fit_samples(
     samples = [replace(sample, effects=terms_of(sample.effects)) for sample in samples]
     with single_thread():
         distinct = {id(sample.features): sample.features for sample in samples}
-        known = {key: Basis.of(features) for key, features in distinct.items()}
-        bases = [known[id(sample.features)] for sample in samples]
-        alike = defaultdict(list)
+        by_id = {key: Basis.of(features) for key, features in distinct.items()}
+        bases = [by_id[id(sample.features)] for sample in samples]
+        same_shape = defaultdict(list)
         for position, (sample, basis) in enumerate(zip(samples, bases, strict=True)):
             width = 1 + basis.rotation.shape[1]
             check_enough_rows(len(sample.y), sample.features.shape[1], width)
             active = tuple(i for i, e in enumerate(sample.effects) if is_active(e, family))
             if are_uninformative(sample.y, sample.offset) and not family.has_dispersion:
-                constant = np.append(
-                    constant_level(sample.y, family, sample.offset), np.zeros(width - 1)
-                )
+                constant = np.zeros(width)
+                constant[0] = constant_level(sample.y, family, sample.offset)
                 solution = Solution(constant, (), 1.0, math.nan)
-                fits[position] = _described(solution, ONE_CLASS, basis, sample.effects, ())
+                fits[position] = _as_mixed_fit(solution, ONE_CLASS, basis, sample.effects, ())
             else:
-                engine = _engine([sample.effects[i] for i in active], family, by_gpboost)
-                alike[width, active, engine].append(position)
-        for (width, active, engine), positions in alike.items():
+                engine = choose_engine(
+                    [sample.effects[i] for i in active], family, by_gpboost=by_gpboost
+                )
+                same_shape[width, active, engine].append(position)
+        for (width, active, engine), positions in same_shape.items():
             size = stack_size(max(len(samples[i].y) for i in positions), width)
             for first in range(0, len(positions), size):
                 members = positions[first : first + size]
                 stack = _stacked([samples[i] for i in members], [bases[i] for i in members])
                 effects = [[samples[i].effects[k] for k in active] for i in members]
-                solved = _solve(
+                solved = solve(
                     stack, family, effects, engine, start and [start[k] for k in active], last_gain
                 )
                 for i, (solution, trouble) in zip(members, solved, strict=True):
-                    fits[i] = _described(solution, trouble, bases[i], samples[i].effects, active)
+                    fits[i] = _as_mixed_fit(solution, trouble, bases[i], samples[i].effects, active)
     return [fits[position] for position in range(len(samples))]
 
 
@@ -128,7 +128,7 @@ def stack_size(n_rows: int, width: int) -> int:
 def gains_from_stacking(effects: Sequence[Effect], family: Family) -> bool:
     """Whether the engine for these effects makes several fits at once."""
     active = [term for term in terms_of(effects) if is_active(term, family)]
-    return _engine(active, family, by_gpboost=False) in ("independent", "adaptive", "grouped")
+    return choose_engine(active, family) in ("independent", "adaptive", "grouped")
 
 
 def check_model(effects: Sequence[Effect], family: Family, *, estimated: bool = True) -> None:
@@ -144,7 +144,7 @@ def check_model(effects: Sequence[Effect], family: Family, *, estimated: bool = 
             "and no dispersion or slopes"
         )
     fields = [effect for effect in effects if effect.has_range]
-    if len(fields) > 1 and (len(fields) > 2 or _engine(fields, family, False) != "field"):
+    if len(fields) > 1 and (len(fields) > 2 or choose_engine(fields, family) != "field"):
         kinds = [type(effect).__name__ for effect in fields]
         raise ValueError(
             f"effects may hold one spatial field, and with a built-in family one Temporal beside "
@@ -181,24 +181,6 @@ def is_active(effect: Effect, family: Family) -> bool:
     return effect.links_rows or not (family.has_classes or family.has_dispersion)
 
 
-def uses_quadrature(effects: Sequence[Effect], family: Family) -> bool:
-    """Whether these active effects are one random intercept that Laplace would approximate."""
-    return len(effects) == 1 and effects[0].is_random_intercept and not family.has_dispersion
-
-
-def _engine(effects: Sequence[Effect], family: Family, by_gpboost: bool) -> str:
-    if not effects:
-        return "independent"
-    # Our own engines know a dispersion only as the variance of Gaussian noise.
-    if by_gpboost or family.has_dispersion != family.quadratic:
-        return "gpboost"
-    if uses_quadrature(effects, family):
-        return "adaptive"
-    if suits_fields(effects):
-        return "field"
-    return "grouped" if has_few_levels(effects, family) else "gpboost"
-
-
 def _stacked(samples: Sequence[Sample], bases: Sequence[Basis]) -> Stack:
     return Stack.of(
         [basis.columns(sample.features) for sample, basis in zip(samples, bases, strict=True)],
@@ -207,80 +189,17 @@ def _stacked(samples: Sequence[Sample], bases: Sequence[Basis]) -> Stack:
     )
 
 
-def _solve(
-    stack: Stack,
-    family: Family,
-    effects: Sequence[Sequence[Effect]],
-    engine: str,
-    start: Sequence[Covariance] | None,
-    last_gain: float,
-) -> list[tuple[Solution, str | None]]:
-    labels = [stack.rows_of(i)[1] for i in range(len(stack))]
-    constants = np.array([family.constant_score(y) for y in labels])
-    if engine == "adaptive":
-        clusters = [effect.blocks for (effect,) in effects]
-        solutions = fit_adaptive(
-            stack, family, constants, clusters, effects[0][0].variance, last_gain
-        )
-    else:
-        solutions = fit_independent(stack, family, constants)
-        # Where the features alone fix the labels, nothing is left for the effects to explain.
-        fixed = separated(stack, family, constants, solutions)
-        if family.has_dispersion:
-            fixed |= [
-                np.ptp(y) == 0 or s.dispersion <= 1e-20 * y.var()
-                for s, y in zip(solutions, labels, strict=True)
-            ]
-        members = np.flatnonzero(~fixed & (engine != "independent")).tolist()
-        mixed: dict[int, Solution] = {}
-        if engine == "grouped" and members:
-            own, rough = [effects[i] for i in members], [solutions[i] for i in members]
-            found = fit_grouped(stack.take(np.array(members)), family, own, rough, last_gain)
-            mixed = dict(zip(members, found, strict=True))
-        for i in members:
-            glm = solutions[i]
-            if engine == "field":
-                mixed[i] = fit_fields(stack.only(i), family, effects[i], glm, start, last_gain)
-            # GPBoost also takes over where our own search fails, as it does without noise.
-            # It knows one field only.
-            failed = i in mixed and _trouble(mixed[i], effects[i], family, False) == NOT_CONVERGED
-            if i not in mixed or (failed and sum(term.has_range for term in effects[i]) < 2):
-                mixed[i] = fit_gpboost(
-                    *stack.rows_of(i), family, effects[i], glm.coefficients, start
-                )
-            solutions[i] = mixed[i]
-    apart = separated(stack, family, constants, solutions)
-    return [
-        (solution, _trouble(solution, own, family, is_separated))
-        for solution, own, is_separated in zip(solutions, effects, apart, strict=True)
-    ]
-
-
-def _trouble(
-    solution: Solution, effects: Sequence[Effect], family: Family, is_separated: bool
-) -> str | None:
-    estimated = [
-        c.variance * e.variance_scale
-        for c, e in zip(solution.covariances, effects, strict=False)
-        if e.variance is None
-    ]
-    if not family.has_dispersion and any(variance > HUGE_VARIANCE for variance in estimated):
-        return UNBOUNDED
-    if is_separated:
-        return SEPARATED
-    return None if solution.converged else NOT_CONVERGED
-
-
-def _described(
+def _as_mixed_fit(
     solution: Solution,
     trouble: str | None,
     basis: Basis,
-    effects: Sequence[Effect],
+    terms: Sequence[Effect],
     active: Sequence[int],
 ) -> MixedFit:
     fitted = dict(zip(active, solution.covariances, strict=False))
     covariances = tuple(
-        _tidy(fitted.get(i), effect, solution.dispersion) for i, effect in enumerate(effects)
+        _reported_covariance(fitted.get(i), term, solution.dispersion)
+        for i, term in enumerate(terms)
     )
     return MixedFit(
         *basis.original(solution.coefficients),
@@ -292,11 +211,11 @@ def _described(
     )
 
 
-def _tidy(fitted: Covariance | None, effect: Effect, dispersion: float) -> Covariance:
+def _reported_covariance(fitted: Covariance | None, term: Effect, dispersion: float) -> Covariance:
     if fitted is None:
         # A field that was not fitted still needs some range to be drawn from.
-        return effect.parameters_with(0.0)
-    vanishes = fitted.variance * effect.variance_scale < _ZERO_VARIANCE * dispersion
-    if effect.variance is None and vanishes:
+        return term.parameters_with(0.0)
+    vanishes = fitted.variance * term.variance_scale < _ZERO_VARIANCE * dispersion
+    if term.variance is None and vanishes:
         return Covariance(0.0, fitted.range)
     return fitted

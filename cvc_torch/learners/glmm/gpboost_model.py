@@ -19,8 +19,10 @@ _MAX_ITERATIONS = 500
 _DENSE_LEVELS = 400
 # Below this share of the labels' variance, a residual variance means that there is no residual.
 _LEAST_DISPERSION = 1e-6
-# A variance below the first share of the dispersion is tried again from the second.
-_VANISHED, _RESTART = 1e-3, 0.02
+# A variance that ends below this share of the dispersion is fitted again.
+_NEAR_ZERO = 1e-3
+# It then starts from this share.
+_RESTART = 0.02
 
 
 class GPBoostModel:
@@ -75,11 +77,11 @@ class GPBoostModel:
             initial[-1] = given or self._best_range(initial, y, scores)
             known[-1] = initial[-1] if hold_range else None
         if resume is not None:
-            owns = (astuple(resume.covariances[i]) for i in self._order)
+            parameters = (astuple(resume.covariances[i]) for i in self._order)
             reached = [resume.dispersion] * self._family.has_dispersion + [
                 value
-                for (variance, reach), scale in zip(owns, self._scales, strict=True)
-                for value in (max(variance, _RESTART * resume.dispersion / scale), reach)
+                for (variance, fitted_range), scale in zip(parameters, self._scales, strict=True)
+                for value in (max(variance, _RESTART * resume.dispersion / scale), fitted_range)
                 if value
             ]
             initial = np.where([value is None for value in known], reached, initial)
@@ -119,7 +121,7 @@ def fit_gpboost(
     """Maximise the likelihood, from `rough` coefficients that ignore the effects."""
     scores = offset + design @ rough
     if family.quadratic:
-        # Fitting the residuals spares the optimiser the labels' level.
+        # The optimiser is given residuals, so that the labels' level cannot affect it.
         y, scores = y - scores, np.zeros_like(y)
     fixed_part = {} if family.quadratic else {"offset": offset}
 
@@ -142,13 +144,13 @@ def fit_gpboost(
 
     with calling_gpboost():
         solution = maximise()
-        # With no residual the likelihood is unbounded, and the other variances are abandoned.
+        # With no residual the likelihood is unbounded, so the residual is held at a floor.
         if family.has_dispersion and solution.dispersion < (floor := _LEAST_DISPERSION * y.var()):
             return maximise(dispersion=floor)
-        vanished = _VANISHED * solution.dispersion
+        near_zero = _NEAR_ZERO * solution.dispersion
         pairs = zip(effects, solution.covariances, strict=True)
-        if any(e.variance is None and c.variance * e.variance_scale < vanished for e, c in pairs):
-            # On the log scale, a long step strands a variance on the plateau towards 0.
+        if any(e.variance is None and c.variance * e.variance_scale < near_zero for e, c in pairs):
+            # On the log scale, the likelihood is so flat near 0 that the search can stall there.
             again = maximise(resume=solution)
             solution = again if again.log_likelihood > solution.log_likelihood + 1e-3 else solution
         return maximise(hold_range=True) if range_ran_off(solution, effects, family) else solution

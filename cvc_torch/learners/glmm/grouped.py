@@ -21,9 +21,9 @@ from cvc_torch.learners.glmm.stack import Stack, padded
 _MOST_LEVELS, _MOST_GAUSSIAN_LEVELS = 100, 50
 
 
-def has_few_levels(effects: Sequence[Effect], family: Family) -> bool:
-    """Whether `fit_grouped` suits these active effects."""
-    groupings = [term.as_grouping() for term in effects]
+def has_few_levels(terms: Sequence[Effect], family: Family) -> bool:
+    """Whether `fit_grouped` suits these active terms."""
+    groupings = [term.as_grouping() for term in terms]
     levels = sum(np.inf if own is None else own.groups.max() + 1 for own in groupings)
     return levels <= (_MOST_GAUSSIAN_LEVELS if family.quadratic else _MOST_LEVELS)
 
@@ -31,19 +31,19 @@ def has_few_levels(effects: Sequence[Effect], family: Family) -> bool:
 def fit_grouped(
     stack: Stack,
     family: Family,
-    effects: Sequence[Sequence[Effect]],
+    terms: Sequence[Sequence[Effect]],
     rough: Sequence[Solution],
     last_gain: float,
 ) -> list[Solution]:
-    """Maximise each member's likelihood, given its effects and its GLM."""
-    terms = [list(filter(None, (term.as_grouping() for term in own))) for own in effects]
-    mean_squares = np.array([[term.mean_square for term in own] for own in terms])
-    codes = padded([np.column_stack([term.groups for term in own]) for own in terms])
-    loadings = padded([np.column_stack([term.values for term in own]) for own in terms])
+    """Maximise each member's likelihood, given its terms and its GLM."""
+    groupings = [list(filter(None, (term.as_grouping() for term in own))) for own in terms]
+    mean_squares = np.array([[g.mean_square for g in own] for own in groupings])
+    codes = padded([np.column_stack([g.groups for g in own]) for own in groupings])
+    loadings = padded([np.column_stack([g.values for g in own]) for own in groupings])
     loadings = loadings / np.sqrt(mean_squares)[:, None] * stack.present[..., None]
     counts = codes.max(axis=(0, 1)) + 1
     codes, owners = codes + counts.cumsum() - counts, np.repeat(np.arange(len(counts)), counts)
-    scaling = Scaling.of(stack, family, effects[0], rough, mean_squares)
+    scaling = Scaling.of(stack, family, terms[0], rough, mean_squares)
     scores = scaling.stack.scores(scaling.start[:, : stack.design.shape[2]])
 
     def likelihood(members: Rows, parameters: Floats) -> Point:
@@ -58,20 +58,20 @@ def fit_grouped(
 
 
 class _Levels:
-    """K, from each row's level and loading in each effect, shape (b, n, k), and σ, shape (b, k)."""
+    """K, from each row's level and loading in each term, shape (b, n, k), and σ, shape (b, k)."""
 
     def __init__(self, codes: Rows, loadings: Floats, owners: Rows, sigmas: Floats) -> None:
-        count, n_rows, n_effects = codes.shape
+        count, n_rows, n_terms = codes.shape
         self.shape, self.sigmas = (count, len(owners)), sigmas[:, owners]
-        self.membership = 1.0 * (owners[:, None] == np.arange(n_effects))
+        self.membership = 1.0 * (owners[:, None] == np.arange(n_terms))
         flat = codes + len(owners) * np.arange(count)[:, None, None]
-        starts = np.arange(0, flat.size + 1, n_effects)
+        starts = np.arange(0, flat.size + 1, n_terms)
         self._rows = sparse.csr_array(
             (loadings.ravel(), flat.ravel(), starts), shape=(count * n_rows, self.sigmas.size)
         )
         self._columns = self._rows.T
         # Where each row's products of two loadings belong in Zᵀ W Z, shape (k², b, n).
-        pairs = [(i, j) for i in range(n_effects) for j in range(n_effects)]
+        pairs = [(i, j) for i in range(n_terms) for j in range(n_terms)]
         self.cells = np.array([flat[..., i] * len(owners) + codes[..., j] for i, j in pairs])
         self.products = np.array([loadings[..., i] * loadings[..., j] for i, j in pairs])
 

@@ -8,7 +8,7 @@ from cvc_torch.learners.glmm.solution import Solution
 from cvc_torch.learners.glmm.stack import Stack
 
 _MAX_STEPS, _MAX_HALVINGS = 60, 60
-# A direction with less than this share of the usual information is held by extreme scores alone.
+# A direction with less than this share of the usual information counts as separated.
 _LOST_INFORMATION = 1e-4
 
 

@@ -24,11 +24,11 @@ from cvc_torch.learners.glmm.stack import Stack
 
 _MAX_STEPS = 60
 # The last step to the mode is at most this long, and leaves an error of about its square.
-_SETTLED = 3e-3
-# While no weight grows faster than exp, a move this long gains, as does log(1 + any length).
-_SAFE_MOVE = 1.5
+_MODE_TOLERANCE = 3e-3
+# Longer steps to the mode are cut to log(1 + length), which cannot overshoot under a log link.
+_LONGEST_FULL_STEP = 1.5
 _DIFFERENCE = 1e-5
-# With less noise than this, beside the labels' or the effects' variance, K α loses its digits.
+# K α is inaccurate if the noise is below this share of the labels' or the effects' variance.
 _LEAST_NOISE = 1e-4
 _MOST_LOG_RANGE = 12.0
 
@@ -87,14 +87,14 @@ class Laplace:
         for _ in range(_MAX_STEPS):
             slopes, self._weights = stack.derivatives(family, self.scores, self._dispersion)
             self._posterior = prior.given(self._weights)
-            # With next to no noise the first solve is inexact, and a second one mends it.
+            # With next to no noise the first solve is inexact, and a second one refines it.
             for _ in range(1 + family.quadratic):
                 self._newton_step(slopes)
             move = (self._fixed + self._effects - self.scores) * stack.present
-            size = np.abs(move).max(axis=1).clip(min=_SETTLED)
-            if not (unsettled := (size > _SETTLED) & (not family.quadratic)).any():
+            size = np.abs(move).max(axis=1).clip(min=_MODE_TOLERANCE)
+            if not (unsettled := (size > _MODE_TOLERANCE) & (not family.quadratic)).any():
                 break
-            length = np.minimum(size, np.log1p(size).clip(min=_SAFE_MOVE))
+            length = np.minimum(size, np.log1p(size).clip(min=_LONGEST_FULL_STEP))
             self.scores += move * (unsettled * length / size)[:, None]
         value = stack.log_likelihood(family, self._fixed + self._effects, self._dispersion)
         value -= ((self._alpha * self._effects).sum(axis=1) + self._posterior.log_determinant()) / 2
@@ -104,22 +104,24 @@ class Laplace:
     def point(self) -> Point:
         """ℓ with its derivatives, which are in variances and not in standard deviations."""
         stack, alpha, weights = self._stack, self._alpha, self._weights
-        variances, spread, traces = self._posterior.summary(alpha)
-        pull = np.zeros_like(alpha)
+        variances, k_prime_alpha, traces = self._posterior.summary(alpha)
+        determinant_slopes = np.zeros_like(alpha)
         if not self._family.quadratic:
             shifted = stack.derivatives(self._family, self.scores + _DIFFERENCE, self._dispersion)
-            pull = variances * (weights - shifted[1]) / (2 * _DIFFERENCE)
+            determinant_slopes = variances * (weights - shifted[1]) / (2 * _DIFFERENCE)
         if self._family.has_dispersion:
-            spread = np.dstack([spread, self._dispersion[:, None] * alpha])
+            k_prime_alpha = np.dstack([k_prime_alpha, self._dispersion[:, None] * alpha])
             traces = np.column_stack([traces, (stack.present - weights * variances).sum(axis=1)])
-        columns, width = np.dstack([stack.design, spread]), stack.design.shape[2]
-        solved = self._posterior.solve(np.dstack([columns * weights[..., None], pull]))
+        columns, width = np.dstack([stack.design, k_prime_alpha]), stack.design.shape[2]
+        solved = self._posterior.solve(
+            np.dstack([columns * weights[..., None], determinant_slopes])
+        )
         gradient = ((alpha + solved[..., -1])[:, None] @ columns)[:, 0]
-        gradient[:, width:] -= ((alpha[:, None] @ spread)[:, 0] + traces) / 2
+        gradient[:, width:] -= ((alpha[:, None] @ k_prime_alpha)[:, 0] + traces) / 2
         information = columns.swapaxes(1, 2) @ solved[..., :-1]
         information[:, width:, width:] /= 2
-        # The determinant was taken just short of the mode, which this makes up for.
-        remainder = (pull * (self._fixed + self._effects - self.scores)).sum(axis=1)
+        # The determinant was taken just short of the mode; this adds its first-order change.
+        remainder = (determinant_slopes * (self._fixed + self._effects - self.scores)).sum(axis=1)
         return Point(self.value + remainder, gradient, information)
 
     def _newton_step(self, slopes: Floats) -> None:

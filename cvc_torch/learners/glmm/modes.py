@@ -1,4 +1,4 @@
-"""Predicted effects: their posterior mode given the training rows."""
+"""Predicted effects R û, where û maximises Σ log p(y | scores + R u) − uᵀu / 2 on training rows."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,7 @@
-"""Newton's method for several likelihoods at once, each taking the steps that it would alone."""
+"""Newton's method, θ ← θ + I⁻¹ ∇ℓ with I the information, halving each step that lowers ℓ.
+
+Several likelihoods are maximised at once, and each takes the steps that it would alone.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,9 +16,10 @@ MAX_SIGMA = 2 * math.sqrt(HUGE_VARIANCE)
 _MAX_HALVINGS = 12
 # Newton's error squares at each step, so a last step that is this small leaves next to none.
 _LAST_STEP = 3e-3
-_ESCAPE = 0.1
+# A σ near 0 where ℓ is convex is moved up by this much.
+_STEP_FROM_ZERO = 0.1
 # With more than this to gain, a step says little about the curvature at the maximum.
-_NEAR = 3.0
+_LARGEST_SECANT_GAIN = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +62,7 @@ class Maximum:
     correction: Floats
 
 
-# From the positions of some members, and their parameters.
+# It maps the positions of some members, and their parameters, to their point.
 Likelihood = Callable[[Rows, Floats], Point]
 
 
@@ -98,10 +102,10 @@ def maximise(
         step[new], gain[new] = _step(at, slope, information[new] + extra[new], free)
         # At σ = 0 the slope vanishes whatever the data, so only the curvature tells a maximum.
         convex = information[new].diagonal(axis1=1, axis2=2) < 0
-        escaping = free & space.is_sigma & (at < _ESCAPE) & convex
-        step[new] = np.where(escaping, _ESCAPE, step[new])
+        leaving_zero = free & space.is_sigma & (at < _STEP_FROM_ZERO) & convex
+        step[new] = np.where(leaving_zero, _STEP_FROM_ZERO, step[new])
         short = exact & (gain[new] < 1) & (np.abs(step[new]).max(axis=1) < _LAST_STEP)
-        done = new[~escaping.any(axis=1) & (short | (gain[new] < tolerance[new]))]
+        done = new[~leaving_zero.any(axis=1) & (short | (gain[new] < tolerance[new]))]
         parameters[done], value[done] = moved(done), value[done] + gain[done]
         converged[done], running[done] = True, False
         if not len(members := np.flatnonzero(running)):
@@ -115,7 +119,7 @@ def maximise(
             mean = (information[up] + reached.information[higher]) / 2 + extra[up]
             fall = (gradient[up] - reached.gradient[higher]) * space.free
             update = _secant_update(mean, trial[higher] - parameters[up], fall)
-            extra[up] += update * (gain[up] < _NEAR)[:, None, None]
+            extra[up] += update * (gain[up] < _LARGEST_SECANT_GAIN)[:, None, None]
             extra[down] /= 2
         parameters[up], value[up] = trial[higher], reached.value[higher]
         gradient[up], information[up] = reached.gradient[higher], reached.information[higher]
@@ -126,9 +130,9 @@ def maximise(
         # What is left to gain after so many halvings is within the likelihood's own error.
         converged |= (halvings == _MAX_HALVINGS) & (gain < 0.05)
         if not exact:
-            # Laplace's method has no maximum worth finding once a σ presses on its bound.
-            pressing = space.free & space.is_sigma & (parameters >= space.upper) & (gradient > 0)
-            running &= ~pressing.any(axis=1)
+            # Laplace's method has no maximum worth finding once a σ would pass its upper bound.
+            at_bound = space.free & space.is_sigma & (parameters >= space.upper) & (gradient > 0)
+            running &= ~at_bound.any(axis=1)
         running &= (steps < max_steps) & (halvings < _MAX_HALVINGS)
 
 
