@@ -20,6 +20,7 @@ from cvc_torch.correction.estimates import Estimate
 from cvc_torch.correction.generator import Generator
 from cvc_torch.correction.held_out import HeldOut
 from cvc_torch.correction.linearisation import FoldResponse, Linearisation
+from cvc_torch.correction.methods import Method, Refit
 from cvc_torch.correction.moments import Moments, marginal_moments
 from cvc_torch.correction.pipeline import Outcome, misfit, twins_of
 from cvc_torch.correction.study import Study
@@ -90,7 +91,7 @@ def cheap_pairs(n_rows: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class EpochScores:
-    """A method's answer: the validation scores of the model, and of each pair's two twins in turn.
+    """The validation scores of the model, and of each pair's two twins in turn.
 
     Attributes:
         score_covariance: As in `Bootstrap`.
@@ -109,7 +110,7 @@ class Tracker:
         generator: What the twins are drawn from, if anything.
         pairs: How many pairs to draw.
         blocked: The scores of blocked fits, if any were made, which then check the correction.
-        method, partial: The method's name, and whether it recovers only part of the bias.
+        method: How the twins get their scores.
         prescribed: As in `Outcome`.
 
     Attributes:
@@ -122,14 +123,13 @@ class Tracker:
         generator: Generator | None,
         pairs: int,
         blocked: BlockedEpochs | None = None,
+        method: type[Method] = Refit,
         *,
-        method: str = "refit",
-        partial: bool = False,
         prescribed: bool = False,
     ) -> None:
         self.study, self.fold, self.generator = study, study.folds[0], generator
         self.blocked, self._twins = blocked, twins_of(study, generator)
-        self._method, self._partial, self._prescribed = method, partial, prescribed
+        self._method, self._prescribed = method, prescribed
         self.pairs: list[Pair] = self._twins.pairs(range(pairs)) if self._twins else []
 
     def estimate(
@@ -147,16 +147,20 @@ class Tracker:
         twins = [screen(Scores(values), family, study.y) for values in scores.twins]
         replicates = list(map(Pair.replicate, self.pairs, twins[::2], twins[1::2]))
         ordinary = HeldOut.of([self.fold], [model])
-        bootstrap = Bootstrap(replicates, scores.score_covariance, self._partial and bool(twins))
+        bootstrap = Bootstrap(
+            replicates, scores.score_covariance, self._method.partial and bool(twins)
+        )
         evidence = Evidence(ordinary, self._blocked_at(epoch, ordinary), bootstrap)
-        outcome = Outcome(evidence, self.generator, self._method, prescribed=self._prescribed)
+        outcome = Outcome(evidence, self.generator, self._method.name, prescribed=self._prescribed)
         findings = list(diagnostics.about_the_fits(study, outcome))
         # A test in every epoch would raise a false alarm in one of them.
         if self.blocked is not None and epoch == self.blocked.best:
             findings += cross_checks(study, outcome)
         return {m.name: assess(study, evidence, m).estimate for m in study.measures}, findings
 
-    def respond(self, train: Rows, features: Floats, *, mixed: bool) -> tuple[Floats, float | None]:
+    def linear_response(
+        self, train: Rows, features: Floats, *, mixed: bool
+    ) -> tuple[Floats, float | None]:
         """The twins' scores under a linear model, and its `score_covariance` if that is exact.
 
         Args:

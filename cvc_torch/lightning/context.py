@@ -22,8 +22,8 @@ from cvc_torch.lightning.packages import overridden
 from cvc_torch.lightning.row_search import RowSearch
 from cvc_torch.lightning.sampling import Sampling, require_sampling
 from cvc_torch.lightning.scoring import ModuleFeeder, Scorer
+from cvc_torch.lightning.setup_checks import check_scorable
 from cvc_torch.lightning.step_check import check_steps
-from cvc_torch.lightning.support import check_scorable
 from cvc_torch.seeding import derive_seed, stream
 
 
@@ -32,7 +32,7 @@ class Context:
 
     Attributes:
         layout: How the real batches hold their labels, once one has been seen.
-        hooked: Whether batch-transfer hooks may change a batch before the callback sees it.
+        has_transfer_hooks: Whether these may change a batch before the callback sees it.
     """
 
     def __init__(self, trainer: Any, module: Any, study: Study, options: ModuleOptions) -> None:
@@ -41,7 +41,7 @@ class Context:
         self.trainer, self.module, self.study, self.options = trainer, module, study, options
         self.fold, problem = study.folds[0], study.problem
         owners = [owner for owner in (module, trainer.datamodule) if owner is not None]
-        self.hooked = any(overridden(owner, *TRANSFER_HOOKS) for owner in owners)
+        self.has_transfer_hooks = any(overridden(owner, *TRANSFER_HOOKS) for owner in owners)
         self._random = RandomState(*module.modules(), trainer.datamodule, problem.X, options)
         # Padding may depend on the batch, so rows are scored as many at a time as in validation.
         loader = trainer.val_dataloaders if trainer.enable_validation else trainer.train_dataloader
@@ -79,7 +79,7 @@ class Context:
 
     def try_steps(self) -> None:
         """Raise if the steps of a copy contradict its scores."""
-        if not self.hooked:
+        if not self.has_transfer_hooks:
             check_steps(self.scorer(copy_module(self._template)), self.batches, [self.layout])
 
     def new_copy(self, seed: int) -> ModuleCopy:
@@ -91,7 +91,7 @@ class Context:
             trained.set_rates(self._first_rates)
         return trained
 
-    def epoch(self, rows: Rows, seed: int, epoch: int) -> list[Rows]:
+    def epoch_batches(self, rows: Rows, seed: int, epoch: int) -> list[Rows]:
         """This process's batches of `rows`, no more of them than the real model gets."""
         trainer = self.trainer
         if self.options.sampler is not None:
@@ -109,13 +109,13 @@ class Context:
         """A function that builds the batch of `rows`, given the labels of all rows."""
         return partial(self.batches, rows, labels[rows], self.layout)
 
-    def train_alone(
+    def train_copy(
         self, fold: Fold, labels: Floats, seed: int, epochs: float, *, embed: bool = False
     ) -> Iterator[Scores]:
         """Train a copy on its own schedule, and score the fold's test rows after each epoch."""
         trained, most_steps = self.new_copy(seed), self.trainer.max_steps
         for epoch in range(math.ceil(epochs)):
-            batches = self.epoch(fold.train, seed, epoch)
+            batches = self.epoch_batches(fold.train, seed, epoch)
             batches = batches[: math.ceil(min(epochs - epoch, 1) * len(batches))]
             trained.start_epoch(epoch)
             for index, rows in enumerate(batches):
@@ -124,7 +124,7 @@ class Context:
             trained.end_epoch()
             yield self.scorer(trained.module).scored(fold.test, embed=embed)
 
-    def agreed(self, value: Any) -> Any:
+    def from_rank_zero(self, value: Any) -> Any:
         """The first process's value: BatchNorm statistics differ between processes."""
         return self.trainer.strategy.broadcast(value, src=0)
 

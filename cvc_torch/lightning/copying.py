@@ -61,13 +61,13 @@ class _Copier:
                 vars(duplicate)[name] = MethodType(self._function(method), duplicate)
         self._copy_gradient_hooks()
         done = 0
-        # Mending one object may copy more.
+        # Rebinding one object may copy more.
         while pending := list(islice(self._memo.items(), done, None)):
             done += len(pending)
             originals = {id(original): original for original in self._memo[id(self._memo)]}
             for key, copied in pending:
                 if key in originals and copied is not originals[key]:
-                    self._mend(originals[key], copied)
+                    self._rebind_members(originals[key], copied)
         return duplicate
 
     def _copy(self, value: Any) -> Any:
@@ -81,7 +81,7 @@ class _Copier:
                 for hook in (weight._post_accumulate_grad_hooks or {}).values():
                     own.register_post_accumulate_grad_hook(self._redirected(hook))
 
-    def _mend(self, original: Any, copied: Any) -> None:
+    def _rebind_members(self, original: Any, copied: Any) -> None:
         if isinstance(copied, optim.Optimizer):
             vars(copied).update(self._copy(vars(original)))
         if isinstance(copied, partial):

@@ -1,4 +1,4 @@
-"""Holding the first real batch against X, y and `validation`.
+"""Comparing the first real batch with X, y and `validation`.
 
 The callback never sees the loader's rows by number, so a wrong split would otherwise pass unseen.
 """
@@ -32,7 +32,7 @@ def read_first_batch(batch: Any, context: Context, *, strict: bool) -> tuple[Lay
     study, batches, rows = context.study, context.batches, context.fold.train[:2]
     if strict and batches.ignores_labels(rows):
         warnings.warn(f"{IGNORES_LABELS}.", FitWarning, stacklevel=2)
-    if context.hooked:
+    if context.has_transfer_hooks:
         if strict and batches.needs_layout:
             raise ValueError(f"a batch-transfer hook hides the loader's batches; {BATCH_OPTION}")
         return Layout(), False
@@ -53,18 +53,18 @@ def read_first_batch(batch: Any, context: Context, *, strict: bool) -> tuple[Lay
 
     found = context.search.locate(batch)
     _check_rows(batch, found, labels, context)
-    strangers = sum(not len(same) for same in found)
+    unmatched = sum(not len(same) for same in found)
     # The user's functions may change the inputs as the loader does.
-    if strangers and context.options.augment is None and _keeps_rows(context):
+    if unmatched and context.options.augment is None and _keeps_rows(context):
         warnings.warn(
-            f"{strangers} of the first {len(found)} training inputs are not rows of X. CorrectedCV "
+            f"{unmatched} of the first {len(found)} training inputs are not rows of X. CorrectedCV "
             "scores X as it is given, so it must be scaled as the loader's inputs are. To give the "
             "twins the loader's augmentation, pass it as augment=.",
             CorrectionWarning,
             stacklevel=2,
         )
     in_order = all(row in same for row, same in zip(context.fold.train, found, strict=False))
-    return replace(layout, in_order=in_order and bool(found)), bool(found) and not strangers
+    return replace(layout, in_order=in_order and bool(found)), bool(found) and not unmatched
 
 
 def _label_place(batch: Any, inputs: Tree) -> Layout | None:

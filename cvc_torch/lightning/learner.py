@@ -41,8 +41,8 @@ from cvc_torch.lightning.options import (
 )
 from cvc_torch.lightning.packages import overridden, package_of
 from cvc_torch.lightning.scoring import ModuleFeeder, Scorer
+from cvc_torch.lightning.setup_checks import check_unshared
 from cvc_torch.lightning.step_check import check_steps
-from cvc_torch.lightning.support import check_unshared
 from cvc_torch.seeding import seeded_globals
 
 _SAME_MODULE = (
@@ -59,9 +59,9 @@ class LightningLearner(ChunkedLearner):
         make_module: Builds a new LightningModule. It is called under each fit's seed.
         epochs: Passes over the training rows.
         batch_size: Rows per step, shuffled in each epoch.
-        validation: The share of each fit's training rows to hold out, in whole clusters, for the
-            module's validation loop. By default 0.1 if early stopping, a plateau schedule or a
-            `ModelCheckpoint` needs that loop, and otherwise 0.
+        validation: The share of each fit's training rows to hold out, in whole clusters or as
+            the latest periods, for the module's validation loop. By default 0.1 if early stopping,
+            a plateau schedule or a `ModelCheckpoint` needs that loop, and otherwise 0.
         trainer: More arguments for the Trainer, such as `precision`, `gradient_clip_val`,
             `accelerator` (by default "cpu") or `callbacks`. They are copied for each fit.
             With a list of `devices`, each gets a worker, and each fit trains on one of them.
@@ -154,12 +154,12 @@ class LightningLearner(ChunkedLearner):
     def train_one(self, problem: Problem, fit: Fit) -> "_TrainedModule":
         """Train one fit, and return an object with the `module` and the test rows' `scores`."""
         _refuse_offset(problem)
-        learner = self._on(self._devices[0])
+        build, trainer = partial(self._build, fit.seed), self._on(self._devices[0]).trainer
+        training = ModuleFit(
+            problem, fit, build, self._module_options(), trainer, self.epochs, self.batch_size
+        )
         with isolated(fit.seed), silenced(), interruptible():
-            training = ModuleFit(
-                learner, self._module_options(), problem, fit, partial(self._build, fit.seed)
-            )
-            return _TrainedModule(self, problem, *training.run())
+            return _TrainedModule(self, problem, *training.run(self.validation))
 
     @property
     def _devices(self) -> Sequence[Device]:

@@ -46,7 +46,7 @@ class ModuleCopy:
             self.module.on_train_epoch_end()
         self.trainer.reset_logged_metrics()
 
-    def follow(self) -> None:
+    def sync_schedule(self) -> None:
         """Take the real model's clock and learning rates, which may depend on its metrics."""
         self.trainer.current_epoch = self._real.current_epoch
         self.trainer.global_step = self._real.global_step
@@ -141,7 +141,7 @@ class ModuleCopy:
     def _step_schedulers(self, interval: str, count: int) -> None:
         for config in self.trainer.lr_scheduler_configs:
             due = config.interval == interval and (count + 1) % config.frequency == 0
-            # A copy has no metric to watch; a twin gets such changes from `follow`.
+            # A copy has no metric to watch; a twin gets such changes from `sync_schedule`.
             if due and not config.reduce_on_plateau:
                 self.module.lr_scheduler_step(config.scheduler, None)
 

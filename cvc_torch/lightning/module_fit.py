@@ -1,28 +1,22 @@
 """One of `LightningLearner`'s fits: finding what the module's recipe needs, and training it."""
 
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import Any
 
 from cvc_torch.inputs import Rows
+from cvc_torch.learners.inner_split import inner_split
 from cvc_torch.learners.protocol import Fit, Problem, Scores
 from cvc_torch.lightning.batches import BatchMaker, Layout
 from cvc_torch.lightning.fit_data import FitLoader, data_module, shuffled
 from cvc_torch.lightning.fit_trainer import keeps_best, lacks_monitor, make_trainer, restore_best
-from cvc_torch.lightning.inner_split import held_out
 from cvc_torch.lightning.label_form import FirstStep, label_layouts
 from cvc_torch.lightning.options import BATCH_OPTION, ModuleOptions
 from cvc_torch.lightning.packages import overridden
 from cvc_torch.lightning.scoring import ModuleFeeder, Scorer
 from cvc_torch.seeding import derive_seed, seeded_globals
-
-if TYPE_CHECKING:
-    from cvc_torch.lightning.learner import LightningLearner
 
 _VALIDATION_SHARE = 0.1
 
@@ -31,30 +25,31 @@ _VALIDATION_SHARE = 0.1
 class ModuleFit:
     """Trains a fit. Each attempt starts from a new module, which `build` gives."""
 
-    learner: "LightningLearner"
-    options: ModuleOptions
     problem: Problem
     fit: Fit
     build: Callable[[], Any]
+    options: ModuleOptions
+    trainer: Mapping[str, Any]
+    epochs: int
+    batch_size: int
     _unused: Any = None
 
-    def run(self) -> tuple[Scorer, Scores]:
-        """The trained module, and the scores of the test rows."""
-        module, share = self.build(), self.learner.validation
-        self._unused = module
-        feeder = ModuleFeeder(self.problem, module, self.options, self.learner.batch_size)
+    def run(self, share: float | None) -> tuple[Scorer, Scores]:
+        """The trained module and the test rows' scores; `share` is the user's `validation`."""
+        module = self._unused = self.build()
+        feeder = ModuleFeeder(self.problem, module, self.options, self.batch_size)
         batches = BatchMaker(self.problem, feeder, self.options)
         can_validate = share is None and bool(overridden(module, "validation_step"))
-        if not (can_validate and keeps_best(module, self.learner.trainer)):
+        if not (can_validate and keeps_best(module, self.trainer)):
             try:
-                return self._on_any_labels(batches, share or 0)
+                return self._try_layouts(batches, share or 0)
             except Exception as error:
                 # What a monitor needs shows only once the module has logged an epoch.
                 if not (can_validate and lacks_monitor(error)):
                     raise
-        return self._on_any_labels(batches, _VALIDATION_SHARE)
+        return self._try_layouts(batches, _VALIDATION_SHARE)
 
-    def _on_any_labels(self, batches: BatchMaker, share: float) -> tuple[Scorer, Scores]:
+    def _try_layouts(self, batches: BatchMaker, share: float) -> tuple[Scorer, Scores]:
         errors, layouts = list[Exception](), label_layouts(batches)
         while layouts:
             layout = layouts.pop(0)
@@ -75,32 +70,32 @@ class ModuleFit:
     def _train(
         self, batches: BatchMaker, share: float, layout: Layout, first_step: FirstStep
     ) -> tuple[Scorer, Scores]:
-        learner, fit = self.learner, self.fit
+        fit = self.fit
         module, self._unused = self.build() if self._unused is None else self._unused, None
         with tempfile.TemporaryDirectory() as folder:
             trainer = make_trainer(
-                module, learner.trainer, folder, epochs=learner.epochs, validates=bool(share)
+                module, self.trainer, folder, epochs=self.epochs, validates=bool(share)
             )
             trainer.callbacks.append(first_step)
             device = trainer.strategy.root_device
             with seeded_globals(derive_seed(fit.seed, "training"), device):
-                held = held_out(fit.train, self.problem.effects, share, fit.seed)
+                split = inner_split(fit.train, self.problem.effects, share, fit.seed)
                 # Lightning moves each batch and sets its precision, as it would a loader's.
-                loader = partial(self._loader, batches, held, layout)
+                loader = partial(self._loader, batches, split, layout)
                 trainer.fit(module, datamodule=data_module(module, loader, validates=bool(share)))
                 restore_best(trainer, module)
                 module.to(device).trainer = None
                 feeder, precision = batches.feeder, trainer.precision_plugin.forward_context
                 if (next(module.parameters()).dtype, device) != (feeder.dtype, feeder.device):
-                    feeder = ModuleFeeder(self.problem, module, self.options, learner.batch_size)
+                    feeder = ModuleFeeder(self.problem, module, self.options, self.batch_size)
                 feeder.precision = precision
                 scorer = Scorer(module, feeder)
                 return scorer, scorer.scored(fit.test, embed=fit.embed)
 
     def _loader(
-        self, batches: BatchMaker, held: NDArray[np.bool_], layout: Layout, training: bool
+        self, batches: BatchMaker, split: tuple[Rows, Rows], layout: Layout, training: bool
     ) -> FitLoader:
-        fit, size, own = self.fit, self.learner.batch_size, np.flatnonzero(held != training)
+        fit, size, own = self.fit, self.batch_size, split[0 if training else 1]
 
         def cut(epoch: int) -> list[Rows]:
             # Validation batches stay the same, so that epochs can be compared.

@@ -15,7 +15,7 @@ from torch import Tensor
 from cvc_torch.lightning.packages import is_a, is_librarys
 
 # These lead to everything else in the program, or to nothing.
-_ENDS = (type, ModuleType, FrameType, logging.Logger, Tensor, str, int, float)
+_LEAVES = (type, ModuleType, FrameType, logging.Logger, Tensor, str, int, float)
 # A longer container holds data.
 _MOST_ITEMS = 5000
 
@@ -59,7 +59,7 @@ def own_methods(instance: Any) -> dict[str, FunctionType]:
 
 def _referents(value: Any) -> list[Any]:
     kind = type(value)
-    if issubclass(kind, _ENDS) or is_a(value, "Trainer"):
+    if issubclass(kind, _LEAVES) or is_a(value, "Trainer"):
         return []
     if kind is FunctionType:
         return variables(value)

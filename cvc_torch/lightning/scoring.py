@@ -5,16 +5,15 @@ from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.inputs.trees import Tree
 from cvc_torch.learners.net.feeder import Feeder
-from cvc_torch.learners.net.last_layer import find_last_layer
+from cvc_torch.learners.net.last_layer import find_last_layer, scores_and_inputs
 from cvc_torch.learners.net.link_check import check_output
-from cvc_torch.learners.net.outputs import as_scores, last_inputs, score_and_embed
+from cvc_torch.learners.net.outputs import score_and_embed
 from cvc_torch.learners.protocol import Problem, Scores
 from cvc_torch.lightning.isolation import evaluating
 from cvc_torch.lightning.options import SCORES_OPTION, ModuleOptions
@@ -105,17 +104,5 @@ class Scorer:
 
     def features(self, layer: nn.Module, rows: Rows) -> tuple[Floats, Floats]:
         """The scores of `rows` and what `layer` receives for them, from one pass."""
-        scores, features = [], []
-        with evaluating(self.module), torch.no_grad(), last_inputs([layer]) as received:
-            for part in self.feeder.parts(rows):
-                scores.append(
-                    as_scores(
-                        self.feeder.call(self.module, self.feeder[part]),
-                        len(part),
-                        self.feeder.family,
-                    )
-                )
-                if not received:
-                    raise ValueError(f"last_layer names {layer}, which forward never calls")
-                features.append(received.pop().reshape(len(part), -1).cpu().double().numpy())
-        return torch.cat(scores).cpu().double().numpy(), np.concatenate(features)
+        with evaluating(self.module):
+            return scores_and_inputs(self.module, layer, self.feeder, rows, self.feeder.family)

@@ -1,4 +1,4 @@
-"""Holding the library's scores against a step of the module's own.
+"""Comparing the library's scores with a step of the module's own.
 
 Only a plain contradiction counts as a fault: a step may rightly add augmentation, margins, random
 effects or other losses, none of which the scores have.
@@ -32,7 +32,7 @@ _FEWEST_ROWS = 10
 _TRIAL_ROWS, _RETRIALS = 16, 10
 
 
-def rounding(feeder: ModuleFeeder) -> float:
+def rounding_tolerance(feeder: ModuleFeeder) -> float:
     """How far two passes over the same row may differ, as a share of their size."""
     kind = feeder.device.type
     with feeder.precision():
@@ -52,13 +52,15 @@ def matches(real: Floats, own: Floats, tolerance: float) -> tuple[Any, Any, Rows
     return distances <= allowed[:, None], near, distances.argmin(1)
 
 
-def repeats(scorer: Scorer, layer: nn.Module, rows: Rows) -> bool:
+def is_deterministic(scorer: Scorer, layer: nn.Module, rows: Rows) -> bool:
     """Whether a row's features depend neither on chance nor on the other rows of its batch."""
     rows, passes = rows[:_TRIAL_ROWS], []
     for seed, parts in enumerate([[rows], np.array_split(rows, max(len(rows) // 2, 1))]):
         with seeded_globals(seed, scorer.feeder.device):
             passes.append(np.concatenate([scorer.features(layer, p)[1] for p in parts]))
-    return bool(matches(passes[0], passes[1], rounding(scorer.feeder))[0].diagonal().all())
+    return bool(
+        matches(passes[0], passes[1], rounding_tolerance(scorer.feeder))[0].diagonal().all()
+    )
 
 
 def has_extras(batch: Any, feeder: ModuleFeeder) -> bool:
@@ -78,7 +80,7 @@ def output_fault(
     step: str, record: StepRecord, scores: Floats, labels: Floats, feeder: ModuleFeeder
 ) -> str | None:
     """A message, if the step's loss shows that the scores of its rows are on another scale."""
-    family, tolerance = feeder.family, rounding(feeder)
+    family, tolerance = feeder.family, rounding_tolerance(feeder)
     calls = [call for call in record.losses if len(call) == len(labels)]
     # A loss's scores were read from its means, which saturate.
     own = _centred(family.clipped_score(on_arrays(family.mean, scores)))
@@ -115,7 +117,7 @@ def is_function(labels: Floats, other: Floats, family: Family) -> bool:
 
 
 def check_steps(scorer: Scorer, batches: BatchMaker, layouts: list[Layout]) -> None:
-    """Try a step of a module that is ours to spoil, and raise if it contradicts the scores."""
+    """Try a step of a module that may be altered, and raise if it contradicts the scores."""
     module = scorer.module
     if (layer := scorer.last_weighted_layer()) is None or overridden(module, *TRANSFER_HOOKS):
         return
@@ -131,9 +133,12 @@ def check_steps(scorer: Scorer, batches: BatchMaker, layouts: list[Layout]) -> N
         batch, record = tried
         scores, features = scorer.features(layer, rows)
         passes = [real for real in record.features if real.shape == features.shape]
-        if not passes or record.random or not repeats(scorer, layer, rows):
+        if not passes or record.random or not is_deterministic(scorer, layer, rows):
             continue
-        if any(matches(real, features, rounding(scorer.feeder))[1].mean() > 0.5 for real in passes):
+        if any(
+            matches(real, features, rounding_tolerance(scorer.feeder))[1].mean() > 0.5
+            for real in passes
+        ):
             if fault := output_fault(step, record, scores, labels, scorer.feeder):
                 raise ValueError(fault)
             if record.losses:
@@ -142,8 +147,14 @@ def check_steps(scorer: Scorer, batches: BatchMaker, layouts: list[Layout]) -> N
             continue
         # A step may augment with a NumPy generator of its own.
         again = (attempt() for _ in range(_RETRIALS))
-        steady = (t is not None and np.array_equal(t[1].features, record.features) for t in again)
-        if len(passes) == 1 and not (confirmed or has_extras(batch, scorer.feeder)) and all(steady):
+        unchanged = (
+            t is not None and np.array_equal(t[1].features, record.features) for t in again
+        )
+        if (
+            len(passes) == 1
+            and not (confirmed or has_extras(batch, scorer.feeder))
+            and all(unchanged)
+        ):
             raise ValueError(inputs_fault(step))
 
 

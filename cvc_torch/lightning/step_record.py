@@ -1,4 +1,4 @@
-"""Recording what one of the module's own steps computes, to hold the library's scores against."""
+"""Recording what one of the module's own steps computes, to compare with the library's scores."""
 
 import random
 from collections.abc import Callable, Iterator

@@ -1,4 +1,4 @@
-"""Holding X, y, `validation` and the scores against the first real validation batch.
+"""Comparing X, y, `validation` and the scores with the first real validation batch.
 
 A row is recognised by its inputs, or else by what the net's last layer receives for it, which also
 finds padded sequences and graphs.
@@ -24,10 +24,10 @@ from cvc_torch.lightning.sampling import Sampling
 from cvc_torch.lightning.step_check import (
     has_extras,
     inputs_fault,
+    is_deterministic,
     matches,
     output_fault,
-    repeats,
-    rounding,
+    rounding_tolerance,
 )
 from cvc_torch.lightning.step_record import StepRecord, recording
 
@@ -109,7 +109,7 @@ class ValidationCheck:
         if fault := self._row_fault(batch, found):
             return fault
         sizes = {len(tensor) for tensor in all_tensors(batch) if tensor.ndim}
-        if layer is None or record.random or not repeats(scorer, layer, test):
+        if layer is None or record.random or not is_deterministic(scorer, layer, test):
             return None
         scores, features = scorer.features(layer, test)
         passes = [
@@ -117,12 +117,16 @@ class ValidationCheck:
         ]
         if not passes or not all(np.isfinite(f).all() for f in (features, *passes)):
             return None
-        steady = len(passes) == 1 and not has_extras(batch, scorer.feeder)
+        comparable = len(passes) == 1 and not has_extras(batch, scorer.feeder)
         for real in passes:
-            equal, near, nearest = matches(real[:_MOST_ROWS], features, rounding(scorer.feeder))
-            strangers = real[:_MOST_ROWS][~equal.any(1)]
-            suspect = steady and len(strangers) > _FEW * len(equal) and not self._augments(loader)
-            if suspect and (fault := self._split_fault(layer, strangers)):
+            equal, near, nearest = matches(
+                real[:_MOST_ROWS], features, rounding_tolerance(scorer.feeder)
+            )
+            unmatched = real[:_MOST_ROWS][~equal.any(1)]
+            suspect = (
+                comparable and len(unmatched) > _FEW * len(equal) and not self._augments(loader)
+            )
+            if suspect and (fault := self._split_fault(layer, unmatched)):
                 return fault
             if near.all():
                 rows = [test[row] for row in equal] + [test[:0]] * (len(real) - len(equal))
@@ -131,9 +135,9 @@ class ValidationCheck:
                 return self._row_fault(batch, rows) or output_fault(
                     "validation_step", record, scores[nearest], labels, scorer.feeder
                 )
-        if steady and found and all(map(len, found)):
+        if comparable and found and all(map(len, found)):
             return inputs_fault("validation_step")
-        return _OTHER_INPUTS if steady and not self._augments(loader) else None
+        return _OTHER_INPUTS if comparable and not self._augments(loader) else None
 
     def _augments(self, loader: Any) -> bool:
         """Whether a transfer hook, the Dataset or the collate function may be random."""
@@ -141,7 +145,7 @@ class ValidationCheck:
         with RandomState(data, loader.collate_fn).kept(0):
             first, second = (loader.collate_fn([data[row] for row in rows]) for _ in range(2))
             differs = differ(all_tensors(first), all_tensors(second))
-            return self._context.hooked or differs or has_random_items(data)
+            return self._context.has_transfer_hooks or differs or has_random_items(data)
 
     def _row_fault(self, batch: Any, found: list[Rows]) -> str | None:
         study, test = self._context.study, self._context.fold.test
@@ -150,11 +154,13 @@ class ValidationCheck:
                 return _wrong_split(rows[0])
         return label_fault(batch, found, study.y, study.problem.family, "validation")
 
-    def _split_fault(self, layer: nn.Module, strangers: Floats) -> str | None:
+    def _split_fault(self, layer: nn.Module, unmatched: Floats) -> str | None:
         """A message, if the features that match no validation row are all of training rows."""
-        scorer, located = self._context.model, np.full(len(strangers), -1)
+        scorer, located = self._context.model, np.full(len(unmatched), -1)
         for part in scorer.feeder.parts(self._context.fold.train):
-            equal = matches(strangers, scorer.features(layer, part)[1], rounding(scorer.feeder))[0]
+            equal = matches(
+                unmatched, scorer.features(layer, part)[1], rounding_tolerance(scorer.feeder)
+            )[0]
             located = np.where(equal.any(1), part[equal.argmax(1)], located)
         return _wrong_split(located[0]) if (located >= 0).all() else None
 

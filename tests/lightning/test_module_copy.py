@@ -27,7 +27,7 @@ class Shadow(pl.Callback):
 
     def on_train_batch_start(self, trainer, pl_module, batch, batch_idx):
         if self.follow:
-            self.copy.follow()
+            self.copy.sync_schedule()
         with torch.random.fork_rng([]):
             self.copy.train_on(batch, batch_idx, last=trainer.is_last_batch)
 

@@ -7,8 +7,8 @@ from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 
 import cvc_torch as cvc
 from cvc_torch.effects.base import as_effects
+from cvc_torch.learners.inner_split import inner_split
 from cvc_torch.lightning import LightningLearner
-from cvc_torch.lightning.inner_split import held_out
 from tests.lightning.toys import Classifier, clustered
 
 DATA = clustered()
@@ -99,13 +99,13 @@ def test_a_compiled_module_gives_the_same_scores():
 @pytest.mark.parametrize("seed", range(10))
 def test_the_inner_split_never_takes_a_giant_cluster(seed):
     groups = np.repeat(np.arange(21), [200] + [5] * 20)
-    held = held_out(np.arange(300), as_effects(cvc.Clusters(groups), 300), 0.1, seed)
-    assert held.sum() == 30 and len(set(groups[held])) == 6
+    _, held = inner_split(np.arange(300), as_effects(cvc.Clusters(groups), 300), 0.1, seed)
+    assert len(held) == 30 and len(set(groups[held])) == 6
 
 
 def test_the_inner_split_needs_two_clusters():
     with pytest.raises(ValueError, match=r"validation=0\.1 needs a cluster to hold out"):
-        held_out(np.arange(8), EFFECTS, 0.1, 0)
+        inner_split(np.arange(8), EFFECTS, 0.1, 0)
 
 
 def test_lazy_layers_get_their_weights_in_the_fit():

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from cvc_torch.families import Family
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.learners.net.feeder import Feeder
-from cvc_torch.learners.net.outputs import as_scores, last_inputs
+from cvc_torch.learners.net.outputs import as_scores, last_inputs, score_rows
 
 
 def find_last_layer(
@@ -48,13 +48,15 @@ def _gives(output: Tensor, scores: Tensor) -> bool:
     return ours.shape == theirs.shape and torch.allclose(ours, theirs, atol=1e-5, equal_nan=True)
 
 
-def layer_inputs(net: nn.Module, layer: nn.Module, feeder: Feeder, rows: Rows) -> Floats:
-    """What `layer` receives for each row, shape (rows, units)."""
-    parts = []
-    with torch.no_grad(), last_inputs([layer]) as received:
+def scores_and_inputs(
+    net: nn.Module, layer: nn.Module, feeder: Feeder, rows: Rows, family: Family
+) -> tuple[Floats, Floats]:
+    """The scores of `rows`, and from the same pass what `layer` receives, shape (rows, units)."""
+    scores, inputs = [], []
+    with last_inputs([layer]) as received:
         for part in feeder.parts(rows):
-            feeder.call(net, feeder[part])
+            scores.append(score_rows(net, feeder, part, family))
             if not received:
                 raise ValueError(f"last_layer names {layer}, which the net's forward never calls")
-            parts.append(received.pop().reshape(len(part), -1).cpu().double().numpy())
-    return np.concatenate(parts)
+            inputs.append(received.pop().reshape(len(part), -1).cpu().double().numpy())
+    return np.concatenate(scores), np.concatenate(inputs)

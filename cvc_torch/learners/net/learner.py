@@ -10,7 +10,7 @@ import torch
 
 from cvc_torch.inputs import Floats
 from cvc_torch.learners.net.feeder import check_dataset
-from cvc_torch.learners.net.last_layer import find_last_layer, layer_inputs
+from cvc_torch.learners.net.last_layer import find_last_layer, scores_and_inputs
 from cvc_torch.learners.net.settings import Settings, as_devices
 from cvc_torch.learners.net.trainer import ChunkTrainer, Trained
 from cvc_torch.learners.parallel import Chunk, ChunkedLearner, Device, Fitter
@@ -150,7 +150,7 @@ class _TrainedNet:
         with self._learner._trainer(self._problem) as trainer:
             feeder, family = trainer.feeder, self._problem.family
             layer = find_last_layer(self.net, feeder, self._learner.last_layer, family)
-            return layer_inputs(self.net, layer, feeder, np.arange(feeder.n_rows))
+            return scores_and_inputs(self.net, layer, feeder, np.arange(feeder.n_rows), family)[1]
 
     def hot_start(self) -> NetLearner:
         # Workers get what the function below refers to, which should not be X.

@@ -1,18 +1,21 @@
 """Making an estimator's own cross-validation work on the training rows of one fit."""
 
 import inspect
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from sklearn.compose import ColumnTransformer, TransformedTargetRegressor
 from sklearn.ensemble import VotingClassifier, VotingRegressor
-from sklearn.model_selection import PredefinedSplit
+from sklearn.model_selection import GroupKFold, PredefinedSplit
 from sklearn.multiclass import OneVsRestClassifier
 from sklearn.pipeline import FeatureUnion, Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
 
+from cvc_torch.effects.base import Effect
 from cvc_torch.inputs import Rows, count_rows
+from cvc_torch.learners.inner_split import links_whole_units
 from cvc_torch.learners.protocol import Problem
 from cvc_torch.learners.scikit_learn.estimators import nested, parameter, parts
 
@@ -28,15 +31,34 @@ _KEEP_ROWS = (
 )
 
 
+@runtime_checkable
+class _EffectSplitter(Protocol):
+    """A splitter that holds effects over some rows, as `BlockedKFold` does."""
+
+    effects: Sequence[Effect]
+
+    def take(self, rows: Rows) -> Any: ...
+
+
 @dataclass(frozen=True, eq=False)
 class _WithGroups:
-    """A splitter that holds the groups of the rows that it will be given."""
+    """A splitter that holds the groups of the rows that it will be given.
+
+    Attributes:
+        effect: That of the groups, if it also keeps rows of other groups from training.
+    """
 
     splitter: Any
     groups: Rows
+    effect: Effect | None = None
 
-    def split(self, X: Any, y: Any = None, groups: Any = None) -> Any:
-        return self.splitter.split(X, y, groups=self.groups)
+    def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Rows, Rows]]:
+        for train, test in self.splitter.split(X, y, groups=self.groups):
+            if self.effect is not None:
+                train, test = _positions(train), _positions(test)
+                gap = self.effect.rows_linked_to(test) & ~np.isin(self.groups, self.groups[test])
+                train = train if gap[train].all() else train[~gap[train]]
+            yield train, test
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
         return self.splitter.get_n_splits(X, y, self.groups)
@@ -49,7 +71,7 @@ def adapt_inner_splits(model: Any, problem: Problem, train: Rows) -> dict[str, R
     splitters that see only some of the rows, since many estimators do not support it.
     """
     effects = [effect for effect in problem.effects if not effect.shared] or problem.effects
-    groups = min(effects, key=lambda effect: effect.n_blocks).blocks[train] if effects else None
+    coarsest = min(effects, key=lambda effect: effect.n_blocks, default=None)
     routed = False
     for part, parents in list(nested(model)):
         cv, has_all_rows = parameter(part, "cv"), all(type(p) in _KEEP_ROWS for p in parents)
@@ -60,18 +82,29 @@ def adapt_inner_splits(model: Any, problem: Problem, train: Rows) -> dict[str, R
                     f"{type(parents[-1]).__name__}; give it a splitter such as GroupKFold"
                 )
             part.set_params(cv=_restricted(splits, train, count_rows(problem.X)))
-        elif groups is not None and has_all_rows and _takes_groups(cv):
-            part.set_params(cv=_WithGroups(cv, groups))
+        elif isinstance(cv, _EffectSplitter):
+            if has_all_rows and len(cv.effects[0]) == count_rows(problem.X):
+                part.set_params(cv=cv.take(train))
+        elif coarsest is not None and has_all_rows and _takes_groups(cv):
+            part.set_params(cv=_with_groups(cv, coarsest, train, problem.seed))
         else:
             routed = routed or _requests_groups(cv, "split") or _asks_for_groups(part)
-    return {"groups": groups} if routed and groups is not None else {}
+    return {"groups": coarsest.blocks[train]} if routed and coarsest is not None else {}
+
+
+def _with_groups(cv: Any, effect: Effect, train: Rows, seed: int) -> _WithGroups:
+    if effect.shared or links_whole_units(effect):
+        return _WithGroups(cv, effect.blocks[train])
+    # With one group for each fold, the effect lays the folds out, as in contiguous periods.
+    own = effect.take(train)
+    groups = own.deal_rows(cv.n_splits, seed) if isinstance(cv, GroupKFold) else own.blocks
+    return _WithGroups(cv, groups, own)
 
 
 def lists_rows(estimator: Any) -> bool:
-    """Whether some inner `cv` is a list of splits, and so holds positions of rows."""
-    return any(
-        isinstance(parameter(p, "cv"), list | tuple | PredefinedSplit) for p in parts(estimator)
-    )
+    """Whether some inner `cv` holds splits or effects, and so positions of rows."""
+    kinds = (list, tuple, PredefinedSplit, _EffectSplitter)
+    return any(isinstance(parameter(part, "cv"), kinds) for part in parts(estimator))
 
 
 def _requests_groups(consumer: Any, method: str) -> bool:

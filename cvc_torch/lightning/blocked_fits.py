@@ -25,7 +25,7 @@ def fit_generator(
     own = Candidate(context.module, study.problem, study.y)
     first = context.trainer.is_global_zero
     fitted = choose_generator(study, source, own, best) if first else None
-    generator, cautions = context.agreed(fitted)
+    generator, cautions = context.from_rank_zero(fitted)
     return generator, cautions, epochs
 
 
@@ -35,7 +35,7 @@ def _blocked_fits(context: Context) -> tuple[HeldOut, BlockedEpochs]:
     epochs = trainer.max_epochs if (trainer.max_epochs or 0) > 0 else _MOST_EPOCHS
     embed = embeds(study)
     fits = [
-        context.train_alone(
+        context.train_copy(
             fold, study.y, derive_seed(seed, "blocked fit", index), epochs, embed=embed
         )
         for index, fold in enumerate(study.blocked)
@@ -45,6 +45,6 @@ def _blocked_fits(context: Context) -> tuple[HeldOut, BlockedEpochs]:
 
         def after_epoch(*scores: Scores) -> Any:
             advance(len(fits) / epochs)
-            return context.agreed(scores)
+            return context.from_rank_zero(scores)
 
         return read_epochs(study, map(after_epoch, *fits))

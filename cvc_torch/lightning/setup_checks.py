@@ -1,4 +1,4 @@
-"""Refusing the set-ups in which copies of the module would not train as the module does."""
+"""Refusing Trainers, loaders and modules for which the twins would not train as the model does."""
 
 import inspect
 import warnings
@@ -12,8 +12,9 @@ from cvc_torch.effects.base import Effect
 from cvc_torch.exceptions import CorrectionWarning
 from cvc_torch.lightning.options import is_mixed
 from cvc_torch.lightning.packages import Callback, is_a, overridden
+from cvc_torch.lightning.sampling import Sampling, require_sampling
 
-_WAY_OUT = "use method='last_layer' with a generator, which trains no copies"
+_ALTERNATIVE = "use method='last_layer' with a generator, which trains no copies"
 _CHANGE_WEIGHTS = ("BaseFinetuning", "ModelPruning", "StochasticWeightAveraging", "WeightAveraging")
 _STEP_HOOKS = (
     "on_train_batch_start",
@@ -45,16 +46,28 @@ def lazy_weights(module: Any) -> list[str]:
     return [name for name, value in module.state_dict(keep_vars=True).items() if is_lazy(value)]
 
 
+def check_loader(trainer: Any, n_rows: int, *, needs_sampling: bool) -> None:
+    """Raise unless the training loader has `n_rows` rows, and if need be a known sampler."""
+    if needs_sampling:
+        require_sampling(trainer)
+    sampling = Sampling.of(trainer.train_dataloader, trainer.world_size)
+    if sampling is not None and sampling.n_rows != n_rows:
+        raise ValueError(
+            f"the training loader has {sampling.n_rows} rows, but X has {n_rows} outside "
+            "validation; X must hold the training and validation rows, and no others"
+        )
+
+
 def check_copyable(trainer: Any, module: Any) -> None:
     """Raise, or warn where it cannot be known, if more than the module's own code trains it."""
     if "dataloader_iter" in inspect.signature(module.training_step).parameters:
-        raise ValueError(f"twins cannot feed a training_step(dataloader_iter); {_WAY_OUT}")
+        raise ValueError(f"twins cannot feed a training_step(dataloader_iter); {_ALTERNATIVE}")
     for callback in trainer.callbacks:
         name = type(callback).__name__
         if is_a(callback, *_CHANGE_WEIGHTS):
             raise ValueError(
                 f"{name} changes the model's training and would not change the twins'; do that "
-                f"in the module's own hooks, or {_WAY_OUT}"
+                f"in the module's own hooks, or {_ALTERNATIVE}"
             )
         watches = is_a(callback, "ProgressBar", "Checkpoint") or isinstance(callback, Callback)
         if not watches and (hooks := overridden(callback, *_STEP_HOOKS)):
@@ -86,7 +99,7 @@ def check_alike(module: Any, twin: Any) -> None:
     if _trained(module) != _trained(twin):
         raise ValueError(
             "the model now trains other weights than its twins, as when a callback freezes or "
-            f"unfreezes layers; do that in the module's own hooks, or {_WAY_OUT}"
+            f"unfreezes layers; do that in the module's own hooks, or {_ALTERNATIVE}"
         )
 
 
@@ -100,7 +113,7 @@ def check_not_swapped(module: Any, sums: torch.Tensor) -> None:
     if not torch.allclose(weight_sums(module), sums, rtol=0, atol=0, equal_nan=True):
         raise ValueError(
             "the model takes other weights for validation, such as averaged ones, and its twins "
-            f"would not; choose between them in forward by self.training, or {_WAY_OUT}"
+            f"would not; choose between them in forward by self.training, or {_ALTERNATIVE}"
         )
 
 
