@@ -12,6 +12,7 @@ from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils import get_tags
 
+from cvc_torch.effects.base import terms_of
 from cvc_torch.families import Gaussian
 from cvc_torch.inputs import Floats, Inputs, as_numeric, check_flag, count_rows, to_numpy
 from cvc_torch.learners.cache.context import Builder
@@ -140,7 +141,7 @@ class Preprocessed(ChunkedLearner):
             )
         if is_pairwise(self.transformer):
             check_square(problem.X, type(self.transformer).__name__)
-        known = [effect.variance for effect in problem.effects if effect.variance]
+        known = [term.variance for term in terms_of(problem.effects) if term.variance]
         if self.scale_target and known and self.mixed:
             raise ValueError(
                 f"scale_target=True would change the units of the known variance {known[0]}; "

@@ -119,10 +119,10 @@ def check_not_swapped(module: Any, sums: torch.Tensor) -> None:
 
 def check_unshared(module: Any, effects: Sequence[Effect]) -> None:
     """Raise where the last-layer method would add predicted effects that the scores lack."""
-    if is_mixed(module) and any(effect.shared for effect in effects):
+    if is_mixed(module) and any(effect.is_predicted for effect in effects):
         raise ValueError(
             "method='last_layer' cannot stand in for a mixed-likelihood module when an effect is "
-            "shared; use 'refit' or 'hot_start'"
+            "shared or has targets; use 'refit' or 'hot_start'"
         )
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from cvc_torch.families import Family
 from cvc_torch.nn.devices import all_settled
 from cvc_torch.nn.quadrature import (
+    MAX_NEWTON_STEPS,
     adapted_rule,
     cluster_sums,
     normal_rule,
@@ -19,8 +20,6 @@ from cvc_torch.nn.quadrature import (
     pruned_rule,
     rule_like,
 )
-
-_MAX_NEWTON_STEPS = 200
 
 
 def cluster_log_likelihood(
@@ -51,7 +50,7 @@ def cluster_log_likelihood(
         mode = mode + newton(mode)[0]
         z, log_weights = adapted_rule(mode, newton(mode)[1].rsqrt(), z, log_weights)
     shifted = scores[:, None] + (sigma[:, None] * z).index_select(0, clusters)
-    log_probs = _log_prob(family, y[:, None], shifted, dispersion[:, None])
+    log_probs = safe_log_prob(family, y[:, None], shifted, dispersion[:, None])
     return (cluster_sums(log_probs, clusters, count) + log_weights).logsumexp(1)
 
 
@@ -69,7 +68,8 @@ def pair_log_likelihood(
 ) -> Tensor:
     """log E p(y₁ | score₁ + δ₁) p(y₂ | score₂ + δ₂) for two correlated Gaussian effects.
 
-    `scores` and `y` have shape (2, ...); the other tensors broadcast to (...), as the result does.
+    `scores` and `y` have shape (2, ...), to which `variance` broadcasts. The other tensors
+    broadcast to (...), the shape of the result.
     """
     pairs = _Pairs(family, scores, y, variance, correlation, dispersion)
     nodes = 1 if adaptive and family.quadratic else nodes
@@ -78,9 +78,9 @@ def pair_log_likelihood(
         u, v, log_ratio = pairs.adapt(u, v)
         log_weights = log_weights + log_ratio
     shifted = pairs.scores + pairs.effects(u, v)
-    return (_log_prob(family, pairs.y, shifted, pairs.dispersion).sum(0) + log_weights).logsumexp(
-        -1
-    )
+    return (
+        safe_log_prob(family, pairs.y, shifted, pairs.dispersion).sum(0) + log_weights
+    ).logsumexp(-1)
 
 
 class _Pairs:
@@ -102,9 +102,9 @@ class _Pairs:
         self.dispersion = dispersion[..., None]
         limits = torch.finfo(scores.dtype)
         # Both square roots have an infinite slope at 0: no variance, or two rows in one place.
-        self.sigma = variance.clamp(min=limits.tiny).sqrt().expand(scores.shape[1:])[..., None]
-        self.common = self.sigma * correlation[..., None]
-        self.own = self.sigma * (1 - correlation[..., None] ** 2).clamp(min=limits.eps).sqrt()
+        self.sigma, second = variance.clamp(min=limits.tiny).sqrt().expand(scores.shape)[..., None]
+        self.common = second * correlation[..., None]
+        self.own = second * (1 - correlation[..., None] ** 2).clamp(min=limits.eps).sqrt()
 
     def effects(self, u: Tensor, v: Tensor) -> Tensor:
         return torch.stack([self.sigma * u, self.common * u + self.own * v])
@@ -124,7 +124,7 @@ class _Pairs:
     def _mode(self) -> tuple[Tensor, Tensor]:
         u = v = torch.zeros_like(self.sigma)
         tolerance = torch.finfo(u.dtype).eps ** 0.4
-        for taken in range(0 if self.family.quadratic else _MAX_NEWTON_STEPS):
+        for taken in range(0 if self.family.quadratic else MAX_NEWTON_STEPS):
             step_u, step_v, *_ = self._newton(u, v)
             stride = self.effects(step_u, step_v).abs().amax(0).clamp(min=tolerance**2)
             # This damping cannot overshoot if the curvature changes at most e-fold per unit score.
@@ -151,7 +151,7 @@ class _Pairs:
         return step_u, step_v, precision_u, precision_v, tilt
 
 
-def _log_prob(family: Family, y: Tensor, scores: Tensor, dispersion: Tensor) -> Tensor:
+def safe_log_prob(family: Family, y: Tensor, scores: Tensor, dispersion: Tensor) -> Tensor:
     """`family.log_prob`, where a far node that overflows has a gradient of 0 instead of NaN."""
     log_probs = family.log_prob(y, scores, dispersion)
     # On an accelerator, asking would cost more than the second pass.

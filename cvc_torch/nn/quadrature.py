@@ -14,7 +14,7 @@ from cvc_torch.nn.devices import all_settled
 
 Rule = Callable[..., tuple[Floats, Floats]]
 
-_MAX_NEWTON_STEPS = 200
+MAX_NEWTON_STEPS = 200
 # A rule in several dimensions has about this many points per node, whatever their number.
 _POINTS_PER_NODE = 16
 # With more dimensions than this, a product of that size has too few points along each axis.
@@ -59,7 +59,7 @@ def posterior_modes(
     low, high = torch.full_like(sigma, -torch.inf), torch.full_like(sigma, torch.inf)
     tolerance = torch.finfo(sigma.dtype).eps ** 0.4
     last_step = torch.full_like(sigma, torch.inf)
-    for taken in range(_MAX_NEWTON_STEPS):
+    for taken in range(MAX_NEWTON_STEPS):
         slopes, curvatures = family.derivatives(y, scores + (sigma * mode)[clusters], dispersion)
         slope = sigma * cluster_sums(slopes, clusters, len(sigma)) - mode
         curvature = sigma**2 * cluster_sums(curvatures, clusters, len(sigma)) + 1

@@ -62,7 +62,7 @@ def test_another_root_of_the_same_covariance_is_accepted(effect):
 
 def test_an_effect_of_neither_kind_is_refused():
     effect = type("Slope", (cvc.Clusters,), {"constant_in_blocks": False})(GROUPS)
-    with pytest.raises(TypeError, match="got Slope; use mixed=False"):
+    with pytest.raises(TypeError, match=r"would train Slope as.*use mixed=False"):
         check(effect)
 
 

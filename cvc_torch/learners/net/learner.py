@@ -74,8 +74,9 @@ class NetLearner(Settings, ChunkedLearner):
 
         Returns:
             An object with the trained `net`, an `intercept` to add to its output with any offset,
-            and the `scores` of the test rows without any effects. A mixed net's `variances` and
-            `ranges` are laid out as in `GLMM`; they are None if no effect entered the training.
+            and the `scores` of the test rows without any effects. A mixed net's `variances`,
+            `ranges` and `slope_variances` are laid out as in `GLMM`; they are None if no effect
+            entered the training.
         """
         with self._trainer(problem) as trainer:
             return _TrainedNet(self, problem, trainer.train([fit])[0])
@@ -145,6 +146,7 @@ class _TrainedNet:
         self._learner, self._problem, self._trained = learner, problem, trained
         self.net, self.scores, self.intercept = trained.net, trained.scores, trained.intercept
         self.variances, self.ranges = trained.variances, trained.ranges
+        self.slope_variances = trained.slope_variances
 
     def last_layer_inputs(self) -> Floats:
         with self._learner._trainer(self._problem) as trainer:

@@ -50,7 +50,7 @@ class Trained:
     Attributes:
         frozen: The names of the parts that stayed in evaluation mode.
         intercept: What its scores add to the net's output, besides any offset.
-        variances, ranges: What a mixed net fits beside its weights.
+        variances, ranges, slope_variances: What a mixed net fits beside its weights.
     """
 
     net: nn.Module
@@ -60,6 +60,7 @@ class Trained:
     intercept: Floats | float = 0.0
     variances: Floats | None = None
     ranges: Floats | None = None
+    slope_variances: Floats | None = None
 
 
 class ChunkTrainer:

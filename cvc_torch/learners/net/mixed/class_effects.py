@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import optimize, sparse, special
 
-from cvc_torch.effects.base import Covariance, side_by_side
+from cvc_torch.effects.base import Covariance, side_by_side, terms_of
 from cvc_torch.inputs import Floats
 from cvc_torch.learners.protocol import Fit, Problem
 
@@ -22,11 +22,11 @@ def shared_class_effects(
 
     New effects are estimated too, so that they do not pass for shared ones, and then left out.
     """
-    rows, effects = np.concatenate([fit.train, fit.test]), problem.effects
+    rows, effects = np.concatenate([fit.train, fit.test]), terms_of(problem.effects)
     roots = [e.take(rows).root(own) for e, own in zip(effects, covariances, strict=True)]
     root = side_by_side(roots, len(rows)) / np.sqrt(2)
     mode = _posterior_mode(root[: len(fit.train)], fit.labels, scores)
-    shared = np.repeat([effect.shared for effect in effects], [own.shape[1] for own in roots])
+    shared = np.repeat([e.is_predicted for e in effects], [own.shape[1] for own in roots])
     return root[len(fit.train) :] @ (mode * shared[:, None])
 
 

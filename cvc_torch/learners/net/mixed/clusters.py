@@ -1,12 +1,19 @@
-"""Training on the likelihood of whole clusters."""
+"""Training on the likelihood of whole clusters,
+
+    Σ_clusters log ∫ ∏_rows p(y | score + b₀ + Σ_j b_j · covariate_j) p(b) db,
+
+where a cluster's intercept b₀ and any slopes b_j are independent normals.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from cvc_torch.inputs import Rows
-from cvc_torch.learners.net.mixed.objective import Batch, Member, MixedObjective
+from cvc_torch.learners.net.mixed.objective import Batch, Member, MixedObjective, covariates
+from cvc_torch.nn.coefficients import RandomCoefficients
 from cvc_torch.nn.integrals import cluster_log_likelihood
 from cvc_torch.nn.quadrature import cluster_sums
 from cvc_torch.nn.samplers import shuffle_clusters
@@ -18,7 +25,7 @@ _NODES = 9
 
 
 class ClusterObjective(MixedObjective):
-    """Integrates the first effect out of batches that hold as many whole clusters as fit.
+    """Integrates the finest clusters' terms out of batches of as many whole clusters as fit.
 
     A cluster too large for a batch is cut at random, and each piece counts as a cluster. The room
     left in a batch is filled with other training rows of the same fit, which have no weight.
@@ -34,31 +41,37 @@ class ClusterObjective(MixedObjective):
     def _epochs(self, member: Member) -> Iterator[tuple[Rows, np.ndarray]]:
         rng = stream(member.fit.seed, "clusters")
         while True:
-            yield _pack(member.effects[0].blocks, self._width, rng)
+            yield _pack(member.terms[0].blocks, self._width, rng)
 
     def _describe(self, member: Member, positions: Rows, real: np.ndarray) -> Batch:
-        """Rows, labels, and flags for the real rows and for the first of each cluster."""
-        clusters = np.where(real, member.effects[0].blocks[positions], -1)
+        """Rows, labels, flags for the real rows and for each cluster's first, and covariates."""
+        clusters = np.where(real, member.terms[0].blocks[positions], -1)
         opens = np.diff(clusters, prepend=-2) != 0
-        return member.fit.train[positions], member.fit.labels[positions], real, opens
+        values = covariates(member.terms[: member.n_finest])[positions]
+        return member.fit.train[positions], member.fit.labels[positions], real, opens, values
 
     def _log_likelihoods(
-        self, scores: Tensor, y: Tensor, layout: Batch, dispersion: Tensor, effects: list[Tensor]
+        self, scores: Tensor, y: Tensor, layout: Batch, dispersion: Tensor, parameters: list[Tensor]
     ) -> Tensor:
-        real, opens = layout
+        real, opens, values = layout
         codes = opens[real].cumsum() - 1
         owners, rows, clusters = self._indices(
             np.nonzero(opens & real)[0], np.flatnonzero(real), codes
         )
         kept, y = (values.flatten(0, 1).index_select(0, rows) for values in (scores, y))
-        sigma = effects[0][:, 0].sqrt().index_select(0, owners)
-        if is_softmax(self._family):
+        sigmas = torch.cat(parameters[: values.shape[-1]], dim=1).sqrt()
+        sigma, family = sigmas[:, 0].index_select(0, owners), self._family
+        dispersion = dispersion.index_select(0, rows // self._width)
+        if is_softmax(family):
             log_likelihoods = softmax_log_likelihood(kept, y, codes, sigma, nodes=_NODES)
-        else:
-            dispersion = dispersion.index_select(0, rows // self._width)
+        elif values.shape[-1] == 1 and self._members[0].terms[0].is_random_intercept:
             log_likelihoods = cluster_log_likelihood(
-                self._family, kept, y, clusters, sigma, dispersion, nodes=_NODES
+                family, kept, y, clusters, sigma, dispersion, nodes=_NODES
             )
+        else:
+            design = (self._floats(values) * sigmas[:, None]).flatten(0, 1).index_select(0, rows)
+            model = RandomCoefficients(family, kept, y, design, dispersion, clusters, len(owners))
+            log_likelihoods = model.log_likelihood(_NODES)
         return cluster_sums(log_likelihoods, owners, len(scores))
 
 

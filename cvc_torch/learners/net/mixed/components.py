@@ -17,12 +17,12 @@ _RATE, _STEADY_STEPS = 0.1, 50
 # An estimate is the mean over this last share of the steps, which evens out their noise.
 _AVERAGED = 0.25
 # No variance gets further than this from its start on the log scale, so none reaches 0 or ∞.
-_REACH = 14.0
+_LOG_LIMIT = 14.0
 
 
 @dataclass(frozen=True)
 class Components:
-    """One fit's covariance for each effect, its dispersion (or 1), and what it adds to its net.
+    """One fit's covariance for each term, its dispersion (or 1), and what it adds to its net.
 
     Without an intercept that moves as fast as they do, the variances would swallow the labels'
     mean before the net had reached it, and leave the net next to no gradient towards it.
@@ -34,13 +34,13 @@ class Components:
     intercept: float | Floats
 
     def flatten(self) -> list[float]:
-        """The dispersion, then each effect's variance and any range."""
+        """The dispersion, then each term's variance and any range."""
         values = (value for own in self.covariances for value in (own.variance, own.range))
         return [self.dispersion, *(value for value in values if value is not None)]
 
 
 class TrainableComponents:
-    """One set of `Components` per member. Those that the effects know stay fixed.
+    """One set of `Components` per member. Those that the terms know stay fixed.
 
     They have an optimiser of their own, because the net's may be too slow to move a logarithm,
     or may decay it.
@@ -48,12 +48,12 @@ class TrainableComponents:
 
     def __init__(
         self,
-        effects: Sequence[Effect],
+        terms: Sequence[Effect],
         starts: Sequence[Components],
         lengths: Sequence[int],
         like: Tensor,
     ) -> None:
-        known = [effect.known() for effect in effects]
+        known = [term.known() for term in terms]
         self._cuts = list(accumulate(map(len, known), initial=1))[:-1]
         self._starts = np.array([start.flatten() for start in starts])
         self._scales = like.new_tensor(self._starts)
@@ -70,16 +70,16 @@ class TrainableComponents:
         self._released: dict[int, Floats] = {}
 
     def values(self) -> tuple[Tensor, Tensor, list[Tensor]]:
-        """Intercepts (members, ...), dispersions (members,) and effects (members, 1 or 2).
+        """Intercepts (members, ...), dispersions (members,) and terms (members, 1 or 2).
 
         Gradients of earlier calls are forgotten.
         """
         self._moves.grad = None
         logs, shifts = self._moves.tensor_split([self._n_logs], dim=1)
         values = self._scales * (logs * self._free).exp()
-        dispersion, *effects = values.tensor_split(self._cuts, dim=1)
+        dispersion, *terms = values.tensor_split(self._cuts, dim=1)
         intercepts = self._intercepts + (self._units * shifts).view_as(self._intercepts)
-        return intercepts, dispersion[:, 0], effects
+        return intercepts, dispersion[:, 0], terms
 
     @torch.no_grad()
     def update(self, loss_scales: Tensor, levels: Tensor) -> None:
@@ -95,7 +95,7 @@ class TrainableComponents:
         self._moves.grad /= loss_scales[:, None]
         self._optimizer.param_groups[0]["lr"] = _RATE / math.sqrt(1 + self._taken / _STEADY_STEPS)
         self._optimizer.step()
-        self._moves[:, : self._n_logs].clamp_(-_REACH, _REACH)
+        self._moves[:, : self._n_logs].clamp_(-_LOG_LIMIT, _LOG_LIMIT)
 
     def release(self, member: int) -> None:
         """Keep a member's estimates, after its last step."""
@@ -104,7 +104,7 @@ class TrainableComponents:
     def fitted(self, member: int, scores: Floats) -> Components:
         """A released member's estimates, given its net's final scores of the training rows."""
         logs, levels = np.split(self._released[member], [self._n_logs])
-        dispersion, *effects = np.split(self._starts[member] * np.exp(logs), self._cuts)
-        covariances = tuple(Covariance(*own.tolist()) for own in effects)
+        dispersion, *terms = np.split(self._starts[member] * np.exp(logs), self._cuts)
+        covariances = tuple(Covariance(*own.tolist()) for own in terms)
         intercept = levels.reshape(scores.shape[1:]) - scores.mean(0)
         return Components(covariances, dispersion.item(), intercept)

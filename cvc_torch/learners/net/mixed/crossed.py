@@ -1,10 +1,10 @@
 """Training with several cluster effects, crossed or nested, on a variational bound.
 
-With b the first effect and c the others, training maximises
+With b the terms of the finest clusters and c all the others, training maximises
 
     E_q log ∫ p(y | score + b + c) p(b) db − Σ_j KL(q_j ‖ N(0, σ_j²))  ≤  log p(y)
 
-where each cluster j of the other effects has an independent posterior q_j = N(m_j, s_j²), and
+where each intercept or slope j in c has an independent posterior q_j = N(m_j, s_j²), and
 
     KL = ((m_j² + s_j²) / σ_j² − log(s_j² / σ_j²) − 1) / 2
 
@@ -23,8 +23,9 @@ from cvc_torch.families import Family
 from cvc_torch.inputs import Floats
 from cvc_torch.learners.net.feeder import Feeder
 from cvc_torch.learners.net.mixed.clusters import ClusterObjective
-from cvc_torch.learners.net.mixed.objective import Batch, Member
-from cvc_torch.nn.quadrature import cluster_sums, posterior_modes
+from cvc_torch.learners.net.mixed.objective import Batch, Member, covariates
+from cvc_torch.nn.coefficients import RandomCoefficients
+from cvc_torch.nn.quadrature import cluster_sums
 from cvc_torch.nn.softmax import is_softmax, softmax_modes
 from cvc_torch.seeding import stream
 
@@ -33,24 +34,29 @@ _SETTLING_EPOCHS = 3
 
 
 class CrossedObjective(ClusterObjective):
-    """Integrates the first effect out exactly, given a draw of the others from their posteriors.
+    """Integrates the finest clusters out, given a draw of the other terms from their posteriors.
 
-    The bound is close when the others' clusters are large, so the first should be the finest.
+    The bound is close when the other terms' clusters are large.
     """
 
     def __init__(
         self, members: Sequence[Member], family: Family, feeder: Feeder, epochs: int, width: int
     ) -> None:
         super().__init__(members, family, feeder, epochs, width)
-        self._contrasts = self._floats(_contrasts(family))
-        # One table holds the clusters of all members and effects, each from its own offset. It has
-        # a column per contrast.
-        sizes = [np.bincount(effect.blocks) for member in members for effect in member.effects[1:]]
+        self._contrasts, self._others = (
+            self._floats(_contrasts(family)),
+            slice(members[0].n_finest, None),
+        )
+        # One table holds the clusters of all members and terms, each from its own offset. It has a
+        # column per contrast.
+        terms = [term for member in members for term in member.terms[self._others]]
+        sizes = [np.bincount(term.blocks) for term in terms]
+        self._is_intercept = self._floats(np.array([[term.is_random_intercept] for term in terms]))
         counts = np.array([len(own) for own in sizes])
         self._offsets = (counts.cumsum() - counts).reshape(len(members), 1, -1)
         self._counts = self._floats(counts[:, None])
-        (self._effect_of,) = self._indices(np.arange(len(counts)).repeat(counts))
-        self._member_of = self._effect_of // (len(counts) // len(members))
+        (self._term_of,) = self._indices(np.arange(len(counts)).repeat(counts))
+        self._member_of = self._term_of // (len(counts) // len(members))
         self._sizes = self._floats(np.concatenate(sizes)[:, None])
         self._sigmas = self._present_sigmas()
         posteriors = [own for member in members for own in _rough_posteriors(member, family)]
@@ -71,9 +77,9 @@ class CrossedObjective(ClusterObjective):
         # noisy that it takes half a step.
         means -= (rates * (2 * log_spreads).exp() * means.grad).clamp(-self._sigmas, self._sigmas)
         log_spreads -= (rates / 4 * log_spreads.grad).clamp(-0.5, 0.5)
-        # At the optimum an effect's means sum to 0; left alone, they would take long to get there.
-        centres = cluster_sums(means, self._effect_of, len(self._counts)) / self._counts
-        means -= centres[self._effect_of]
+        # At the optimum intercepts sum to 0; left alone, they would take long to get there.
+        centres = cluster_sums(means, self._term_of, len(self._counts)) / self._counts
+        means -= (self._is_intercept * centres)[self._term_of]
         self._follow_variances()
 
     def _follow_variances(self) -> None:
@@ -89,31 +95,33 @@ class CrossedObjective(ClusterObjective):
         self._sigmas = sigmas
 
     def _present_sigmas(self) -> Tensor:
-        *_, effects = self.components.values()
-        return torch.cat(effects[1:], dim=1).detach().reshape(-1).sqrt()[self._effect_of, None]
+        *_, parameters = self.components.values()
+        variances = torch.cat(parameters[self._others], dim=1).detach()
+        return variances.reshape(-1).sqrt()[self._term_of, None]
 
     def _batches(self, member: Member) -> Iterator[Batch]:
         rng = stream(member.fit.seed, "posterior draws")
-        codes = np.column_stack([effect.blocks for effect in member.effects[1:]])
+        terms = member.terms[self._others]
+        codes, values = np.column_stack([term.blocks for term in terms]), covariates(terms)
         table = (codes.max() + 1, codes.shape[1], len(self._contrasts))
         for positions, real in self._epochs(member):
-            for *batch, own in zip(
-                *self._describe(member, positions, real), codes[positions], strict=True
-            ):
+            batches = *self._describe(member, positions, real), values[positions], codes[positions]
+            for *batch, own in zip(*batches, strict=True):
                 yield *batch, own, rng.standard_normal(table)[own, np.arange(codes.shape[1])]
 
     def _log_likelihoods(
-        self, scores: Tensor, y: Tensor, layout: Batch, dispersion: Tensor, effects: list[Tensor]
+        self, scores: Tensor, y: Tensor, layout: Batch, dispersion: Tensor, parameters: list[Tensor]
     ) -> Tensor:
-        real, opens, codes, noise = layout
+        real, *_, values, codes, noise = layout
         self._means.grad = self._log_spreads.grad = None
         clusters, counted = self._indices(codes + self._offsets, real)
         means, spreads = self._means[clusters], self._log_spreads[clusters].exp()
-        draws = (means + spreads * self._floats(noise)).sum(2)
+        factors = self._floats(np.stack(np.broadcast_arrays(values[..., None], noise)))
+        draws = (factors[0] * (means + spreads * factors[1])).sum(2)
         scores = scores + (draws @ self._contrasts).view_as(scores)
-        given_draw = super()._log_likelihoods(scores, y, (real, opens), dispersion, effects)
+        given_draw = super()._log_likelihoods(scores, y, layout[:3], dispersion, parameters)
         # Each row carries its share of its clusters' divergence from the prior.
-        variances = torch.cat(effects[1:], dim=1)[:, None, :, None]
+        variances = torch.cat(parameters[self._others], dim=1)[:, None, :, None]
         divergences = ((means**2 + spreads**2) / variances - (spreads**2 / variances).log() - 1) / 2
         shares = counted[..., None, None] / self._sizes[clusters]
         return given_draw - (shares * divergences).sum((1, 2, 3))
@@ -127,22 +135,26 @@ def _contrasts(family: Family) -> Floats:
 
 
 def _rough_posteriors(member: Member, family: Family) -> Iterator[tuple[Tensor, Tensor]]:
-    """Means and spreads for each effect after the first, as if it were the only one.
+    """Means and spreads for each term after the finest clusters', as if it were the only one.
 
     These means tend to be too large. From means of 0, the variance would collapse and stay there.
     """
     start = member.start
     scores, y = torch.tensor(member.scores + start.intercept), torch.tensor(member.fit.labels)
-    for effect, covariance in zip(member.effects[1:], start.covariances[1:], strict=True):
-        sigma = scores.new_full((effect.n_blocks,), covariance.variance).sqrt()
-        clusters = torch.tensor(effect.blocks)
+    others = slice(member.n_finest, None)
+    for term, covariance in zip(member.terms[others], start.covariances[others], strict=True):
+        sigma = scores.new_full((term.n_blocks,), covariance.variance).sqrt()
+        clusters = torch.tensor(term.blocks)
         if is_softmax(family):
             contrasts = torch.tensor(_contrasts(family)).T
-            modes = softmax_modes(scores, y, effect.blocks, sigma)
+            modes = softmax_modes(scores, y, term.blocks, sigma)
             means = (scores + modes[clusters]).softmax(1)
             curvatures = means @ contrasts**2 - (means @ contrasts) ** 2
             precisions = cluster_sums(curvatures, clusters, len(sigma)) + 1 / covariance.variance
             yield 2 * modes @ contrasts, precisions.rsqrt()
         else:
-            modes, spreads = posterior_modes(family, scores, y, clusters, sigma, start.dispersion)
-            yield (sigma * modes)[:, None], (sigma * spreads)[:, None]
+            design = sigma[0] * torch.tensor(covariates([term]))
+            dispersion = torch.full_like(y, start.dispersion)
+            model = RandomCoefficients(family, scores, y, design, dispersion, clusters, len(sigma))
+            modes, roots = model.posterior()
+            yield sigma[0] * modes[:, 0], sigma[0] / roots[:, 0]

@@ -28,12 +28,23 @@ Batch = tuple[NDArray[Any], ...]
 
 @dataclass(frozen=True, eq=False)
 class Member:
-    """One fit, where it starts, and the effects and its net's scores on its training rows alone."""
+    """One fit and where it starts, with the terms and its net's scores on its training rows.
+
+    Attributes:
+        n_finest: How many of the first terms are coefficients of the finest clusters.
+    """
 
     fit: Fit
     start: Components
-    effects: Sequence[Effect]
+    terms: Sequence[Effect]
+    n_finest: int
     scores: Floats
+
+
+def covariates(terms: Sequence[Effect]) -> Floats:
+    """What each term is multiplied by on each row, shape (n, terms): 1, except for a slope."""
+    groupings = (term.as_grouping() for term in terms)
+    return np.column_stack([own.values if own else np.ones(len(terms[0])) for own in groupings])
 
 
 class MixedObjective(ABC):
@@ -53,7 +64,7 @@ class MixedObjective(ABC):
         self.lengths = [epochs * self._steps_per_epoch(member) for member in members]
         starts = [member.start for member in members]
         self.components = TrainableComponents(
-            members[0].effects, starts, self.lengths, self._loss_scales
+            members[0].terms, starts, self.lengths, self._loss_scales
         )
         self._levels = torch.zeros_like(self._loss_scales)
 
@@ -77,22 +88,23 @@ class MixedObjective(ABC):
 
     @abstractmethod
     def _log_likelihoods(
-        self, scores: Tensor, y: Tensor, layout: Batch, dispersion: Tensor, effects: list[Tensor]
+        self, scores: Tensor, y: Tensor, layout: Batch, dispersion: Tensor, parameters: list[Tensor]
     ) -> Tensor:
         """One sum per member, for scores (members, width, *score_shape).
 
-        `layout` holds the batch's arrays after the labels.
+        `layout` holds the batch's arrays after the labels, and `parameters` each term's variance
+        and any range, shape (members, 1 or 2).
         """
 
     def _loss(self, rows: Rows, y: Tensor, layout: Batch, outputs: Tensor) -> Tensor:
-        intercepts, dispersion, effects = self.components.values()
+        intercepts, dispersion, parameters = self.components.values()
         outputs = self._feeder.with_offset(outputs, rows)
         scores = to_scores(outputs, self._family).to(y.dtype) + intercepts[:, None]
         self._levels = scores.detach().mean(1)
         if self._family.has_dispersion:
             # The scale of a squared error, so that a learning rate means what it does unmixed.
             self._loss_scales = 2 * dispersion.detach()
-        log_likelihoods = self._log_likelihoods(scores, y, layout, dispersion, effects)
+        log_likelihoods = self._log_likelihoods(scores, y, layout, dispersion, parameters)
         return -(self._loss_scales * log_likelihoods).sum() / self._width
 
     def _floats(self, values: NDArray[Any]) -> Tensor:

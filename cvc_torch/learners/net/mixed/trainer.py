@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from cvc_torch.inputs import Floats
-from cvc_torch.learners.glmm.estimator import list_ranges, list_variances
+from cvc_torch.learners.glmm.estimator import reported_parameters
 from cvc_torch.learners.net.mixed.components import Components
 from cvc_torch.learners.net.mixed.plan import MixedPlan
 from cvc_torch.learners.net.outputs import score_rows
@@ -78,19 +78,24 @@ class MixedTrainer(ChunkTrainer):
 
     def _with_components(self, trained: Trained, own: Components) -> MixedTrained:
         trouble = self._plan.trouble(own) or trained.scores.trouble
+        variances, ranges, slope_variances = reported_parameters(
+            self.problem.effects, own.covariances, own.dispersion, self.problem.family
+        )
         return MixedTrained(
             trained.net,
             replace(trained.scores, trouble=trouble),
             trained.frozen,
             intercept=trained.intercept,
-            variances=list_variances(own.covariances, own.dispersion, self.problem.family),
-            ranges=list_ranges(own.covariances),
+            variances=variances,
+            ranges=ranges,
+            slope_variances=slope_variances,
             components=own,
         )
 
     def _with_shared_effects(self, trained: Trained, fit: Fit) -> Scores:
         problem, scores = self.problem, trained.scores
-        if not isinstance(trained, MixedTrained) or not any(e.shared for e in problem.effects):
+        predicts = any(effect.is_predicted for effect in problem.effects)
+        if not (isinstance(trained, MixedTrained) and predicts):
             return scores
         own = trained.components
         seen = self._training_scores(trained.net, fit) + own.intercept
