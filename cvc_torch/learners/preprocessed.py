@@ -153,8 +153,8 @@ class Preprocessed(ChunkedLearner):
         # columns can still judge the family and the metrics now.
         refused = problem.offset is not None and not self.takes_offset
         if refused or type(self._inner) in (ScikitLearner, GLMM, GPBoostLearner):
-            stand_in = np.zeros((count_rows(problem.X), 1))
-            return check_learner(self._inner, replace(problem, X=stand_in))
+            placeholder = np.zeros((count_rows(problem.X), 1))
+            return check_learner(self._inner, replace(problem, X=placeholder))
         return []
 
     def pairs_per_fold(self, problem: Problem) -> int:
@@ -183,7 +183,7 @@ class Preprocessed(ChunkedLearner):
 
     @property
     def _travels(self) -> bool:
-        """A learner of the user's own stays here, and does with `n_jobs` what it likes."""
+        """A learner of the user's own stays in this process, and handles `n_jobs` itself."""
         if has_own_chunks(self._inner):
             return self._inner._travels
         return type(self._inner) in (GLMM, GPBoostLearner)
@@ -223,7 +223,7 @@ class Preprocessed(ChunkedLearner):
         yield from waiting.values()
 
     def _transform(self, problem: Problem, fit: Fit) -> Inputs:
-        """All the rows, transformed as the fit's training rows teach."""
+        """All the rows, through a transformer that is fitted on the fit's training rows."""
         columns = fit.train if is_pairwise(self.transformer) else None
         rows = partial(estimator_rows, problem.X, columns=columns)
         others = np.setdiff1d(np.arange(count_rows(problem.X)), fit.train)
@@ -252,7 +252,7 @@ class Preprocessed(ChunkedLearner):
 
 @dataclass(frozen=True)
 class _TransformingFitter:
-    """Transforms on the worker, so that only X travels, and not each fit's copy of it."""
+    """Transforms on the worker, so that only X is sent, and not each fit's copy of it."""
 
     outer: Preprocessed
     problem: Problem
@@ -277,9 +277,9 @@ class _TransformingFitter:
         for group in outer._groups(problem, fits):
             own = [fits[i] for i in group]
             scales = [outer._scale(fit) for fit in own]
-            tall, shifted = _stacked(problem, own, list(group.values()))
-            check_learner(inner, tall)
-            results.update(zip(group, _scaled_fits(inner, tall, shifted, scales), strict=True))
+            stacked, shifted = _stacked(problem, own, list(group.values()))
+            check_learner(inner, stacked)
+            results.update(zip(group, _scaled_fits(inner, stacked, shifted, scales), strict=True))
         return [results[i] for i in range(len(fits))]
 
 
@@ -333,17 +333,17 @@ def _scaled_fits(
 def _stacked(
     problem: Problem, fits: Sequence[Fit], parts: Sequence[Inputs]
 ) -> tuple[Problem, list[Fit]]:
-    """One tall problem in which each fit has its own copy of the rows, and the fits on it."""
+    """One stacked problem in which each fit has its own copy of the rows, and the fits on it."""
     n_rows = count_rows(problem.X)
     shifted = [
         replace(fit, train=fit.train + copy * n_rows, test=fit.test + copy * n_rows)
         for copy, fit in enumerate(fits)
     ]
     effects = [effect.take(np.tile(np.arange(n_rows), len(fits))) for effect in problem.effects]
-    for original, tall in zip(problem.effects, effects, strict=True):
+    for original, copied in zip(problem.effects, effects, strict=True):
         if not is_active(original, problem.family):
             # Copies of a row must not make clusters of one row look like real ones.
-            tall.variance = 0.0
+            copied.variance = 0.0
     offset = None if problem.offset is None else np.tile(problem.offset, len(fits))
     return replace(problem, X=_concatenate(parts), effects=tuple(effects), offset=offset), shifted
 

@@ -16,7 +16,6 @@ from cvc_torch.learners.parallel import Chunk, ChunkedLearner, Finished, has_own
 from cvc_torch.learners.protocol import Fit, Learner, Problem, Scores
 from cvc_torch.learners.scikit_learn import ScikitLearner
 from cvc_torch.learners.trouble import DIVERGED, NOT_FINITE, SATURATED, divergence
-from cvc_torch.learners.trouble import describe_trouble as describe_trouble
 from cvc_torch.seeding import seeded_globals
 
 # A fit is taken to have diverged if it misses the labels' mean by this many times their range.

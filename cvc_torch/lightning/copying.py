@@ -121,7 +121,7 @@ class _Copier:
         moved = {name: v for name, v in global_variables(old).items() if self._leads_to_part(v)}
         scope = dict(old.__globals__) if moved else old.__globals__
         new = FunctionType(old.__code__, scope, old.__name__, None, closure)
-        # It is entered before it is filled, as it may refer to itself.
+        # It is recorded before its closure is copied, as it may refer to itself.
         self._functions[id(old)] = self._functions[id(new)] = new
         self._memo[id(self._memo)].append(old)
         for cell, own in zip(cells, closure, strict=True):

@@ -84,7 +84,7 @@ def _shared_part(module: Any, part: str) -> ValueError:
 @contextmanager
 def evaluating(module: nn.Module) -> Iterator[None]:
     """Put the module in eval mode, and afterwards undo that and whatever its forward has stored."""
-    # `train()` afterwards would wake layers that the user has frozen.
+    # `train()` afterwards would also switch the layers that the user keeps in eval mode.
     modes = [(layer, layer.training) for layer in module.modules()]
     # A lazy layer is meant to change.
     layers = [layer for layer in module.modules() if not isinstance(layer, LazyModuleMixin)]

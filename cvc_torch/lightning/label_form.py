@@ -33,7 +33,7 @@ def label_layouts(batches: BatchMaker, name: str = "labels") -> list[Layout]:
     return [replace(form, label_key=key) for key in keys for form in forms]
 
 
-class FirstStep(Callback, ExitStack):  # type: ignore[misc]
+class FirstStepCheck(Callback, ExitStack):  # type: ignore[misc]
     """Watches a fit's first training step. Enter it around the fit.
 
     Attributes:

@@ -12,7 +12,7 @@ from cvc_torch.learners.protocol import Fit, Problem, Scores
 from cvc_torch.lightning.batches import BatchMaker, Layout
 from cvc_torch.lightning.fit_data import FitLoader, data_module, shuffled
 from cvc_torch.lightning.fit_trainer import keeps_best, lacks_monitor, make_trainer, restore_best
-from cvc_torch.lightning.label_form import FirstStep, label_layouts
+from cvc_torch.lightning.label_form import FirstStepCheck, label_layouts
 from cvc_torch.lightning.options import BATCH_OPTION, ModuleOptions
 from cvc_torch.lightning.packages import overridden
 from cvc_torch.lightning.scoring import ModuleFeeder, Scorer
@@ -53,7 +53,7 @@ class ModuleFit:
         errors, layouts = list[Exception](), label_layouts(batches)
         while layouts:
             layout = layouts.pop(0)
-            with FirstStep() as first_step:
+            with FirstStepCheck() as first_step:
                 try:
                     return self._train(batches, share, layout, first_step)
                 except Exception as error:
@@ -68,7 +68,7 @@ class ModuleFit:
         raise errors[0]
 
     def _train(
-        self, batches: BatchMaker, share: float, layout: Layout, first_step: FirstStep
+        self, batches: BatchMaker, share: float, layout: Layout, first_step: FirstStepCheck
     ) -> tuple[Scorer, Scores]:
         fit = self.fit
         module, self._unused = self.build() if self._unused is None else self._unused, None

@@ -1,23 +1,24 @@
 """What an object refers to, through attributes, containers, closures and global variables."""
 
-import dis
 import gc
 import logging
 import weakref
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import lru_cache
-from types import CodeType, FrameType, FunctionType, ModuleType
+from types import FrameType, FunctionType, ModuleType
 from typing import Any
 
 from torch import Tensor
 
+from cvc_torch.learners.cache.origins import global_names
 from cvc_torch.lightning.packages import is_a, is_librarys
 
 # These lead to everything else in the program, or to nothing.
 _LEAVES = (type, ModuleType, FrameType, logging.Logger, Tensor, str, int, float)
 # A longer container holds data.
 _MOST_ITEMS = 5000
+_global_names = lru_cache(1024)(global_names)
 
 
 def reachable(*roots: Any) -> Iterator[Any]:
@@ -68,10 +69,3 @@ def _referents(value: Any) -> list[Any]:
     if kind in (list, tuple, dict, set) and len(value) > _MOST_ITEMS:
         return []
     return gc.get_referents(value)
-
-
-@lru_cache(1024)
-def _global_names(code: CodeType) -> tuple[str, ...]:
-    names = [step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"]
-    inner = [constant for constant in code.co_consts if isinstance(constant, CodeType)]
-    return (*names, *(name for constant in inner for name in _global_names(constant)))

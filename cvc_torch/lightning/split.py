@@ -8,7 +8,6 @@ from torch.utils.data import DataLoader, Dataset, Subset
 
 from cvc_torch.correction.study import Study
 from cvc_torch.correction.tracking import with_few_blocked_folds
-from cvc_torch.effects.folds import new_effects
 from cvc_torch.exceptions import CorrectionWarning
 from cvc_torch.inputs import Inputs, Rows, check_inputs, count_rows, to_numpy
 from cvc_torch.learners.net.feeder import check_dataset
@@ -31,13 +30,10 @@ def split_study(
             f"other rows, or leave {ranking[0]!r} out of metrics"
         )
     if not study.leaky:
-        new = new_effects(study.problem.effects)
-        reason = (
-            f"The validation rows share no {new[0].unit} with the training rows"
-            if new
-            else "No effect both links rows and is drawn afresh in future data"
+        message = (
+            "The validation rows are no more linked to the training rows than future rows will be, "
+            "so there is nothing to correct: cvc_* will equal cv_*."
         )
-        message = f"{reason}, so there is nothing to correct: cvc_* will equal cv_*."
         warnings.warn(message, CorrectionWarning, stacklevel=2)
     for message in check_dataset(X, collate_fn):
         warnings.warn(message, CorrectionWarning, stacklevel=2)

@@ -166,7 +166,9 @@ def test_a_diverged_fit_spares_its_chunk(kind):
 
 def test_labels_constant_within_clusters_are_reported():
     problem, _, _ = simulate()
-    trained = linear(epochs=60).train_one(problem, fit_on(problem.effects[0].blocks % 3.0))
+    trained = linear(epochs=90, batch_size=240).train_one(
+        problem, fit_on(problem.effects[0].blocks % 3.0)
+    )
     assert "constant within clusters" in trained.scores.trouble
 
 

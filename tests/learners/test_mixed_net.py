@@ -68,7 +68,7 @@ def test_a_linear_net_finds_the_glmm(kind, family):
     problem, y = simulate(kind, family, n=800)
     glmm = cvc.GLMM().fit(problem.X, y, effects=problem.effects, family=family)
     fit = fit_on(y)
-    trained = linear(epochs=60, lr=0.01, batch_size=200).train_one(problem, fit)
+    trained = linear(epochs=40, lr=0.02, batch_size=400).train_one(problem, fit)
     np.testing.assert_allclose(trained.variances, glmm.variances_, rtol=0.15)
     expected = glmm.predict(problem.X[fit.test], scale="score")
     np.testing.assert_allclose(trained.scores.values, expected, atol=0.1)
@@ -86,7 +86,7 @@ def test_pairs_come_close_to_the_full_likelihood(kind):
 def test_clusters_may_be_larger_than_a_batch():
     problem, y = simulate("clusters")
     glmm = cvc.GLMM().fit(problem.X, y, effects=problem.effects, family="gaussian")
-    trained = linear(epochs=15, batch_size=7).train_one(problem, fit_on(y))
+    trained = linear(epochs=8, batch_size=7).train_one(problem, fit_on(y))
     np.testing.assert_allclose(trained.variances, glmm.variances_, rtol=0.15)
 
 
@@ -104,7 +104,7 @@ def test_the_variance_does_not_swallow_the_mean_of_the_labels():
 def test_a_fit_does_not_depend_on_its_chunk(kind, family):
     problem, y = simulate(kind, family, shared=True)
     fits = [fit_on(y, 220), fit_on(y, 131, seed=1), fit_on(y[::-1].copy(), 220)]
-    learner = replace(linear(), make_net=normalised)
+    learner = replace(linear(batch_size=90), make_net=normalised)
     together = scores(replace(learner, batched=True), problem, *fits)
     apart = scores(replace(learner, batched=False), problem, *fits)
     np.testing.assert_allclose(together, apart, atol=1e-7)
@@ -234,7 +234,9 @@ def test_tiny_and_one_class_fits_give_scores(kind):
 
 def test_labels_constant_within_clusters_are_reported():
     problem, _ = simulate("clusters", "bernoulli")
-    trained = linear(epochs=40).train_one(problem, fit_on(problem.effects[0].blocks % 2.0))
+    trained = linear(epochs=80, batch_size=240).train_one(
+        problem, fit_on(problem.effects[0].blocks % 2.0)
+    )
     assert "constant within clusters" in trained.scores.trouble
 
 

@@ -1,6 +1,19 @@
 import logging
+from functools import cache
+from importlib import import_module
 
 import pytest
+
+
+@pytest.fixture(autouse=True, scope="session")
+def search_for_plugins_once():
+    """Every new Trainer reads the metadata of all installed packages, which outlasts a tiny fit."""
+    with pytest.MonkeyPatch.context() as patch:
+        for package in ("lightning.fabric", "lightning_fabric"):
+            registry = import_module(f"{package}.utilities.registry")
+            if hasattr(registry, "entry_points"):
+                patch.setattr(registry, "entry_points", cache(registry.entry_points))
+        yield
 
 
 @pytest.fixture(autouse=True)

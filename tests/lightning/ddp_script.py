@@ -5,7 +5,7 @@ import torch
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 
 from tests.lightning.test_module_copy import Shadow
-from tests.lightning.toys import clustered, fit, same_weights
+from tests.lightning.toys import LEAN, clustered, fit, same_weights
 
 
 class Watching(pl.Callback):
@@ -21,16 +21,16 @@ KEYS = ("cvc_log_loss", "w_log_loss", "cvc_auc")
 
 
 def main():
-    data = clustered()
+    data = clustered(**LEAN | {"metrics": ["log_loss", "auc"]})
     ddp = {"strategy": "ddp", "devices": 2, "logger": False}
 
     def run(*callbacks, **options):
         return fit(data, list(callbacks), loader=data.loader(batch_size=16), **ddp | options)
 
     shadow, watching, resumed = Shadow(follow=False), Watching(), Watching()
-    plain = run(shadow, max_epochs=4, accumulate_grad_batches=2).lightning_module
+    plain = run(shadow, max_epochs=3, accumulate_grad_batches=2).lightning_module
     saver = ModelCheckpoint("saved", "{epoch}", monitor="cvc_log_loss", save_top_k=-1)
-    options = {"max_epochs": 4, "accumulate_grad_batches": 2}
+    options = {"max_epochs": 3, "accumulate_grad_batches": 2}
     callback = data.callback(generator=None)
     trainer = run(callback, watching, saver, enable_checkpointing=True, **options)
     run(data.callback(generator=None), resumed, resume="saved/epoch=1.ckpt", **options)

@@ -15,6 +15,7 @@ import cvc_torch as cvc
 from cvc_torch.lightning.copying import copy_module
 from cvc_torch.seeding import seeded_globals
 from tests.lightning.toys import (
+    LEAN,
     QUIET,
     Classifier,
     LeastSquares,
@@ -24,14 +25,15 @@ from tests.lightning.toys import (
     same_weights,
 )
 
-DATA = clustered()
+DATA = clustered(**LEAN)
+DEFAULTS = {"pairs": None, "metrics": None}
 METHODS = ["refit", "last_layer", "hot_start"]
 KEYS = {f"{part}_{name}" for part in ("cv", "cvc", "w") for name in ("log_loss", "zero_one", "auc")}
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_logs_every_metric_in_every_epoch(method):
-    callback = DATA.callback(method=method)
+    callback = DATA.callback(method=method, **DEFAULTS)
     trainer = fit(DATA, [callback, TQDMProgressBar()], enable_progress_bar=True)
     history = trainer.logger
     assert set(trainer.progress_bar_metrics) == KEYS
@@ -60,7 +62,7 @@ def test_monitors_act_on_the_corrected_loss(options, epochs):
     best = ModelCheckpoint(monitor="cvc_log_loss")
     options |= {"max_epochs": 40, "enable_checkpointing": True}
     # The monitors come first, as their place in the list must not matter.
-    history = fit(DATA, [stop, best, DATA.callback()], **options).logger
+    history = fit(DATA, [stop, best, DATA.callback(pairs=2)], **options).logger
     losses, logged = history["cvc_log_loss"], history.epochs("cvc_log_loss")
     assert logged == list(epochs(stop.stopped_epoch))[: len(logged)]
     assert np.argmin(losses) == len(losses) - 3
@@ -115,7 +117,9 @@ def test_twins_start_with_the_model_and_get_batches_like_its_own(shuffle, drop_l
             return self.loss(batch)
 
     loader = DATA.loader(batch_size=50, shuffle=shuffle, drop_last=drop_last)
-    module = fit(DATA, [DATA.callback()], Recording, loader=loader, max_epochs=2).lightning_module
+    module = fit(
+        DATA, [DATA.callback(pairs=None)], Recording, loader=loader, max_epochs=2
+    ).lightning_module
     model, twins = seen.pop(id(module)), list(seen.values())
     assert len(twins) == 4
     training = {row.numpy().tobytes() for row in DATA.X[DATA.train]}
@@ -138,8 +142,8 @@ def test_the_seed_fixes_the_correction():
 
 def test_the_generator_is_fitted_once_and_can_be_passed_on():
     first = DATA.callback(generator=None)
-    history = fit(DATA, [first]).logger
-    again = fit(DATA, [DATA.callback(generator=first.generator)]).logger
+    history = fit(DATA, [first], max_epochs=2).logger
+    again = fit(DATA, [DATA.callback(generator=first.generator)], max_epochs=2).logger
     assert again["w_log_loss"] == history["w_log_loss"]
 
 
@@ -160,25 +164,28 @@ def test_two_callbacks_keep_apart():
     trainer = fit(DATA, callbacks, enable_checkpointing=True)
     assert trainer.logger["w_log_loss"] == fit(DATA, [DATA.callback()]).logger["w_log_loss"]
     assert trainer.logger["cheap/w_log_loss"] != trainer.logger["w_log_loss"]
-    assert set(trainer.progress_bar_metrics) == KEYS
+    assert set(trainer.progress_bar_metrics) == {"cv_log_loss", "cvc_log_loss", "w_log_loss"}
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("precision", ["bf16-mixed", "bf16-true", "64-true"])
-def test_other_precisions_agree_with_float32(method, precision):
+def test_other_precisions_agree_with_float32():
     def make():
         # Dropout draws other masks in other dtypes.
         module = Classifier()
         module.net[3].p = 0
         return module
 
-    plain, other = (
-        fit(DATA, [DATA.callback(method=method)], make, precision=own, max_epochs=2).logger
-        for own in ("32-true", precision)
-    )
-    assert other["cv_log_loss"] == pytest.approx(other["val_loss"], abs=0.01)
-    assert other["w_log_loss"] == pytest.approx(plain["w_log_loss"], rel=0.15)
-    assert other["w_log_loss"] != plain["w_log_loss"] or precision == "64-true"
+    def logged(precision):
+        listed = [DATA.callback(method=method, prefix=method, pairs=2) for method in METHODS]
+        return fit(DATA, listed, make, precision=precision, max_epochs=2).logger
+
+    plain = logged("32-true")
+    for precision in ("bf16-mixed", "bf16-true", "64-true"):
+        other = logged(precision)
+        for method in METHODS:
+            found, expected = (own[f"{method}w_log_loss"] for own in (other, plain))
+            assert other[f"{method}cv_log_loss"] == pytest.approx(other["val_loss"], abs=0.01)
+            assert found == pytest.approx(expected, rel=0.15)
+            assert found != expected or precision == "64-true"
 
 
 def test_pytorch_lightning_modules_give_the_same_numbers():
@@ -187,9 +194,9 @@ def test_pytorch_lightning_modules_give_the_same_numbers():
 
     callback = DATA.callback(generator=None)
     with seeded_globals(0):
-        trainer = pytorch_lightning.Trainer(callbacks=callback, max_epochs=3, **QUIET)
+        trainer = pytorch_lightning.Trainer(callbacks=callback, max_epochs=1, **QUIET)
         trainer.fit(Old(), DATA.loader(shuffle=True), DATA.loader(DATA.validation))
-    new = fit(DATA, [DATA.callback(generator=None)])
+    new = fit(DATA, [DATA.callback(generator=None)], max_epochs=1)
     assert trainer.callback_metrics["cvc_log_loss"] == new.callback_metrics["cvc_log_loss"]
 
 
@@ -214,7 +221,7 @@ def test_a_model_that_diverges_logs_nan_and_stops():
             if self.current_epoch == 1:
                 self.net[0].weight.data.fill_(torch.nan)
 
-    history = fit(DATA, [DATA.callback(), EarlyStopping("cvc_auc")], Exploding).logger
+    history = fit(DATA, [DATA.callback(metrics="auc"), EarlyStopping("cvc_auc")], Exploding).logger
     assert np.isnan(history["cvc_auc"]).tolist() == [False, True]
 
 
@@ -225,7 +232,7 @@ def test_twins_that_diverge_give_nan_and_not_a_correction_of_zero():
                 self.net[0].weight.data.fill_(torch.nan)
 
     with pytest.warns(cvc.FitWarning, match="epoch 1: 4 of 4 bootstrap fits gave NaN") as caught:
-        history = fit(DATA, [DATA.callback()], ExplodingTwins).logger
+        history = fit(DATA, [DATA.callback(**DEFAULTS)], ExplodingTwins).logger
     assert sum(warning.category is cvc.FitWarning for warning in caught) == 1
     assert np.isfinite(history["cv_auc"]).all()
     assert np.isnan([history["cvc_auc"][1:], history["cvc_log_loss"][1:]]).all()
@@ -245,7 +252,7 @@ def test_twins_share_their_augmentation_which_is_new_at_every_step():
 
 def test_estimates_have_intervals_that_follow_the_confidence():
     def interval(confidence):
-        callback = DATA.callback(confidence=confidence)
+        callback = DATA.callback(confidence=confidence, pairs=2)
         fit(DATA, [callback], max_epochs=1)
         loss = callback.estimates["log_loss"]
         assert loss.interval[0] < loss.estimate < loss.interval[1]

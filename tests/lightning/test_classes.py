@@ -74,14 +74,18 @@ def test_the_callback_logs_scikit_learns_metrics_and_corrects_them(method):
 @pytest.mark.filterwarnings("ignore::cvc_torch.DisagreementWarning")
 @pytest.mark.parametrize("method", ["refit", "hot_start"])
 def test_the_learner(method):
-    learner = LightningLearner(Activities, epochs=4, batch_size=40)
+    # On one batch of all the rows, both learners take the same steps from the same weights.
+    recipe = {"epochs": 3, "batch_size": 240, "hot_start_epochs": 1}
+    learners = {
+        "module": LightningLearner(Activities, **recipe),
+        "net": cvc.NetLearner(lambda: Activities().net, lr=0.03, **recipe),
+    }
     options = {"family": "categorical", "method": method, "cv": 2, "pairs": 2}
-    result = cvc.cross_validate(
-        learner, DATA.X, DATA.y, effects=cvc.Clusters(DATA.groups), **options
-    )
-    expected = functional.cross_entropy(torch.tensor(result.predictions), DATA.y).item()
-    assert result["log_loss"].cv == pytest.approx(expected)
-    assert result["log_loss"].correction > 0 > result["accuracy"].correction
+    both = cvc.compare(learners, DATA.X, DATA.y, effects=cvc.Clusters(DATA.groups), **options)
+    own, other = (both[name]["log_loss"] for name in learners)
+    expected = functional.cross_entropy(torch.tensor(both["module"].predictions), DATA.y).item()
+    assert own.cv == pytest.approx(expected)
+    assert own.correction == pytest.approx(other.correction, rel=0.01) != 0
 
 
 def test_what_cannot_work_with_classes_is_refused():
@@ -103,7 +107,7 @@ def test_two_logits_are_read_as_their_difference(method):
         def loss(self, batch):
             return functional.cross_entropy(self(batch[0]), batch[1].long())
 
-    data = clustered(clusters=10)
+    data = clustered(clusters=10, pairs=1, metrics="log_loss")
     own, given = (
         fit(data, [data.callback(method=method, scores=scores)], TwoLogits, max_epochs=1).logger
         for scores in (None, lambda module, x: module(x).diff(dim=1))

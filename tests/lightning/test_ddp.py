@@ -48,7 +48,7 @@ def test_a_copy_averages_its_gradients_as_the_model_does(seen):
 def test_both_processes_log_the_same_and_stop_together(seen):
     for key in ("values", "stopped", "cheap"):
         assert seen[0][key] == seen[1][key]
-    assert len(seen[0]["values"]) == 4 and seen[0]["values"][-1][1] > 0
+    assert len(seen[0]["values"]) == 3 and seen[0]["values"][-1][1] > 0
     assert 0 < seen[0]["stopped"] < 39
     assert min(seen[0]["cheap"].values()) > 0
 

@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from scipy.spatial.distance import cdist
 from sklearn.linear_model import PoissonRegressor
 
 import cvc_torch as cvc
+from cvc_torch.learners.inner_split import inner_split
 from cvc_torch.lightning import LightningLearner
 from tests.lightning.test_estimates import least_squares_bias, one_exact_fit
 from tests.lightning.toys import Classifier, LeastSquares, clustered, fit
@@ -67,6 +69,30 @@ def test_the_learner_validates_on_the_latest_rows_after_a_gap():
     problem = cvc.Problem(data.X, cvc.Bernoulli(), (cvc.Temporal(TIME, block_size=8, range=2),))
     learner.train_one(problem, cvc.Fit(rows, data.y.numpy()[rows], rows, 0))
     assert seen == {True: set(range(122)), False: set(range(128, 160))}
+
+
+def clumps():
+    """Twenty clumps of eight rows, to predict places that are far from all of them."""
+    data, rng = clustered("gaussian"), np.random.default_rng(0)
+    coords = 100 * rng.random((20, 2))[data.groups] + 0.2 * rng.normal(size=(160, 2))
+    return data, coords, cvc.Spatial(coords, targets=100 * rng.random((200, 2)), range=1.0)
+
+
+def test_the_callback_corrects_for_far_targets():
+    data, coords, effect = clumps()
+    generator = cvc.Generator(data.generator.scores, [2.25, 1.0], ranges=[1.0])
+    found = one_exact_fit(data, effects=effect, generator=generator, pairs=400, **EXACT)
+    expected = least_squares_bias(data, 2.25 * np.exp(-cdist(coords, coords, "sqeuclidean")))
+    assert found.correction == pytest.approx(expected, abs=3 * found.mc_error)
+    assert found.mc_error < 0.05 * expected
+
+
+def test_the_inner_split_for_far_targets_holds_whole_clumps_out():
+    data, _, effect = clumps()
+    rows = np.sort(data.train)
+    train, held = inner_split(rows, [effect.adapted_to(None, 5)], 0.2, 0)
+    assert len(train) > 80 and 12 <= len(held) <= 36
+    assert not set(data.groups[rows[train]]) & set(data.groups[rows[held]])
 
 
 def test_the_learner_refuses_an_offset_and_its_advice_works():

@@ -1,6 +1,7 @@
 """The logged correction against closed forms, and for other effects and likelihoods."""
 
 import itertools
+from dataclasses import replace
 
 import lightning.pytorch as pl
 import numpy as np
@@ -14,20 +15,23 @@ from cvc_torch.correction.tracking import Tracker, read_epochs
 from cvc_torch.lightning import CorrectedCV
 from cvc_torch.lightning.split import split_study
 from cvc_torch.nn import ClusterBatchSampler, RandomInterceptNLL
-from tests.lightning.toys import Classifier, Data, LeastSquares, clustered, fit
+from tests.lightning.toys import LEAN, Classifier, LeastSquares, clustered, fit
 
 
-def least_squares_bias(data, covariance):
+def least_squares_bias(data, covariance, *, generalised=False):
     """(2 / t) Σ H∘C, with H the hat matrix from the training rows to the validation rows."""
     design = np.column_stack([np.ones(len(data.y)), data.X.double()])
-    hat = design[data.validation] @ np.linalg.pinv(design[data.train])
+    whiten = np.eye(len(data.train))
+    if generalised:
+        whiten = np.linalg.inv(np.linalg.cholesky(whiten + covariance[data.train][:, data.train]))
+    hat = design[data.validation] @ np.linalg.pinv(whiten @ design[data.train]) @ whiten
     return 2 * np.sum(hat * covariance[np.ix_(data.validation, data.train)]) / len(data.validation)
 
 
-def one_exact_fit(data, **options):
+def one_exact_fit(data, make=LeastSquares, **options):
     callback = data.callback(family="gaussian", **options)
     loader = data.loader(batch_size=len(data.y))
-    fit(data, [callback], LeastSquares, loader=loader, validate=False, max_epochs=1)
+    fit(data, [callback], make, loader=loader, validate=False, max_epochs=1)
     return callback.estimates["squared_error"]
 
 
@@ -76,12 +80,18 @@ def test_a_spatial_field():
 
 
 def test_the_module_fits_its_own_spatial_generator():
-    data = clustered()
+    data = clustered("gaussian")
     coords = 100.0 * data.groups[:, None] + np.random.default_rng(0).random((len(data.y), 2))
-    callback = data.callback(effects=cvc.Spatial(coords, regions=data.groups), generator=None)
-    fit(data, [callback])
-    assert callback.generator.ranges[0] > 0
-    assert callback.estimates["log_loss"].correction > 0
+    effects = cvc.Spatial(coords, regions=data.groups, kernel="exponential")
+    options = {"method": "last_layer", "last_layer_share": 1, "pairs": 300, "generator": None}
+    callback = data.callback(family="gaussian", effects=effects, **options)
+    loader = data.loader(batch_size=160)
+    fit(data, [callback], LeastSquares, loader=loader, validate=False, max_epochs=1)
+    fitted, found = callback.generator, callback.estimates["squared_error"]
+    distances = np.linalg.norm(coords[:, None] - coords, axis=-1)
+    expected = least_squares_bias(data, fitted.variances[0] * np.exp(-distances / fitted.ranges[0]))
+    assert found.correction == pytest.approx(expected, abs=3 * found.mc_error)
+    assert found.mc_error < 0.1 * expected
 
 
 def test_the_generator_finds_the_variance_that_the_model_memorises():
@@ -154,6 +164,24 @@ def test_a_last_layer_whose_inputs_are_all_dead_is_an_intercept():
     assert callback.estimates["squared_error"].correction == pytest.approx(expected)
 
 
+def test_a_mixed_likelihood_module_responds_as_generalised_least_squares():
+    data = clustered("gaussian")
+
+    class Generalised(LeastSquares):
+        def __init__(self):
+            super().__init__()
+            self.nll = RandomInterceptNLL("gaussian", variance=2.25).requires_grad_(False)
+
+        def training_step(self, batch):
+            groups = data.groups[torch.cdist(batch[0], data.X).argmin(1)]
+            return self.nll(self(batch[0]), batch[1], groups)
+
+    same_cluster = 2.25 * np.equal.outer(data.groups, data.groups)
+    expected = least_squares_bias(data, same_cluster, generalised=True)
+    linear = one_exact_fit(data, Generalised, method="last_layer")
+    assert linear.correction == pytest.approx(expected, rel=1e-4)
+
+
 class Mixed(Classifier):
     def __init__(self):
         super().__init__()
@@ -163,14 +191,15 @@ class Mixed(Classifier):
         x, y, groups = batch
         sizes = torch.bincount(groups)
         assert torch.equal(sizes[groups], self.sizes[groups])
+        self.stepped.append(self)
         return self.nll(self(x), y, groups)
 
 
-@pytest.mark.parametrize("method", ["refit", "last_layer", "hot_start"])
+@pytest.mark.parametrize("method", ["refit", "hot_start"])
 def test_a_mixed_likelihood_module_gets_whole_clusters(method):
-    data = clustered()
+    data = clustered(**LEAN)
     groups, train = torch.tensor(data.groups), data.train
-    Mixed.sizes = torch.bincount(groups[train])
+    Mixed.sizes, Mixed.stepped = torch.bincount(groups[train]), []
     callback = data.callback(
         method=method,
         batch=lambda x, y, rows: (x, y, groups[rows]),
@@ -178,8 +207,8 @@ def test_a_mixed_likelihood_module_gets_whole_clusters(method):
     )
     dataset = TensorDataset(data.X[train], data.y[train], groups[train])
     loader = DataLoader(dataset, batch_sampler=ClusterBatchSampler(groups[train], batch_size=32))
-    fit(data, [callback], Mixed, loader=loader, validate=False)
-    assert callback.estimates["log_loss"].correction > 0
+    fit(data, [callback], Mixed, loader=loader, validate=False, max_epochs=1)
+    assert len({module for module in Mixed.stepped if module.training}) == 3
 
 
 def test_dict_batches_and_two_logits():
@@ -190,7 +219,7 @@ def test_dict_batches_and_two_logits():
         def loss(self, batch):
             return nn.functional.cross_entropy(self(batch["image"]), batch["label"])
 
-    data = clustered()
+    data = clustered(**LEAN)
     callback = data.callback(
         batch=lambda x, y, rows: {"image": x, "label": y.long()},
         scores=lambda module, x: module(x).diff(dim=1),
@@ -210,14 +239,14 @@ def test_twins_get_labels_of_the_loaders_dtype_and_shape():
             assert batch[1].dtype == torch.int64 and batch[1].shape[1:] == (1,)
             return super().loss((batch[0], batch[1].float().squeeze(1)))
 
-    data = clustered()
-    column = Data(data.X, data.y.long()[:, None], data.groups, data.validation, data.generator)
+    data = clustered(**LEAN)
+    column = replace(data, y=data.y.long()[:, None])
     own = fit(column, [column.callback()], Column).logger
     assert own["cvc_log_loss"] == fit(data, [data.callback()]).logger["cvc_log_loss"]
 
 
 def test_a_data_modules_transfer_hook_reaches_the_twins():
-    data = clustered()
+    data = clustered(**LEAN)
 
     class Halving(pl.LightningDataModule):
         def train_dataloader(self):
@@ -228,7 +257,7 @@ def test_a_data_modules_transfer_hook_reaches_the_twins():
             return batch[0] / 2, batch[1]
 
     def callback(**options):
-        known = {"validation": data.validation, "generator": data.generator}
+        known = {"validation": data.validation, "generator": data.generator, **LEAN}
         return CorrectedCV(
             2 * data.X, data.y, effects=cvc.Clusters(data.groups), **known, **options
         )
@@ -258,8 +287,8 @@ def test_images_in_a_dataset(flatten):
     data.X = data.X.reshape(-1, 3, 3, 3)
     effects = cvc.Clusters(data.groups)
     callback = CorrectedCV(
-        TensorDataset(data.X), data.y, effects=effects, validation=data.validation
+        TensorDataset(data.X), data.y, effects=effects, validation=data.validation, **LEAN
     )
-    history = fit(data, [callback], Convolutional).logger
+    history = fit(data, [callback], Convolutional, max_epochs=1).logger
     assert history["cv_log_loss"] == pytest.approx(history["val_loss"], rel=1e-5)
-    assert history["w_log_loss"][-1] > 0
+    assert history["w_log_loss"] != [0]

@@ -22,7 +22,7 @@ from cvc_torch.learners.running import run_fits
 from cvc_torch.lightning import CorrectedCV, LightningLearner
 from cvc_torch.lightning.fit_data import shuffled
 from cvc_torch.seeding import derive_seed, seeded_globals
-from tests.lightning.toys import QUIET, Classifier, clustered, pl, same_weights
+from tests.lightning.toys import LEAN, QUIET, Classifier, clustered, pl, same_weights
 
 DATA = clustered(clusters=10)
 X, Y = DATA.X, DATA.y.long()
@@ -241,12 +241,12 @@ def test_the_learner_scores_as_a_plain_loop(make, tmp_path):
 
 
 def fitted(case, *, watched=True, validation=DATA.validation):
-    options = {"validation": validation, "generator": DATA.generator, "pairs": 1, **case.options}
+    options = {"validation": validation, "generator": DATA.generator, **LEAN, **case.options}
     callback = CorrectedCV(case.X, case.y, effects=cvc.Clusters(DATA.groups), **options)
     training = DataLoader(Subset(case.items, DATA.train), 20, True, collate_fn=case.training_batch)
     held = DataLoader(Subset(case.items, DATA.validation), 16, collate_fn=case.collate)
     with seeded_globals(0):
-        trainer = pl.Trainer(callbacks=[callback] * watched, max_epochs=2, **QUIET)
+        trainer = pl.Trainer(callbacks=[callback] * watched, max_epochs=1, **QUIET)
         trainer.fit(case.module(), training, held)
     return trainer
 

@@ -19,9 +19,9 @@ import cvc_torch as cvc
 from cvc_torch.lightning import CorrectedCV
 from cvc_torch.lightning.copying import copy_module
 from cvc_torch.seeding import seeded_globals
-from tests.lightning.toys import QUIET, Classifier, clustered, fit, same_weights
+from tests.lightning.toys import LEAN, QUIET, Classifier, clustered, fit, same_weights
 
-DATA = clustered(clusters=10)
+DATA = clustered(clusters=10, **LEAN)
 SCHEDULERS = {
     "none": None,
     "warm-up": lambda optimizer: lr_scheduler.LinearLR(optimizer, 0.3),
@@ -107,7 +107,7 @@ def built_in(place, schedule, make=Classifier):
 
 
 def corrections(make, **options):
-    callback = DATA.callback(pairs=1, **options)
+    callback = DATA.callback(**options)
     trainer = fit(DATA, [callback], make, max_epochs=2)
     assert same_weights(trainer.lightning_module, fit(DATA, [], make, max_epochs=2).model)
     return trainer.logger["w_log_loss"]
@@ -141,7 +141,7 @@ OUTPUTS = {
 def test_weights_are_bit_identical_in_random_set_ups(seed):
     pick = random.Random(seed).choice
     output, dtype = pick(list(OUTPUTS.values())), pick([torch.float32, torch.float64, torch.uint8])
-    data = clustered(clusters=10)
+    data = clustered(clusters=10, **LEAN)
     data.X = (20 * data.X + 128).to(dtype)
 
     class Module(Classifier):
@@ -166,7 +166,6 @@ def test_weights_are_bit_identical_in_random_set_ups(seed):
     callback = data.callback(
         method=pick(["refit", "refit", "hot_start"]),
         generator=data.generator if seed else None,
-        pairs=1,
     )
     without, watched = (fit(data, listed, make, **options) for listed in ([], [callback]))
     assert same_weights(without.lightning_module, watched.lightning_module)

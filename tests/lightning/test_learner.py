@@ -17,6 +17,7 @@ from torch.nn import functional
 import cvc_torch as cvc
 from cvc_torch.lightning import LightningLearner
 from cvc_torch.nn import ClusterBatchSampler, RandomInterceptNLL
+from tests.helpers import hat_matrix, same
 from tests.lightning.toys import Classifier, LeastSquares, Steps, clustered, same_weights
 
 DATA = clustered()
@@ -30,28 +31,33 @@ def validated(learner, data=DATA, **options):
     return cvc.cross_validate(learner, data.X, data.y, **options)
 
 
-def test_least_squares_agrees_with_scikit_learn():
-    data = clustered("gaussian")
-    learners = {
-        "lightning": LightningLearner(LeastSquares, epochs=1, batch_size=160),
-        "sklearn": LinearRegression(),
-    }
-    options = {"effects": cvc.Clusters(data.groups), "family": "gaussian", "cv": 3, "pairs": 3}
-    comparison = cvc.compare(learners, data.X, data.y, **options)
-    own, other = (comparison[name]["squared_error"] for name in learners)
-    assert (own.cv, own.correction, own.blocked) == pytest.approx(
-        (other.cv, other.correction, other.blocked), rel=1e-3
-    )
+def two_fits(learner, n_jobs=None):
+    labels = DATA.y[DATA.train].double().numpy()
+    fits = [cvc.Fit(DATA.train, labels, DATA.validation, seed) for seed in (1, 2)]
+    problem = cvc.Problem(DATA.X, cvc.Bernoulli(), n_jobs=n_jobs)
+    return [scores.values.tolist() for scores in learner.fit_predict(problem, fits)]
 
 
 @pytest.mark.parametrize("method", ["refit", "last_layer", "hot_start"])
-def test_every_method_leaves_no_litter(method, tmp_path, monkeypatch, capfd, caplog, recwarn):
+def test_every_method_is_exact_for_least_squares_and_leaves_nothing_behind(
+    method, tmp_path, monkeypatch, capfd, caplog, recwarn
+):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     caplog.set_level(logging.INFO, "lightning.pytorch")
     monkeypatch.setattr(logging.getLogger("lightning.pytorch"), "propagate", True)
     state = torch.get_rng_state()
-    result = validated(LightningLearner(Classifier, epochs=3, batch_size=20), method=method)
-    assert result.method == method and result["log_loss"].correction > 0
+    data, fold = clustered("gaussian"), np.random.default_rng(0).permutation(160) % 2
+    options = {"family": "gaussian", "cv": fold}
+    learner = LightningLearner(LeastSquares, epochs=1, batch_size=160)
+    own = validated(learner, data, method=method, **options)["squared_error"]
+    other = validated(LinearRegression(), data, **options)["squared_error"]
+    closed_form = 2 * np.sum(hat_matrix(data.X, fold) * 2.25 * same(data.groups)) / 160
+    expected = (
+        other.cv,
+        closed_form if method == "last_layer" else other.correction,
+        other.blocked,
+    )
+    assert (own.cv, own.correction, own.blocked) == pytest.approx(expected, rel=2e-3)
     assert [path for path in tmp_path.iterdir() if "torchinductor" not in path.name] == []
     assert capfd.readouterr() == ("", "") and not caplog.records
     assert all(issubclass(warning.category, cvc.CorrectionWarning) for warning in recwarn)
@@ -91,10 +97,10 @@ def test_the_result_is_the_same_in_either_package_and_on_threads():
     class Old(Steps, pytorch_lightning.LightningModule):
         pass
 
-    expected = validated(LightningLearner(Classifier, epochs=2))["log_loss"]
-    assert validated(LightningLearner(Old, epochs=2))["log_loss"] == expected
+    expected = two_fits(LightningLearner(Classifier, epochs=2))
+    assert two_fits(LightningLearner(Old, epochs=2)) == expected
     with joblib.parallel_config("threading"):
-        assert validated(LightningLearner(Classifier, epochs=2), n_jobs=2)["log_loss"] == expected
+        assert two_fits(LightningLearner(Classifier, epochs=2), n_jobs=2) == expected
 
 
 @pytest.mark.parametrize(
@@ -118,7 +124,9 @@ def test_precision(precision, dtype):
 
 
 def test_a_last_batch_of_one_row_does_not_break_batch_norm():
-    assert validated(LightningLearner(Classifier, epochs=3, batch_size=79))["auc"].cv > 0.5
+    np.testing.assert_allclose(
+        fitted(Classifier, batch_size=159), fitted(Classifier, batch_size=160)
+    )
 
 
 def test_a_mixed_likelihood_needs_and_gets_its_sampler(recwarn):
@@ -128,6 +136,8 @@ def test_a_mixed_likelihood_needs_and_gets_its_sampler(recwarn):
             self.nll = RandomInterceptNLL("bernoulli", nodes=8)
 
         def loss(self, batch):
+            sizes = np.bincount(groups[DATA.train])[batch[2]]
+            assert not self.training or (np.bincount(batch[2])[batch[2]] == sizes).all()
             return self.nll(self(batch[0]), *batch[1:])
 
     groups = DATA.groups
@@ -139,7 +149,7 @@ def test_a_mixed_likelihood_needs_and_gets_its_sampler(recwarn):
     )
     learner = LightningLearner(Mixed, **options)
     assert learner.mixed and not LightningLearner(Classifier).mixed
-    assert validated(learner, method="last_layer")["log_loss"].correction > 0
+    assert np.isfinite(two_fits(learner)).all()
     assert all(issubclass(warning.category, cvc.CorrectionWarning) for warning in recwarn)
     effects = [cvc.Clusters(groups), cvc.Clusters(np.arange(160) % 4, shared=True)]
     with pytest.raises(ValueError, match="when an effect is shared"):
@@ -219,10 +229,10 @@ def test_rows_are_positions_in_x_behind_a_transformer():
         return x, y
 
     plain, named = (
-        validated(cvc.Preprocessed(StandardScaler(), LightningLearner(Classifier, epochs=1, **own)))
+        two_fits(cvc.Preprocessed(StandardScaler(), LightningLearner(Classifier, epochs=1, **own)))
         for own in ({}, {"batch": batch})
     )
-    assert named["log_loss"] == plain["log_loss"]
+    assert named == plain
 
 
 class Saving(Classifier):

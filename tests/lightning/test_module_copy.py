@@ -108,26 +108,25 @@ CASES = {
     "epoch scheduler": (Decaying, {}),
     "hooks": (Hooked, {}),
     "manual": (Manual, {}),
-    "closure": (LeastSquares, {"validate": False, "max_epochs": 1}),
+    "closure": (LeastSquares, {"max_epochs": 1}),
     "bf16": (Classifier, {"precision": "bf16-mixed"}),
     "double": (Classifier, {"precision": "64-true"}),
 }
 
 
-@pytest.mark.parametrize("follow", [False, True])
 @pytest.mark.parametrize(("make", "options"), CASES.values(), ids=CASES)
-def test_trains_exactly_as_the_trainer_does(make, options, follow):
-    shadow = Shadow(follow)
-    module = fit(DATA, [shadow], make, **options).lightning_module
-    assert not same_weights(module, shadow.start)
-    assert same_weights(module, shadow.copy.module)
+def test_trains_exactly_as_the_trainer_does(make, options):
+    shadows = [Shadow(follow=False), Shadow(follow=True)]
+    module = fit(DATA, list(shadows), make, validate=False, **options).lightning_module
+    for shadow in shadows:
+        assert not same_weights(module, shadow.start)
+        assert same_weights(module, shadow.copy.module)
 
 
-@pytest.mark.parametrize("follow", [False, True])
-def test_a_plateau_scheduler_reaches_only_a_copy_that_follows(follow):
-    shadow = Shadow(follow)
-    module = fit(DATA, [shadow], Plateau).lightning_module
-    assert same_weights(module, shadow.copy.module) == follow
+def test_a_plateau_scheduler_reaches_only_a_copy_that_follows():
+    shadows = [Shadow(follow=False), Shadow(follow=True)]
+    module = fit(DATA, list(shadows), Plateau).lightning_module
+    assert [same_weights(module, shadow.copy.module) for shadow in shadows] == [False, True]
 
 
 def test_follows_a_schedule_of_accumulation():

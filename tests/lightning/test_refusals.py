@@ -8,9 +8,9 @@ from torch import nn
 from torch.utils.data import DataLoader, Subset, TensorDataset, WeightedRandomSampler
 
 import cvc_torch as cvc
-from tests.lightning.toys import Classifier, clustered, fit
+from tests.lightning.toys import LEAN, Classifier, clustered, fit
 
-DATA = clustered()
+DATA = clustered(**LEAN)
 
 
 def refused(message, listed=None, make=Classifier, *, error=ValueError, **options):
@@ -47,23 +47,23 @@ def test_bad_validation_rows(validation, error, message):
     refused(message, [DATA.callback(validation=validation)], error=error)
 
 
-def test_a_subset_means_the_same_as_its_indices():
+def test_a_subset_and_a_mask_mean_the_same_as_positions():
     subset = Subset(TensorDataset(torch.as_tensor(DATA.X)), DATA.validation.tolist())
-    first, second = (fit(DATA, [DATA.callback(validation=v)]) for v in (subset, DATA.validation))
-    assert first.logger["cvc_log_loss"] == second.logger["cvc_log_loss"]
-
-
-def test_a_mask_means_the_same_as_positions():
-    mask = np.isin(np.arange(160), DATA.validation)
-    first, second = (fit(DATA, [DATA.callback(validation=v)]) for v in (mask, DATA.validation))
-    assert first.logger["cvc_log_loss"] == second.logger["cvc_log_loss"]
+    forms = {
+        "positions": DATA.validation,
+        "subset": subset,
+        "mask": np.isin(range(160), subset.indices),
+    }
+    listed = [DATA.callback(validation=rows, prefix=name) for name, rows in forms.items()]
+    history = fit(DATA, listed, max_epochs=1).logger
+    assert len({history[f"{name}cvc_log_loss"][0] for name in forms}) == 1
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"validation": np.arange(40)}, "validation rows share no cluster with the training rows"),
-        ({"effects": cvc.Clusters(DATA.groups, shared=True)}, "No effect both links rows"),
+        ({"validation": np.arange(40)}, "no more linked to the training rows"),
+        ({"effects": cvc.Clusters(DATA.groups, shared=True)}, "than future rows will be"),
         ({"generator": cvc.Generator(np.zeros(160), [0.0])}, "variance is 0"),
     ],
 )
@@ -71,9 +71,9 @@ def test_nothing_to_correct(options, message):
     data = clustered()
     data.validation = options.get("validation", data.validation)
     with pytest.warns(cvc.CorrectionWarning, match=f"{message}.*nothing to correct"):
-        history = fit(data, [data.callback(**{"generator": None} | options)]).logger
+        history = fit(data, [data.callback(**{"generator": None} | options)], max_epochs=1).logger
     assert history["cvc_log_loss"] == history["cv_log_loss"]
-    assert history["w_auc"] == pytest.approx([0, 0, 0])
+    assert history["w_auc"] == pytest.approx([0])
 
 
 @pytest.mark.parametrize(
@@ -117,7 +117,7 @@ def test_inputs_that_are_not_those_of_x_are_pointed_out():
 
 
 def test_an_ordinary_set_up_gets_no_warning(recwarn):
-    listed = [DATA.callback(), callbacks.LearningRateMonitor(), callbacks.TQDMProgressBar()]
+    listed = [clustered().callback(), callbacks.LearningRateMonitor(), callbacks.TQDMProgressBar()]
     fit(DATA, listed, enable_checkpointing=True, enable_progress_bar=True)
     assert not [w for w in recwarn if issubclass(w.category, cvc.CorrectionWarning)]
 

@@ -6,9 +6,9 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 
-from tests.lightning.toys import Classifier, clustered, fit
+from tests.lightning.toys import LEAN, Classifier, clustered, fit
 
-DATA = clustered()
+DATA = clustered(**LEAN)
 
 
 class Scheduled(Classifier):
@@ -34,31 +34,31 @@ def run(callbacks, **options):
 @pytest.mark.parametrize("method", ["refit", "last_layer", "hot_start"])
 def test_a_resumed_fit_logs_what_an_unbroken_one_does(method):
     saver = ModelCheckpoint("saved", "{epoch}", save_top_k=-1)
-    first = DATA.callback(method=method, generator=None)
-    whole = run([first, saver], max_epochs=4, enable_checkpointing=True).logger
-    assert torch.load("saved/epoch=1.ckpt", weights_only=True)["callbacks"][first.state_key]
-    second = DATA.callback(method=method, generator=None)
-    rest = run([second], max_epochs=4, resume="saved/epoch=1.ckpt").logger
-    assert rest.epochs("cvc_log_loss") == [2, 3]
-    assert all(rest[key] == whole[key][2:] for key in ("cvc_log_loss", "w_log_loss", "cvc_auc"))
+    first = DATA.callback(method=method, generator=None, metrics=["log_loss", "auc"])
+    whole = run([first, saver], max_epochs=2, enable_checkpointing=True).logger
+    assert torch.load("saved/epoch=0.ckpt", weights_only=True)["callbacks"][first.state_key]
+    second = DATA.callback(method=method, generator=None, metrics=["log_loss", "auc"])
+    rest = run([second], max_epochs=2, resume="saved/epoch=0.ckpt").logger
+    assert rest.epochs("cvc_log_loss") == [1]
+    assert all(rest[key] == whole[key][1:] for key in ("cvc_log_loss", "w_log_loss", "cvc_auc"))
     assert (second.generator.scores == first.generator.scores).all()
 
 
 @pytest.mark.parametrize(
-    ("saver", "name"),
+    ("saver", "names"),
     [
-        ({"every_n_train_steps": 2}, "step=6"),
-        ({"every_n_train_steps": 2}, "step=8"),
-        ({"save_on_train_epoch_end": False}, "step=8"),
+        ({"every_n_train_steps": 2}, ["step=6", "step=8"]),
+        ({"save_on_train_epoch_end": False}, ["step=8"]),
     ],
-    ids=["mid-epoch", "last batch", "after validation"],
+    ids=["mid-epoch and last batch", "after validation"],
 )
-def test_twins_with_dropout_go_on_from_any_checkpoint(saver, name):
+def test_twins_with_dropout_go_on_from_any_checkpoint(saver, names):
     saver = ModelCheckpoint("saved", "{step}", save_top_k=-1, **saver)
     whole = fit(DATA, [DATA.callback(), saver], enable_checkpointing=True).logger
-    stop = EarlyStopping("cvc_log_loss", patience=9)
-    rest = fit(DATA, [DATA.callback(), stop], resume=f"saved/{name}.ckpt").logger
-    assert rest["w_log_loss"][-1] == whole["w_log_loss"][-1]
+    for name in names:
+        stop = EarlyStopping("cvc_log_loss", patience=9)
+        rest = fit(DATA, [DATA.callback(), stop], resume=f"saved/{name}.ckpt").logger
+        assert rest["w_log_loss"][-1] == whole["w_log_loss"][-1]
 
 
 class Stateless(Classifier):
@@ -76,18 +76,15 @@ def test_a_second_fit_goes_on_with_the_same_twins():
     assert trainer.logger["w_log_loss"] == whole.logger["w_log_loss"]
 
 
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"pairs": 3}, "other pairs: 2, not 3"),
+def test_a_checkpoint_from_other_settings_is_refused():
+    run([DATA.callback()], max_epochs=1).save_checkpoint("one.ckpt")
+    for options, message in [
+        ({"pairs": 3}, "other pairs: 1, not 3"),
         ({"seed": 1}, "other seed"),
         ({"method": "hot_start"}, "other method"),
-    ],
-)
-def test_a_checkpoint_from_other_settings_is_refused(options, message):
-    run([DATA.callback()], max_epochs=1).save_checkpoint("one.ckpt")
-    with pytest.raises(ValueError, match=message):
-        run([DATA.callback(**options)], resume="one.ckpt")
+    ]:
+        with pytest.raises(ValueError, match=message):
+            run([DATA.callback(**options)], resume="one.ckpt")
 
 
 def test_only_a_method_without_history_can_join_late():

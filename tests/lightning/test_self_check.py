@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import cvc_torch as cvc
 from cvc_torch.lightning import CorrectedCV, LightningLearner
 from cvc_torch.seeding import seeded_globals
-from tests.lightning.toys import QUIET, Classifier, LeastSquares, clustered, fit, pl
+from tests.lightning.toys import LEAN, QUIET, Classifier, LeastSquares, clustered, fit, pl
 
 DATA = clustered()
 BCE = functional.binary_cross_entropy_with_logits
@@ -42,7 +42,7 @@ def train(module, callback, training=None, validation=None, **options):
 
 
 def watching(X=DATA.X, y=DATA.y, **options):
-    known = {"validation": DATA.validation, "generator": DATA.generator, "pairs": 1}
+    known = {"validation": DATA.validation, "generator": DATA.generator, **LEAN}
     return CorrectedCV(X, y, effects=cvc.Clusters(DATA.groups), **known | options)
 
 

@@ -1,6 +1,6 @@
 """Small data, modules and Trainers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import lightning.pytorch as pl
 import numpy as np
@@ -21,6 +21,9 @@ QUIET = {
     "enable_model_summary": False,
 }
 
+# The least work that a callback can do.
+LEAN = {"pairs": 1, "metrics": "log_loss"}
+
 
 @dataclass
 class Data:
@@ -29,6 +32,7 @@ class Data:
     groups: np.ndarray
     validation: np.ndarray
     generator: cvc.Generator
+    options: dict = field(default_factory=dict)
 
     @property
     def train(self):
@@ -44,11 +48,11 @@ class Data:
             "validation": self.validation,
             "generator": self.generator,
         }
-        return CorrectedCV(self.X, self.y, **known | options)
+        return CorrectedCV(self.X, self.y, **known | self.options | options)
 
 
-def clustered(family="bernoulli", clusters=20, size=8, features=6, seed=0):
-    """Features that reveal the cluster, with the true generator."""
+def clustered(family="bernoulli", clusters=20, size=8, features=6, seed=0, **options):
+    """Features that reveal the cluster, with the true generator and the callback's options."""
     rng = np.random.default_rng(seed)
     groups = np.repeat(np.arange(clusters), size)
     n = len(groups)
@@ -60,7 +64,8 @@ def clustered(family="bernoulli", clusters=20, size=8, features=6, seed=0):
     else:
         y, variances = scores + rng.normal(size=n), [2.25, 1.0]
     X, y = (torch.tensor(values, dtype=torch.float32) for values in (X, y))
-    return Data(X, y, groups, rng.permutation(n)[: n // 4], cvc.Generator(fixed, variances))
+    validation = rng.permutation(n)[: n // 4]
+    return Data(X, y, groups, validation, cvc.Generator(fixed, variances), options)
 
 
 class Steps:

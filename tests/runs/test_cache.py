@@ -279,6 +279,20 @@ def test_the_offset_is_part_of_the_fingerprint():
     assert len({fingerprint_of(LOOP, problem) for problem in problems}) == 3
 
 
+def test_slopes_times_and_targets_are_part_of_the_fingerprint():
+    def effects():
+        for values in np.random.default_rng(0).random((2, len(X), 2)):
+            yield cvc.Clusters(GROUP, slopes=values)
+            yield cvc.Temporal(GROUP + values[:, 0] / 2, block_size=2)
+            yield cvc.Spatial(X[:, :2], targets=values)
+
+    first, again = (
+        [fingerprint_of(LOOP, cvc.Problem(X, cvc.Bernoulli(), (own,))) for own in effects()]
+        for _ in range(2)
+    )
+    assert first == again and len(set(first)) == 6
+
+
 def test_advice_is_stored_with_the_trouble():
     content = entries.encode({"key": cvc.Scores(np.zeros(2), NOT_CONVERGED)}, b"secret")
     (text,) = describe_trouble([entries.decode(content, b"secret")["key"].trouble], "blocked")

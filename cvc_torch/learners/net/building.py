@@ -1,4 +1,4 @@
-"""Getting nets from the user's `make_net` that are ours to train, with their frozen parts known."""
+"""Building nets with the user's `make_net` that are safe to train, and finding frozen parts."""
 
 import copy
 from collections.abc import Callable
@@ -28,7 +28,7 @@ class NetFactory:
                 draws.append(torch.rand(()).item())
         first, second = nets
         self.same_net = first is second
-        self._borrowed = not _parts(first).isdisjoint(_parts(second))
+        self._shares_parts = not _parts(first).isdisjoint(_parts(second))
         # Equal draws mean that make_net sets a seed of its own, which explains equal weights.
         self.fixed_weights = draws[0] != draws[1] and _same_weights(first, second)
         self.frozen = frozen_parts(first)
@@ -38,7 +38,7 @@ class NetFactory:
         net = self._made()
         # The caller may still hold the net, or a pretrained part of it. Other nets are not copied,
         # since a copy's closures still point at the original.
-        if self._borrowed:
+        if self._shares_parts:
             original, net = net, copy.deepcopy(net)
             copy_weight_hooks(original, net)
         return net.to(self._device).eval()
@@ -53,7 +53,7 @@ class NetFactory:
 def frozen_parts(net: nn.Module) -> frozenset[str]:
     """The names of the parts that were put in evaluation mode on purpose.
 
-    A whole net in that mode, or a model as `from_pretrained` leaves it, says nothing by it. There,
+    A whole net in that mode, or a model as `from_pretrained` leaves it, shows no intent. There,
     only the parts whose weights all need no gradient count.
     """
     names: set[str] = set()

@@ -225,9 +225,9 @@ class _Trial:
                 inputs = call.convert(call.select(self._batch), self._device)
                 inputs = map_tensors(torch.clone, inputs)
                 self._net.train(training)
-                with _IntegerWatch() as watch:
+                with _LossyIntegerCheck() as check:
                     output = (self._forward or call)(self._net, inputs)
-                self.lossy = watch.lossy
+                self.lossy = check.lossy
                 return tensors_of(output)
         except Exception:
             # The user's forward may raise anything.
@@ -237,7 +237,7 @@ class _Trial:
                 part.training = mode
 
 
-class _IntegerWatch(TorchFunctionMode):
+class _LossyIntegerCheck(TorchFunctionMode):
     """Notices a forward pass that runs on integers but was written for floats.
 
     Its arithmetic wraps around, as in `x - 128` for uint8, or fractions are cut off, as in

@@ -28,12 +28,12 @@ class Ensemble(Protocol):
         """The tensors for the optimiser."""
         ...
 
-    def release(self, member: int) -> None:
+    def finish_member(self, member: int) -> None:
         """Write a member's present weights and buffers into the net that it came from."""
         ...
 
 
-class Alone:
+class SingleNet:
     """One net, trained in place by ordinary calls."""
 
     def __init__(self, net: nn.Module, feeder: Feeder) -> None:
@@ -45,7 +45,7 @@ class Alone:
     def parameters(self) -> list[Tensor]:
         return [weight for weight in self._net.parameters() if weight.requires_grad]
 
-    def release(self, member: int) -> None:
+    def finish_member(self, member: int) -> None:
         pass
 
 
@@ -71,7 +71,7 @@ class Stacked:
     def parameters(self) -> list[Tensor]:
         return [tensor for tensor in self._state.values() if tensor.requires_grad]
 
-    def release(self, member: int) -> None:
+    def finish_member(self, member: int) -> None:
         with torch.no_grad():
             for name, tensor in self._members[member].items():
                 tensor.copy_(self._state[name][member])
@@ -125,7 +125,7 @@ class StackedPerceptrons:
     def parameters(self) -> list[Tensor]:
         return [tensor for pair in self._linear.values() for tensor in pair if tensor.requires_grad]
 
-    def release(self, member: int) -> None:
+    def finish_member(self, member: int) -> None:
         with torch.no_grad():
             for depth, (weight, bias) in self._linear.items():
                 layer = self._nets[member][depth]
@@ -136,7 +136,7 @@ class StackedPerceptrons:
 def ensemble_of(nets: Sequence[Any], feeder: Feeder) -> Ensemble:
     """The fastest ensemble for these nets, whose parts keep the modes that they are in."""
     if len(nets) == 1:
-        return Alone(nets[0], feeder)
+        return SingleNet(nets[0], feeder)
     if StackedPerceptrons.suits(nets[0], feeder[feeder.trial_rows]):
         return StackedPerceptrons(nets)
     return Stacked(nets, copy.deepcopy(nets[0]), feeder)

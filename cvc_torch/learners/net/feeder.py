@@ -84,8 +84,8 @@ class Feeder:
         self.stackable = collate_fn is None and all(torch.is_tensor(x) for _, x in leaves(inputs))
         # Padding may depend on the batch, so collated rows are scored in batches of the usual size.
         entries = sum(t.numel() for t in tensors_of(inputs)) // _TRIAL_ROWS
-        roomy = _SCORING_ENTRIES // max(1, entries) if self.stackable else 1
-        self._scoring_rows = max(batch_size, roomy)
+        fitting = _SCORING_ENTRIES // max(1, entries) if self.stackable else 1
+        self._scoring_rows = max(batch_size, fitting)
 
     def __getitem__(self, rows: Rows | list[int]) -> Tree:
         """The inputs of `rows`, which may have shape (members, rows) if the feeder is stackable."""

@@ -19,7 +19,7 @@ _INVERSE_LINKS = {
     (0.0, math.inf): ("Exp", "Softplus"),
 }
 # Far enough to saturate a sigmoid, and near enough for exp to stay above 0 in float32.
-_PUSH = 15.0
+_SHIFT = 15.0
 
 
 def check_output(net: nn.Module, feeder: Feeder, family: Family) -> None:
@@ -41,7 +41,7 @@ def check_output(net: nn.Module, feeder: Feeder, family: Family) -> None:
     are_logits = last == "LogSoftmax" and outputs.shape[1] > 1
     if last in _INVERSE_LINKS[family.mean_limits] and not are_logits:
         fault = f"it ends in {last}; remove that last step"
-    elif kind := _bounded_as(_pushed_outputs(net, feeder, family), family):
+    elif kind := _bounded_as(_shifted_outputs(net, feeder, family), family):
         fault = f"its outputs stay in the range of {kind}; remove the step that bounds them"
     else:
         return
@@ -57,10 +57,10 @@ def _last_step(outputs: Tensor) -> str:
     return "" if step is None else step.name().partition("Backward")[0]
 
 
-def _pushed_outputs(net: nn.Module, feeder: Feeder, family: Family) -> Tensor:
-    """Outputs (rows, width) with those of the last layer that has weights pushed far both ways.
+def _shifted_outputs(net: nn.Module, feeder: Feeder, family: Family) -> Tensor:
+    """Outputs (rows, width) with those of the last layer that has weights shifted far both ways.
 
-    Scores follow the push, while a mean stays in its range however it is computed.
+    Scores follow the shift, while a mean stays in its range however it is computed.
     """
     layers = [m for m in net.modules() if next(m.parameters(recurse=False), None) is not None]
     layers = [m for m in layers if not isinstance(m, torch.jit.ScriptModule)]
@@ -70,7 +70,7 @@ def _pushed_outputs(net: nn.Module, feeder: Feeder, family: Family) -> Tensor:
     def run() -> Tensor:
         return as_outputs(feeder.call(net, feeder[rows]), len(rows), family).float()
 
-    def push(output: Any, by: float) -> Any:
+    def shift(output: Any, by: float) -> Any:
         if not (isinstance(output, Tensor) and output.is_floating_point() and output.ndim):
             return output
         # Alternating signs, since a softmax ignores a common shift.
@@ -81,19 +81,19 @@ def _pushed_outputs(net: nn.Module, feeder: Feeder, family: Family) -> Tensor:
             for layer in layers:
                 hooks.enter_context(layer.register_forward_hook(lambda m, *_: ran.append(m)))
             found = [run()]
-        for by in (_PUSH, -_PUSH) if ran else ():
-            with ran[-1].register_forward_hook(lambda _, __, out, by=by: push(out, by)):
+        for by in (_SHIFT, -_SHIFT) if ran else ():
+            with ran[-1].register_forward_hook(lambda _, __, out, by=by: shift(out, by)):
                 found.append(run())
     return torch.cat(found)
 
 
 def _bounded_as(outputs: Tensor, family: Family) -> str | None:
-    """What the pushed outputs are, if they reach the edge of a mean's range and stop there."""
+    """What the shifted outputs are, if they reach the edge of a mean's range and stop there."""
     low, high = outputs.min().item(), outputs.max().item()
     if family.mean_limits[1] == math.inf:
-        return "rates" if 0 < low < 0.01 and high > _PUSH / 2 else None
+        return "rates" if 0 < low < 0.01 and high > _SHIFT / 2 else None
     if 0 <= low < 0.11 and 0.89 < high <= 1:
         return "probabilities"
-    if outputs.shape[1] == 1 and low < -_PUSH / 4 and -0.01 < high <= 1e-4:
+    if outputs.shape[1] == 1 and low < -_SHIFT / 4 and -0.01 < high <= 1e-4:
         return "log-probabilities"
     return None

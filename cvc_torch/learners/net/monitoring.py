@@ -28,7 +28,7 @@ class LossMonitor:
         """The training loss, or that of a constant score if it is larger."""
         if self._user_loss is None:
             return max(losses.mean() for losses in self._losses(net, fit, intercept))
-        feeder, some = self._feeder, _some(fit)
+        feeder, some = self._feeder, _monitored_rows(fit)
         with torch.no_grad():
             outputs = torch.cat(
                 [
@@ -48,7 +48,7 @@ class LossMonitor:
         return bool(gain.mean() > max(_TRAINED_SHARE * constant.mean(), _TRAINED_ERRORS * error))
 
     def _losses(self, net: nn.Module, fit: Fit, intercept: Floats | float) -> list[Floats]:
-        family, some = self._family, _some(fit)
+        family, some = self._family, _monitored_rows(fit)
         scores = score_rows(net, self._feeder, fit.train[some], family) + intercept
         candidates = scores, null_scores(self._problem, fit, fit.train[some])
         return [on_arrays(family.training_loss, fit.labels[some], c) for c in candidates]
@@ -59,5 +59,5 @@ def doubled(before: float, after: float) -> bool:
     return after - before > abs(before)
 
 
-def _some(fit: Fit) -> slice:
+def _monitored_rows(fit: Fit) -> slice:
     return slice(None, None, -(-len(fit.train) // _MONITORED_ROWS))

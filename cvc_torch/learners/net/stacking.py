@@ -10,7 +10,7 @@ from torch import Tensor, nn, optim
 from cvc_torch.inputs import Rows
 from cvc_torch.inputs.trees import map_tensors
 from cvc_torch.learners.net.building import set_training
-from cvc_torch.learners.net.ensemble import Alone, Ensemble, Stacked, StackedPerceptrons
+from cvc_torch.learners.net.ensemble import Ensemble, SingleNet, Stacked, StackedPerceptrons
 from cvc_torch.learners.net.feeder import Feeder
 from cvc_torch.learners.net.hooks import has_gradient_hooks, has_step_hooks
 from cvc_torch.seeding import seeded_globals
@@ -79,8 +79,8 @@ def _agree(nets: Sequence[nn.Module], frozen: frozenset[str], feeder: Feeder, ro
             set_training(net, frozen) if training else net.eval()
         together = run(stacked, len(nets))
         for member, net in enumerate(nets):
-            alone = run(Alone(net, feeder), 1)
-            stacked.release(member)
+            alone = run(SingleNet(net, feeder), 1)
+            stacked.finish_member(member)
             ours = [*(tensor[member] for tensor in together), *copies[member].buffers()]
             theirs = [alone[0][0], *alone[1:], *net.buffers()]
             if not all(_close(a, b, len(rows)) for a, b in zip(ours, theirs, strict=True)):

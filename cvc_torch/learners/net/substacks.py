@@ -1,7 +1,7 @@
 """Using several cores for one stack of perceptrons, without letting them change its result.
 
-Threads that share one sum round it in their own way. So the stack is cut into parts by its size
-alone, and each part is trained by one thread.
+The rounding of a sum depends on how many threads share it. So the stack is cut into parts by its
+size alone, and each part is trained by one thread.
 """
 
 import threading
@@ -45,7 +45,7 @@ def substacks(
     return [slice(*ends) for ends in pairwise(i * len(nets) // count for i in range(count + 1))]
 
 
-def run_side_by_side(loops: Sequence[Loop], advance: Callable[[float], object]) -> None:
+def run_in_threads(loops: Sequence[Loop], advance: Callable[[float], object]) -> None:
     """Run the loops on as many threads as the caller allows PyTorch."""
     threads = min(len(loops), callers_threads())
     if threads == 1:

@@ -22,7 +22,7 @@ from cvc_torch.learners.net.optimizing import Schedule, build_optimizer
 from cvc_torch.learners.net.outputs import outputs_of, score_and_embed
 from cvc_torch.learners.net.settings import Settings, as_devices
 from cvc_torch.learners.net.stacking import nets_stack, optimizer_stacks, step_bytes
-from cvc_torch.learners.net.substacks import Loop, run_side_by_side, substacks
+from cvc_torch.learners.net.substacks import Loop, run_in_threads, substacks
 from cvc_torch.learners.net.training import Objective, RowObjective, train
 from cvc_torch.learners.net.user_loss import UserLoss
 from cvc_torch.learners.offsets import log_mean_exposure
@@ -194,7 +194,7 @@ class ChunkTrainer:
 
     def _run_loops(self, nets: list[nn.Module], loops: list[Loop]) -> None:
         with self.seeded(derive_seed(self.problem.seed, "dropout")):
-            run_side_by_side(loops, self.problem.advance)
+            run_in_threads(loops, self.problem.advance)
         for net in nets:
             net.eval()
 
@@ -251,16 +251,16 @@ class ChunkTrainer:
             if convolves or size > _CPU_STEP_BYTES:
                 return 1
             budget = min(budget, _CPU_CHUNK_BYTES)
-        if (obstacle := self._obstacle(nets, rows)) is None:
+        if (reason := self._why_not_stacked(nets, rows)) is None:
             return max(1, budget // size)
         if settings.batched:
             raise ValueError(
-                f"batched=True, but {obstacle} cannot be trained as a stack; "
+                f"batched=True, but {reason} cannot be trained as a stack; "
                 "leave batched unset to fall back to a loop"
             )
         return 1
 
-    def _obstacle(self, nets: list[nn.Module], rows: Rows) -> str | None:
+    def _why_not_stacked(self, nets: list[nn.Module], rows: Rows) -> str | None:
         """What keeps these nets from being stacked, if anything."""
         settings, name = self.settings, type(nets[0]).__name__
         if not self.feeder.stackable:

@@ -39,7 +39,7 @@ class Objective(Protocol):
         """Called after each step, to move the objective's own parameters by their gradients."""
         ...
 
-    def release(self, member: int) -> None:
+    def finish_member(self, member: int) -> None:
         """Called once, after the member's last step."""
         ...
 
@@ -81,7 +81,7 @@ class RowObjective:
     def update(self) -> None:
         pass
 
-    def release(self, member: int) -> None:
+    def finish_member(self, member: int) -> None:
         pass
 
     def _loss(
@@ -122,23 +122,23 @@ def train(
     read: Callable[[Rows], Tree],
     after_step: Callable[[], object],
 ) -> None:
-    """Take every member through its own number of steps, and release it after its last.
+    """Take every member through its own number of steps, and finish it after its last.
 
     Args:
         read: Gives the ensemble's inputs for the rows of a step.
     """
     longest = max(objective.lengths)
     for taken, (rows, loss_of) in zip(range(1, longest + 1), objective.steps(), strict=False):
-        _descend(ensemble, optimizer, read(rows), rows.shape[1], loss_of)
+        _take_step(ensemble, optimizer, read(rows), rows.shape[1], loss_of)
         objective.update()
         for member, length in enumerate(objective.lengths):
             if length == taken:
-                ensemble.release(member)
-                objective.release(member)
+                ensemble.finish_member(member)
+                objective.finish_member(member)
         after_step()
 
 
-def _descend(
+def _take_step(
     ensemble: Ensemble,
     optimizer: torch.optim.Optimizer,
     inputs: Tree,

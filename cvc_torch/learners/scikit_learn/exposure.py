@@ -32,7 +32,7 @@ _LOSS_OPTIONS, _POISSON_NAMES = ("loss", "criterion", "objective"), ("poisson", 
 _FIXED_OPTIONS = {*_LOSS_OPTIONS, "power", "link", "strategy", "fit_intercept", "steps"}
 
 
-def offset_obstacle(estimator: Any, family: Family) -> str | None:
+def why_no_offset(estimator: Any, family: Family) -> str | None:
     """Why rates with weights would not be the model with an offset, if they would not."""
     *wrappers, final = _chain(estimator)
     scores = np.array([-1.0, 2.0])
@@ -51,7 +51,8 @@ def offset_obstacle(estimator: Any, family: Family) -> str | None:
 def exposures(estimator: Any, offset: Floats, train: Rows) -> Floats:
     """Each row's exposure, with mean 1 in training if an intercept can make up for that.
 
-    A penalty then weighs what it does without an offset, in whatever unit the exposure comes.
+    A penalty then weighs what it does without an offset, in whatever unit the exposure comes. In
+    a search's own splits that holds only as far as their mean exposure is that of the whole fit.
     """
     if parameter(_chain(estimator)[-1], "fit_intercept") is False:
         return np.exp(offset)

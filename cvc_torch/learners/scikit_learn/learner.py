@@ -30,7 +30,7 @@ from cvc_torch.learners.scikit_learn.estimators import (
     parts,
     will_have,
 )
-from cvc_torch.learners.scikit_learn.exposure import exposures, offset_obstacle
+from cvc_torch.learners.scikit_learn.exposure import exposures, why_no_offset
 from cvc_torch.learners.scikit_learn.inner_splits import lists_rows
 from cvc_torch.learners.scikit_learn.labels import Coding, class_labels
 from cvc_torch.learners.scikit_learn.rows import check_cells, check_square, estimator_rows
@@ -109,7 +109,7 @@ class ScikitLearner(ChunkedLearner):
             )
 
     def _check_offset(self, problem: Problem) -> None:
-        if problem.offset is not None and (why := offset_obstacle(self.estimator, problem.family)):
+        if problem.offset is not None and (why := why_no_offset(self.estimator, problem.family)):
             raise ValueError(
                 f"offset was given, but learner {type(self.estimator).__name__} cannot take one: "
                 f"{why}. Use PoissonRegressor or HistGradientBoostingRegressor(loss='poisson'), "

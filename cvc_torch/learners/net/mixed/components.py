@@ -24,8 +24,8 @@ _LOG_LIMIT = 14.0
 class Components:
     """One fit's covariance for each term, its dispersion (or 1), and what it adds to its net.
 
-    Without an intercept that moves as fast as they do, the variances would swallow the labels'
-    mean before the net had reached it, and leave the net next to no gradient towards it.
+    Without an intercept that moves as fast as they do, the variances would grow to explain the
+    labels' mean before the net had reached it, which leaves the net little gradient towards it.
     For the categorical family the intercept is an array, with an entry per class.
     """
 
@@ -67,7 +67,7 @@ class TrainableComponents:
         self._optimizer = torch.optim.Adam([self._moves], lr=_RATE, betas=(0.9, 0.99))
         self._unaveraged = like.new_tensor([math.floor((1 - _AVERAGED) * n) for n in lengths])
         self._averages, self._taken = torch.zeros_like(self._moves), 0
-        self._released: dict[int, Floats] = {}
+        self._finished: dict[int, Floats] = {}
 
     def values(self) -> tuple[Tensor, Tensor, list[Tensor]]:
         """Intercepts (members, ...), dispersions (members,) and terms (members, 1 or 2).
@@ -97,13 +97,13 @@ class TrainableComponents:
         self._optimizer.step()
         self._moves[:, : self._n_logs].clamp_(-_LOG_LIMIT, _LOG_LIMIT)
 
-    def release(self, member: int) -> None:
+    def finish_member(self, member: int) -> None:
         """Keep a member's estimates, after its last step."""
-        self._released[member] = np.array(self._averages[member].tolist())
+        self._finished[member] = np.array(self._averages[member].tolist())
 
     def fitted(self, member: int, scores: Floats) -> Components:
-        """A released member's estimates, given its net's final scores of the training rows."""
-        logs, levels = np.split(self._released[member], [self._n_logs])
+        """A finished member's estimates, given its net's final scores of the training rows."""
+        logs, levels = np.split(self._finished[member], [self._n_logs])
         dispersion, *terms = np.split(self._starts[member] * np.exp(logs), self._cuts)
         covariances = tuple(Covariance(*own.tolist()) for own in terms)
         intercept = levels.reshape(scores.shape[1:]) - scores.mean(0)

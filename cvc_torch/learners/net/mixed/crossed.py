@@ -59,7 +59,7 @@ class CrossedObjective(ClusterObjective):
         self._member_of = self._term_of // (len(counts) // len(members))
         self._sizes = self._floats(np.concatenate(sizes)[:, None])
         self._sigmas = self._present_sigmas()
-        posteriors = [own for member in members for own in _rough_posteriors(member, family)]
+        posteriors = [own for member in members for own in _initial_posteriors(member, family)]
         means, spreads = (torch.cat(part).to(self._sizes) for part in zip(*posteriors, strict=True))
         self._means, self._log_spreads = means.requires_grad_(), spreads.log().requires_grad_()
         self._epochs_per_step = self._floats(epochs / np.array(self.lengths))
@@ -80,10 +80,10 @@ class CrossedObjective(ClusterObjective):
         # At the optimum intercepts sum to 0; left alone, they would take long to get there.
         centres = cluster_sums(means, self._term_of, len(self._counts)) / self._counts
         means -= (self._is_intercept * centres)[self._term_of]
-        self._follow_variances()
+        self._rescale_posteriors()
 
-    def _follow_variances(self) -> None:
-        """Move each posterior as its prior has moved, as far as it rests on that prior.
+    def _rescale_posteriors(self) -> None:
+        """Scale each posterior with its prior, to the extent that the prior determines it.
 
         Posteriors that lag behind a weakly determined variance would hold it where it is.
         """
@@ -134,7 +134,7 @@ def _contrasts(family: Family) -> Floats:
     return np.ones((1, 1))
 
 
-def _rough_posteriors(member: Member, family: Family) -> Iterator[tuple[Tensor, Tensor]]:
+def _initial_posteriors(member: Member, family: Family) -> Iterator[tuple[Tensor, Tensor]]:
     """Means and spreads for each term after the finest clusters', as if it were the only one.
 
     These means tend to be too large. From means of 0, the variance would collapse and stay there.

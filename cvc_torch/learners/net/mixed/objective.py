@@ -76,8 +76,8 @@ class MixedObjective(ABC):
     def update(self) -> None:
         self.components.update(self._loss_scales, self._levels)
 
-    def release(self, member: int) -> None:
-        self.components.release(member)
+    def finish_member(self, member: int) -> None:
+        self.components.finish_member(member)
 
     @abstractmethod
     def _steps_per_epoch(self, member: Member) -> int: ...

@@ -57,7 +57,7 @@ class PairObjective(MixedObjective):
         variances = (by_term * values**2).sum(-1)
         covariance = (by_term * values[0] * values[1] * correlations).sum(-1)
         if self._family.binary:
-            scores = _tied_to_variance(scores, variances, self._family)
+            scores = _scaled_with_variance(scores, variances, self._family)
         return pair_log_likelihood(
             self._family,
             scores,
@@ -90,13 +90,12 @@ def _correlation(term: Any, gaps: Tensor, parameters: Tensor) -> Tensor:
     return term.kernel.correlation(gaps / parameters[:, 1:]) if term.has_range else 1 - gaps
 
 
-def _tied_to_variance(scores: Tensor, variance: Tensor, family: Family) -> Tensor:
+def _scaled_with_variance(scores: Tensor, variance: Tensor, family: Family) -> Tensor:
     """The same scores, whose gradient has them grow with the variance so as to keep their means.
 
-    For two classes, less variance does much the same as larger scores. A net that is still
-    learning always wants larger scores, and would drag the variance down. With this gradient the
-    variance answers to the correlation within pairs alone. Where training ends does not change,
-    if the net converges.
+    For two classes, less variance does much the same as larger scores. The scores of a net that
+    is still learning are too small, which would lower the variance. With this gradient the variance
+    depends on the correlation within pairs alone. The optimum stays the same.
     """
     slope = family.derivatives(scores.new_ones(()), scores.new_zeros(()))[0]
     # The variance of the normal noise whose probit is as steep as the link at 0.
