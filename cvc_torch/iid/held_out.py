@@ -27,11 +27,11 @@ from cvc_torch.learners.running import (
     as_learner,
     check_learner,
     check_run_options,
-    describe_trouble,
     require_finite,
     run_fits,
 )
 from cvc_torch.learners.scikit_learn import ScikitLearner, classifies
+from cvc_torch.learners.trouble import describe_trouble
 from cvc_torch.seeding import stream
 
 # Each fit carries its own training rows and labels, so a batch is bounded in both.

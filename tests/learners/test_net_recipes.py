@@ -11,7 +11,7 @@ from torch.nn.modules.module import register_module_forward_hook
 from torch.optim import lr_scheduler
 
 import cvc_torch as cvc
-from cvc_torch.learners.net.monitoring import ALREADY_TRAINED
+from cvc_torch.learners.trouble import ALREADY_TRAINED
 from tests.helpers import clustered, global_random_state
 from tests.learners.plain_loop import SETTINGS, plain_loop
 
