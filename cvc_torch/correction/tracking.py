@@ -172,7 +172,7 @@ class Tracker:
         assert self._twins is not None
         if not np.isfinite(features).all():
             return np.full((2 * len(self.pairs), len(self.fold.test)), np.nan), None
-        # Rows that are left out only need a place.
+        # The model is indexed by all the rows, so those that are left out get zeros.
         placed = np.zeros((len(self.study.y), features.shape[1]))
         placed[np.concatenate([train, self.fold.test])] = features
         model = Linearisation(

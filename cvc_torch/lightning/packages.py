@@ -41,15 +41,19 @@ def overridden(instance: Any, *hooks: str) -> list[str]:
 
 def is_librarys(definition: Any) -> bool:
     """Whether a class or function comes from Lightning, PyTorch or Python, and not the user."""
-    home = _home(definition)
-    return _is_lightnings(definition) or home in {"torch", "numpy"} or home in stdlib_module_names
+    package = _top_package(definition)
+    return (
+        _is_lightnings(definition)
+        or package in {"torch", "numpy"}
+        or package in stdlib_module_names
+    )
 
 
 def _is_lightnings(definition: Any) -> bool:
-    return _home(definition) in ("lightning", "lightning_fabric", "pytorch_lightning")
+    return _top_package(definition) in ("lightning", "lightning_fabric", "pytorch_lightning")
 
 
-def _home(definition: Any) -> str:
+def _top_package(definition: Any) -> str:
     return (getattr(definition, "__module__", None) or "").partition(".")[0]
 
 

@@ -44,7 +44,7 @@ def refused(message, listed=None, make=Classifier, *, error=ValueError, **option
     ],
 )
 def test_bad_validation_rows(validation, error, message):
-    refused(message, [DATA.callback(validation=validation)], error=error)
+    refused(message, [DATA.callback(validation=validation, metrics="auc")], error=error)
 
 
 def test_a_subset_and_a_mask_mean_the_same_as_positions():

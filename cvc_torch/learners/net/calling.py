@@ -102,7 +102,7 @@ def find_call(
         if trial.lossy:
             lossy.append(call)
         elif trial.trains(call):
-            return _with_doubles(call, batch, trial) if doubles else call
+            return _keeping_float64(call, batch, trial) if doubles else call
     if lossy:
         return lossy[0]
     usual = torch.long if embeds else dtype
@@ -171,7 +171,7 @@ def _casts(layout: Call, batch: Tree, embeds: bool) -> Iterator[Call]:
         yield replace(layout, dtypes={path: dtypes[i] for (path, dtypes), i in chosen})
 
 
-def _with_doubles(call: Call, batch: Tree, trial: "_Trial") -> Call:
+def _keeping_float64(call: Call, batch: Tree, trial: "_Trial") -> Call:
     """Leave float64 alone for a net that takes it and needs its digits, as for timestamps."""
     doubles = {
         path: leaf.dtype
