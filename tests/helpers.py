@@ -36,6 +36,13 @@ def same(labels):
     return np.equal.outer(labels, labels).astype(float)
 
 
+def label_covariance(scores, variance, groups):
+    """The covariance that a random intercept gives logistic labels, by Gauss–Hermite."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+    chances = expit(scores[:, None] + np.sqrt(variance) * nodes)
+    return np.cov(chances, aweights=weights, ddof=0) * same(groups)
+
+
 def hat_matrix(X, fold, covariance=None):
     """H with H y the out-of-fold predictions of least squares, generalised by `covariance`."""
     design = np.column_stack([np.ones(len(X)), X])

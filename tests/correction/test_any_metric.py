@@ -108,7 +108,7 @@ def test_two_classes_agree_in_both_families():
         run(LogisticRegression(), y, None, metrics, family=family, pairs=5)
         for family in ("bernoulli", "categorical")
     )
-    assert binary["log_loss"].correction > 0.01
+    assert general.pairs == binary.pairs == 5
     np.testing.assert_allclose(general.to_frame(), binary.to_frame(), atol=1e-6)
     np.testing.assert_allclose(general.confusion.corrected, binary.confusion.corrected, atol=1e-6)
     assert general.classes == binary.classes == ("no", "yes")

@@ -126,25 +126,30 @@ def test_a_unit_that_barely_fires_does_not_decide_the_last_layer():
     assert spiked == pytest.approx(plain, rel=0.25)
 
 
+def gradient_descent(**options):
+    return net(lambda: nn.Linear(4, 1), batch_size=240, optimizer=torch.optim.SGD, **options)
+
+
 def test_a_hot_start_that_converges_is_a_refit():
-    learner = net(
-        lambda: nn.Linear(4, 1),
-        epochs=60,
-        hot_start_epochs=60,
-        lr=0.3,
-        batch_size=240,
-        optimizer=torch.optim.SGD,
-    )
+    learner = gradient_descent(epochs=60, hot_start_epochs=60, lr=0.3)
     hot, refit = (
         run(learner, "gaussian", method=m)["squared_error"] for m in ("hot_start", "refit")
     )
     assert hot.correction == pytest.approx(refit.correction, rel=1e-3)
 
 
-def test_a_short_hot_start_recovers_part_of_the_bias():
-    hot, refit = (run(net(hot_start_epochs=1), method=m, pairs=10) for m in ("hot_start", "refit"))
-    assert 0 < hot["log_loss"].correction < 0.7 * refit["log_loss"].correction
-    assert "only part of the bias" in str(hot)
+def test_a_short_hot_start_recovers_the_part_of_the_bias_that_its_steps_reach():
+    """One step of size η on the squared error moves the scores by 2η X Xᵀ y / n."""
+    learner, generator = (
+        gradient_descent(hot_start_epochs=1, lr=0.1),
+        cvc.Generator(DATA.fixed, [2, 1]),
+    )
+    result = run(learner, "gaussian", method="hot_start", pairs=200, generator=generator)
+    design = np.c_[np.ones(240), DATA.X]
+    hat = 2 * 0.1 * design @ design.T / 192 * (1 - same(DATA.fold))
+    expected, e = 2 * np.sum(hat * 2 * same(DATA.group)) / 240, result["squared_error"]
+    assert abs(e.correction - expected) < 3 * e.mc_error < 0.3 * expected
+    assert "only part of the bias" in str(result)
 
 
 @pytest.mark.parametrize(

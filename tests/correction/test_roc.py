@@ -7,6 +7,7 @@ from cvc_torch.correction.bias import corrected_roc, estimate_bias
 from cvc_torch.correction.bootstrap import Bootstrap, Replicate
 from cvc_torch.correction.roc import corrected_curve, roc_curve, weight_above
 from cvc_torch.metrics.base import AreaUnderRoc
+from tests.helpers import label_covariance
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -65,5 +66,8 @@ def test_a_level_that_moves_with_the_labels_flatters_the_loss_but_not_the_rankin
     )
     generator = cvc.Generator(np.zeros(600), [2.0])
     result = cvc.cross_validate(Shifted(), X, y, effects=effects, generator=generator, pairs=200)
-    assert result["log_loss"].correction > 0.05
+    # A third of the training rows share a test row's cluster, and so covary with its label.
+    expected = 4 / 3 * label_covariance(np.zeros(2), 2.0, np.zeros(2))[0, 1]
+    e = result["log_loss"]
+    assert abs(e.correction - expected) < 3 * e.mc_error < 0.3 * expected
     assert result["auc"].correction == pytest.approx(0, abs=0.005)

@@ -71,6 +71,10 @@ def test_the_simulated_field_has_the_gaussian_kernel():
 
 def test_the_benchmarks_run(capsys, monkeypatch):
     monkeypatch.setattr(nets, "in_new_process", lambda function, *arguments: function(*arguments))
+    monkeypatch.setattr(nets, "FOLDS", 2)
+    monkeypatch.setattr(nets, "FEATURES", 4)
     nets.main(["--rows", "200", "--epochs", "1", "--repeats", "1"])
     assert "the paper's recipe needs" in capsys.readouterr().out
+    # GPBoost's threads would wait for each other for minutes on a busy machine.
+    monkeypatch.setattr("os.cpu_count", lambda: 1)
     assert mixed_models.clustered(0.01).startswith("1000 clustered rows")

@@ -3,7 +3,6 @@ import random
 import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +10,7 @@ import pandas as pd
 import pytest
 import torch
 
-from experiments import logistic, runner
+from experiments import runner
 
 ROOT = Path(__file__).parents[2]
 
@@ -57,26 +56,30 @@ def test_a_failure_names_its_sample_and_keeps_the_others(tmp_path):
     assert resumed["value"].tolist() == [0.5, 1, 0, 0]
 
 
-def test_a_killed_run_resumes_to_the_same_result(tmp_path, capsys):
-    options = ["--preset", "quick", "--samples", "4", "--out"]
-    killed, whole = tmp_path / "killed", tmp_path / "whole"
-    command = [sys.executable, "-m", "experiments.logistic", *options, str(killed)]
-    with subprocess.Popen(command, cwd=ROOT) as process:
-        while process.poll() is None and not (killed / "samples" / "00000.json").exists():
-            time.sleep(0.01)
-        process.kill()
-    saved = {path: path.stat().st_mtime_ns for path in killed.glob("samples/0*.json")}
-    assert process.returncode == -signal.SIGKILL
-    assert 1 <= len(saved) < 4
+KILLED_AT_SAMPLE_2 = """
+import random, signal, sys
+from pathlib import Path
+import torch
+from experiments import runner
 
-    printed = []
-    for folder in (killed, whole):
-        logistic.main(arguments=[*options, str(folder)])
-        printed.append(capsys.readouterr().out.replace(str(folder), ""))
-    assert printed[0] == printed[1]
+def sample(index):
+    if index == 2:
+        signal.raise_signal(signal.SIGKILL)
+    return {"index": index, "python": random.random(), "torch": torch.rand(1), "nan": "nan"}
+
+runner.run(sample, 4, Path(sys.argv[1]), settings={})
+"""
+
+
+def test_a_killed_run_resumes_to_the_same_result(tmp_path):
+    killed = tmp_path / "killed"
+    process = subprocess.run([sys.executable, "-c", KILLED_AT_SAMPLE_2, killed], cwd=ROOT)
+    saved = {path: path.stat().st_mtime_ns for path in killed.glob("samples/0*.json")}
+    assert (process.returncode, len(saved)) == (-signal.SIGKILL, 2)
+
+    resumed = runner.run(careless, 4, killed, settings={})
+    assert resumed.equals(runner.run(careless, 4, tmp_path / "whole", settings={}))
     assert {path: path.stat().st_mtime_ns for path in saved} == saved
-    for path in whole.glob("samples/*.json"):
-        assert path.read_text() == (killed / "samples" / path.name).read_text()
 
 
 def test_the_summary_by_hand():

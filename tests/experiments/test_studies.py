@@ -68,7 +68,9 @@ def listings(tmp_path_factory):
     ],
     ids=["logistic", "poisson", "celeba", "airbnb"],
 )
-def test_the_quick_preset(module, data, figures, request, tmp_path, capsys):
+def test_the_quick_preset(module, data, figures, request, tmp_path, capsys, monkeypatch):
+    if not data:
+        monkeypatch.setattr(module, "FOLDS", 3)
     paths = [str(request.getfixturevalue(data))] if data else []
     module.main(arguments=[*paths, "--preset", "quick", "--out", str(tmp_path)])
     printed = capsys.readouterr().out

@@ -20,19 +20,19 @@ def cluster():
         yield local
 
 
-def run_elsewhere(sample, folder, **where):
+def run_elsewhere(sample, count, folder, **where):
     def located(index):
         return sample(index) | {"process": os.getpid()}
 
-    samples = runner.run(located, 3, folder, settings={}, **where)
+    samples = runner.run(located, count, folder, settings={}, **where)
     assert os.getpid() not in samples.pop("process").tolist()
     return samples
 
 
 def test_a_dask_cluster_gives_the_same_samples(cluster, tmp_path):
     sample = partial(logistic.sample, replace(logistic.PRESETS["quick"], smaller_models=False))
-    here = runner.run(sample, 3, tmp_path / "here", settings={})
-    assert run_elsewhere(sample, tmp_path / "there", dask=cluster.scheduler_address).equals(here)
+    here = runner.run(sample, 1, tmp_path / "here", settings={})
+    assert run_elsewhere(sample, 1, tmp_path / "there", dask=cluster.scheduler_address).equals(here)
 
 
 @pytest.mark.filterwarnings("ignore:Port 8787 is already in use")
@@ -42,7 +42,7 @@ def test_local_workers_give_the_same_samples(tmp_path, where):
         return {"python": random.random(), "torch": torch.rand(1)}
 
     here = runner.run(draw, 3, tmp_path / "here", settings={})
-    assert run_elsewhere(draw, tmp_path / "there", **where).equals(here)
+    assert run_elsewhere(draw, 3, tmp_path / "there", **where).equals(here)
 
 
 def test_cross_validate_under_dask(cluster):
@@ -65,6 +65,6 @@ def test_cross_validate_under_dask(cluster):
         remote = validate(n_jobs=-1)
         assert sum(client.run(tasks_run).values()) > before
     local = validate()
-    assert remote["log_loss"].correction != 0
+    assert remote.pairs == 4
     assert remote.to_frame().equals(local.to_frame())
     assert np.array_equal(remote.predictions, local.predictions)

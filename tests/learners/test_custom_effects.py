@@ -10,7 +10,7 @@ from sklearn.linear_model import LinearRegression
 import cvc_torch as cvc
 from cvc_torch.effects.base import indicator
 from cvc_torch.learners.glmm.fit import check_model
-from tests.helpers import Untrainable, same
+from tests.helpers import Untrainable, hat_matrix, same
 
 rng = np.random.default_rng(0)
 GROUP, DOSE = np.repeat(np.arange(30), 5), rng.normal(size=150)
@@ -84,12 +84,16 @@ def test_the_units_of_the_covariate_only_rescale_the_variance(unit, family, y):
 @pytest.mark.parametrize("learner", [cvc.GLMM(), LinearRegression()])
 def test_the_correction_of_a_random_coefficient_ignores_its_units(learner):
     X = DOSE[:, None] * np.column_stack([np.ones(150), PLACES[5 * GROUP] - 5])
+    fold = np.random.default_rng(0).permutation(150) % 2
+    options = {"family": "gaussian", "cv": fold, "pairs": 100}
     plain, scaled = (
-        cvc.cross_validate(learner, X, Y, effects=Slope(unit * DOSE), family="gaussian", cv=2)
-        for unit in (1, 10)
+        cvc.cross_validate(learner, X, Y, effects=Slope(unit * DOSE), **options) for unit in (1, 10)
     )
     assert 2 < plain.variances[0] < 8
-    assert plain["squared_error"].correction > 0
+    slopes, e = plain.variances[0] * same(GROUP) * np.outer(DOSE, DOSE), plain["squared_error"]
+    total = slopes + plain.variances[1] * np.eye(150) if isinstance(learner, cvc.GLMM) else None
+    expected = 2 * np.sum(hat_matrix(X, fold, total) * slopes) / 150
+    assert abs(e.correction - expected) < 3 * e.mc_error + 1e-6 < expected
     assert scaled["squared_error"].correction == pytest.approx(
         plain["squared_error"].correction, rel=0.02
     )

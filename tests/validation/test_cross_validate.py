@@ -1,5 +1,6 @@
 import tracemalloc
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,10 +12,12 @@ from sklearn.model_selection import GroupKFold, LeaveOneOut, RepeatedKFold, Shuf
 from sklearn.neighbors import KNeighborsRegressor
 
 import cvc_torch as cvc
-from tests.helpers import LeastSquares, Untrainable, clustered
+from tests.helpers import LeastSquares, Untrainable, clustered, label_covariance
 
 pytestmark = pytest.mark.filterwarnings("ignore::cvc_torch.DisagreementWarning")
 DATA = clustered()
+# The true generator saves the fit of one, in tests that are about something else.
+KNOWN = cvc.Generator(DATA.fixed, [2.25])
 
 
 def run(learner, **options):
@@ -156,22 +159,37 @@ def test_a_variance_estimated_at_zero_is_explained():
     assert "estimated at 0" in " ".join(result.notes)
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"effects": cvc.Clusters(DATA.group // 14), "cv": 10},
-        {"effects": cvc.Clusters(np.where(np.arange(240) < 120, DATA.group, np.arange(240)))},
-        {"cv": np.where((DATA.bernoulli == 1) & (DATA.fold == 0), 9, DATA.fold)},
-        {"cv": LeaveOneOut()},
-        {"cv": RepeatedKFold(n_splits=3, n_repeats=2)},
-        {"cv": ShuffleSplit(3, test_size=0.2)},
-    ],
-    ids=["few clusters", "singletons", "one-class fold", "leave one out", "repeated", "shuffled"],
-)
-def test_awkward_designs_work(options):
-    result = run(LeastSquares(), **{"pairs": 200} | options)
+BAGS = np.random.default_rng(0).integers(240, size=(3, 240))
+AWKWARD = {
+    "few clusters": (DATA.group // 14, 10),
+    "singletons": (np.where(np.arange(240) < 120, DATA.group, np.arange(240)), 5),
+    "one-class fold": (
+        DATA.group,
+        np.where((DATA.bernoulli == 1) & (DATA.fold == 0), 9, DATA.fold),
+    ),
+    "leave one out": (DATA.group, LeaveOneOut()),
+    "repeated": (DATA.group, RepeatedKFold(n_splits=3, n_repeats=2, random_state=0)),
+    "shuffled": (DATA.group, ShuffleSplit(3, test_size=0.2, random_state=0)),
+    "out of bag": (DATA.group, [(bag, np.setdiff1d(range(240), bag)) for bag in BAGS]),
+}
+
+
+@pytest.mark.parametrize("design", AWKWARD)
+def test_awkward_designs_get_the_correction_of_the_closed_form(design):
+    """For log loss and scores H y, w_cv is the mean over test rows i of Σ_j H_ij Cov(y_j, y_i)."""
+    (groups, cv), learner = AWKWARD[design], LeastSquares()
+    effects = cvc.Clusters(groups, features=False)
+    # A pair tests one fold, so folds of one row need more of them.
+    result = run(learner, effects=effects, cv=cv, pairs=480 if design == "leave one out" else 120)
     assert np.isfinite(result.to_frame()).all(axis=None)
-    assert result["log_loss"].correction > 0
+
+    covariance = label_covariance(result.generator.scores, result.variances[0], groups)
+    X, terms = np.c_[np.ones(240), DATA.X], []
+    for fit in learner.fits[: result.folds]:
+        hat = X[fit.test] @ np.linalg.pinv(X[fit.train])
+        terms.extend(np.sum(hat * covariance[np.ix_(fit.test, fit.train)], axis=1))
+    e = result["log_loss"]
+    assert abs(e.correction - np.mean(terms)) < 3 * e.mc_error < np.mean(terms)
 
 
 def test_crossed_effects_that_cannot_be_blocked_say_so():
@@ -196,16 +214,17 @@ class Failing(LeastSquares):
 
 
 def test_failed_twins_are_left_out_and_reported():
+    known = partial(run, generator=KNOWN)
     with pytest.warns(cvc.FitWarning, match="1 of 10 bootstrap fits gave NaN.*left out"):
-        result = run(Failing({0}), pairs=5)
-    kept = run(LeastSquares(), pairs=5)["log_loss"].replicates[1:]
+        result = known(Failing({0}), pairs=5)
+    kept = known(LeastSquares(), pairs=5)["log_loss"].replicates[1:]
     assert result["log_loss"].correction == pytest.approx(np.mean(kept))
     assert np.isfinite(result.to_frame()).all(axis=None)
     with pytest.raises(cvc.FitError, match="3 of 5 bootstrap pairs diverged"):
-        run(Failing({0, 2, 4}), pairs=5)
+        known(Failing({0, 2, 4}), pairs=5)
     # Failures in the first round lead to more pairs, and not yet to an error.
     with pytest.warns(cvc.FitWarning, match="2 of 10 bootstrap fits gave NaN"):
-        run(Failing({0, 2}))
+        known(Failing({0, 2}))
 
 
 def test_a_learner_that_returns_the_wrong_shape():
@@ -230,7 +249,7 @@ def test_a_wrong_model_of_the_effects_sets_off_the_warning(variance, warns):
 
 @pytest.mark.parametrize("progress", [True, False, None])
 def test_progress_goes_to_stderr_when_asked_for(progress, capsys):
-    run(LeastSquares(), progress=progress)
+    run(LeastSquares(), progress=progress, generator=KNOWN)
     out, err = capsys.readouterr()
     assert (out, "Bootstrap" in err) == ("", bool(progress))
 
@@ -293,9 +312,3 @@ def test_a_known_variance_of_zero_is_still_checked_against_blocked_folds():
 def test_regions_of_one_row_get_a_warning():
     with pytest.warns(cvc.CorrectionWarning, match="Most regions of spatial hold one row"):
         run(LeastSquares(), effects=cvc.Spatial(DATA.X[:, :2], block_size=1e-6))
-
-
-def test_out_of_bag_splits():
-    bags = np.random.default_rng(0).integers(240, size=(3, 240))
-    result = run(LeastSquares(), cv=tuple((bag, np.setdiff1d(range(240), bag)) for bag in bags))
-    assert np.isfinite(result.to_frame()).all(axis=None)

@@ -96,7 +96,8 @@ def test_classes_in_place_of_probabilities():
         "predictions": DATA.fixed > 0,
         "effects": cvc.Clusters(DATA.group),
     }
-    assert cvc.score(**arguments, metrics="accuracy")["accuracy"].estimate > 0.5
+    accuracy = cvc.score(**arguments, metrics="accuracy")["accuracy"].estimate
+    assert accuracy == pytest.approx(metrics.accuracy_score(DATA.bernoulli, DATA.fixed > 0))
     with pytest.warns(cvc.CorrectionWarning, match="Pass probabilities or scores, not classes"):
         cvc.score(**arguments)
 
