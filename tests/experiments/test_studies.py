@@ -1,5 +1,4 @@
 import json
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -149,11 +148,10 @@ def test_the_truth_shares_no_unit_with_the_training_rows(faces, listings):
     assert old.isdisjoint(new)
 
 
-def test_faces_read_batch_by_batch_give_the_same_sample(faces, monkeypatch):
-    preset = replace(celeba.PRESETS["quick"], epochs=1)
-    resident = celeba.sample(preset, faces, 0)
-    monkeypatch.setattr(celeba, "_RESIDENT_VALUES", 0)
-    assert celeba.sample(preset, faces, 0) == pytest.approx(resident, abs=1e-4)
+def test_faces_read_one_by_one_equal_those_read_at_once(faces):
+    rows = np.array([7, 0, 31])
+    images = celeba.Faces(data_scripts.celeba.load(faces).images, rows, celeba.PRESETS["quick"])
+    torch.testing.assert_close(torch.stack([images[k] for k in range(len(images))]), images[:])
 
 
 def test_the_papers_cnn_takes_whole_photographs():

@@ -180,7 +180,7 @@ def test_awkward_designs_get_the_correction_of_the_closed_form(design):
     (groups, cv), learner = AWKWARD[design], LeastSquares()
     effects = cvc.Clusters(groups, features=False)
     # A pair tests one fold, so folds of one row need more of them.
-    result = run(learner, effects=effects, cv=cv, pairs=480 if design == "leave one out" else 120)
+    result = run(learner, effects=effects, cv=cv, pairs=480 if design == "leave one out" else 240)
     assert np.isfinite(result.to_frame()).all(axis=None)
 
     covariance = label_covariance(result.generator.scores, result.variances[0], groups)
