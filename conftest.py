@@ -1,5 +1,6 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import gc
 import os
 import sys
 
@@ -8,6 +9,17 @@ import pytest
 os.environ["MPLBACKEND"] = "Agg"
 # One thread keeps the tests' rounding the same on any number of cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
+def pytest_collection_finish():
+    # Each full garbage collection would otherwise scan all that torch and Lightning define.
+    gc.freeze()
+
+
+@pytest.fixture
+def few_refits(monkeypatch):
+    """Adjust a fitted generator by 8 refits instead of 64, where its accuracy does not matter."""
+    monkeypatch.setattr("cvc_torch.correction.adjustment._MOST_REFITS", 2)
 
 
 @pytest.fixture(autouse=True)

@@ -1,6 +1,7 @@
 """The accuracy studies and the benchmarks run, at a small size."""
 
 import re
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,6 +11,8 @@ import cvc_torch as cvc
 from experiments import real_clusters, simulations
 from experiments.benchmarks import mixed_models, nets
 from experiments.scoreboard import command, real, simulated
+
+pytestmark = pytest.mark.usefixtures("few_refits")
 
 
 def test_a_real_sample_takes_its_truth_from_other_clusters():
@@ -77,4 +80,6 @@ def test_the_benchmarks_run(capsys, monkeypatch):
     assert "the paper's recipe needs" in capsys.readouterr().out
     # GPBoost's threads would wait for each other for minutes on a busy machine.
     monkeypatch.setattr("os.cpu_count", lambda: 1)
+    monkeypatch.setattr(mixed_models, "FOLDS", 2)
+    monkeypatch.setattr(mixed_models, "corrected", partial(mixed_models.corrected, cv=2))
     assert mixed_models.clustered(0.01).startswith("1000 clustered rows")

@@ -13,6 +13,8 @@ import data_scripts.celeba
 from experiments import airbnb, celeba, logistic, poisson, study
 from experiments.panel import Panel
 
+pytestmark = pytest.mark.usefixtures("few_refits")
+
 
 @pytest.fixture(scope="module")
 def faces(tmp_path_factory):

@@ -14,7 +14,10 @@ import cvc_torch as cvc
 from experiments import logistic, nets, poisson
 from experiments.truth import Examined, Remembered, measure
 
-pytestmark = pytest.mark.filterwarnings("ignore::cvc_torch.CorrectionWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::cvc_torch.CorrectionWarning"),
+    pytest.mark.usefixtures("few_refits"),
+]
 RNG = np.random.default_rng(0)
 GROUPS = np.arange(200) // 5
 X = RNG.normal(size=(40, 3))[GROUPS] + RNG.normal(size=(200, 3))

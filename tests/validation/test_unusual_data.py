@@ -19,7 +19,7 @@ from cvc_torch.metrics.base import CLASS, MEAN, RANK
 from cvc_torch.metrics.resolving import as_measures
 from tests.helpers import LeastSquares, clustered
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.usefixtures("few_refits")]
 DATA = clustered()
 GROUPS = cvc.Clusters(DATA.group)
 CLASSES = np.digitize(DATA.gaussian, [-1, 1])

@@ -13,7 +13,7 @@ from cvc_torch.effects.fold_checks import are_random
 from cvc_torch.effects.folds import ordinary_folds
 from tests.helpers import LeastSquares, clustered
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.usefixtures("few_refits")]
 DATA = clustered()
 
 
