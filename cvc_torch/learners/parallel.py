@@ -73,12 +73,12 @@ class ChunkedLearner(ABC):
     def _devices(self) -> Sequence[Device]:
         return [None]
 
-    def _on(self, device: Device) -> "ChunkedLearner":
+    def _on_device(self, device: Device) -> "ChunkedLearner":
         """The same learner on one of its devices."""
         return self
 
     @property
-    def _travels(self) -> bool:
+    def _is_copyable(self) -> bool:
         """Whether it may be copied to workers."""
         return True
 
@@ -159,14 +159,14 @@ class _Run:
     def needs_workers(self) -> bool:
         """A single chunk is not worth the start of a local process."""
         alone = len(self._chunks) == 1 and type(self._backend) is LokyBackend
-        return self._learner._travels and count_workers(self._n_jobs) > 1 and not alone
+        return self._learner._is_copyable and count_workers(self._n_jobs) > 1 and not alone
 
     def in_process(self) -> None:
         """Train in this process the chunks that have no scores yet."""
         for chunk in (chunk for chunk in self._chunks if chunk[0] not in self.results):
             fits = self._members(chunk)
             # An estimator must not take the workers that were configured for the fits.
-            inner = parallel_config(n_jobs=1) if self._learner._travels else nullcontext()
+            inner = parallel_config(n_jobs=1) if self._learner._is_copyable else nullcontext()
             with isolated(fits[0].seed), inner:
                 scores = self._fitter.scores(fits)
             self._record(chunk, scores)

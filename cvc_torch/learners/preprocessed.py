@@ -182,19 +182,19 @@ class Preprocessed(ChunkedLearner):
         return self._inner._devices if has_own_chunks(self._inner) else [None]
 
     @property
-    def _travels(self) -> bool:
+    def _is_copyable(self) -> bool:
         """A learner of the user's own stays in this process, and handles `n_jobs` itself."""
         if has_own_chunks(self._inner):
-            return self._inner._travels
+            return self._inner._is_copyable
         return type(self._inner) in (GLMM, GPBoostLearner)
 
     def _built(self) -> Any:
         return self._inner._built() if isinstance(self._inner, Builder) else None
 
-    def _on(self, device: Device) -> "Preprocessed":
+    def _on_device(self, device: Device) -> "Preprocessed":
         moved = copy.copy(self)
         if has_own_chunks(self._inner):
-            moved._inner = self._inner._on(device)
+            moved._inner = self._inner._on_device(device)
         return moved
 
     def _fitter(self, problem: Problem, device: Device) -> Fitter:
@@ -260,18 +260,18 @@ class _TransformingFitter:
 
     def chunks(self, fits: Sequence[Fit]) -> Iterator[Chunk]:
         outer, inner = self.outer, self.outer._inner
-        stacks = isinstance(inner, NetLearner) and outer._travels
+        stacks = isinstance(inner, NetLearner) and outer._is_copyable
         if stacks and not outer._supervised:
             return inner._fitter(outer._whole(self.problem), self.device).chunks(fits)
         stacks |= isinstance(inner, GLMM) and count_rows(self.problem.X) <= _STACKED_GLMM_ROWS
-        size = _FITS_AT_ONCE if stacks or not outer._travels else 1
+        size = _FITS_AT_ONCE if stacks or not outer._is_copyable else 1
         positions = list(range(len(fits)))
         return (positions[start : start + size] for start in positions[::size])
 
     def scores(self, fits: list[Fit]) -> list[Scores]:
         """Transform each fit's rows, and hand the learner as many fits at once as memory allows."""
-        outer, inner, problem = self.outer, self.outer._on(self.device)._inner, self.problem
-        if outer._travels:
+        outer, inner, problem = self.outer, self.outer._on_device(self.device)._inner, self.problem
+        if outer._is_copyable:
             problem = replace(problem, n_jobs=1)
         results: dict[int, Scores] = {}
         for group in outer._groups(problem, fits):

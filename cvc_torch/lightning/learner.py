@@ -154,7 +154,7 @@ class LightningLearner(ChunkedLearner):
     def train_one(self, problem: Problem, fit: Fit) -> "_TrainedModule":
         """Train one fit, and return an object with the `module` and the test rows' `scores`."""
         _refuse_offset(problem)
-        build, trainer = partial(self._build, fit.seed), self._on(self._devices[0]).trainer
+        build, trainer = partial(self._build, fit.seed), self._on_device(self._devices[0]).trainer
         training = ModuleFit(
             problem, fit, build, self._module_options(), trainer, self.epochs, self.batch_size
         )
@@ -168,7 +168,7 @@ class LightningLearner(ChunkedLearner):
     def _built(self) -> Any:
         return self.make_module()
 
-    def _on(self, device: Device) -> "LightningLearner":
+    def _on_device(self, device: Device) -> "LightningLearner":
         return (
             self if device is None else replace(self, trainer={**self.trainer, "devices": [device]})
         )
@@ -176,7 +176,7 @@ class LightningLearner(ChunkedLearner):
     def _fitter(self, problem: Problem, device: Device) -> Fitter:
         factory = self._factory(problem)
         loaded = factory.fixed_weights and not factory.same_net
-        return OneByOne(partial(self._on(device)._scores, loaded, problem))
+        return OneByOne(partial(self._on_device(device)._scores, loaded, problem))
 
     def _scores(self, loaded: bool, problem: Problem, fit: Fit) -> Scores:
         scores = self.train_one(problem, fit).scores

@@ -129,7 +129,7 @@ def test_each_device_has_one_chunk_at_a_time():
     lists = [[device for _, device in tasks] for tasks in run._task_lists(True)]
     assert lists == [[0, 1, 2], [0, 1, 2], [0, 1]]
     spread = LightningLearner(Classifier, trainer={"accelerator": "cuda", "devices": [2, 3]})
-    assert [spread._on(own).trainer["devices"] for own in spread._devices] == [[2], [3]]
+    assert [spread._on_device(own).trainer["devices"] for own in spread._devices] == [[2], [3]]
     for device in ([], ["cpu", "meta"], ["cpu", "nowhere"]):
         with pytest.raises(ValueError, match="device"):
             cvc.NetLearner(mlp, device=device)

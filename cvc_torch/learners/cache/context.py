@@ -60,7 +60,9 @@ def _is_ours(learner: Learner) -> bool:
 
 def _is_foreign(learner: Learner) -> bool:
     """Whether code other than the library's is handed the problem."""
-    return not _is_ours(learner) or (isinstance(learner, ChunkedLearner) and not learner._travels)
+    return not _is_ours(learner) or (
+        isinstance(learner, ChunkedLearner) and not learner._is_copyable
+    )
 
 
 def _add_inputs(fingerprint: Fingerprint, X: Inputs) -> None:

@@ -88,7 +88,7 @@ class NetLearner(Settings, ChunkedLearner):
     def _built(self) -> Any:
         return self.make_net()
 
-    def _on(self, device: Device) -> "NetLearner":
+    def _on_device(self, device: Device) -> "NetLearner":
         return replace(self, device=as_devices(device)[0])
 
     def _fitter(self, problem: Problem, device: Device) -> Fitter:
