@@ -8,6 +8,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Self
 
+# With this share of numbers or dates in a column, its other cells are slips, not categories.
+MOST = 0.8
+# Day 0 of spreadsheet serials. It is not the 31st, since spreadsheets count a 29 February 1900.
+SERIAL_ZERO = datetime.datetime(1899, 12, 30)
 SPREADSHEET_ERRORS = frozenset(
     {"#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#nv", "#wert!"}
 )
@@ -46,6 +50,7 @@ class Grid:
 
     rows: list[list[str]] = field(default_factory=list)
     lines: list[int] = field(default_factory=list)
+    serial_zero: datetime.datetime = SERIAL_ZERO
 
 
 def clean(text: str) -> str:

@@ -8,7 +8,7 @@ from cvc_torch.tables.limits import Limits
 
 
 def read_parquet(data: bytes, limits: Limits) -> tuple[list[str], list[list[str]]]:
-    """Return the column names and the columns, without the unnamed index that pandas saves."""
+    """Return the names and the columns. pandas' unnamed index is kept only if it is times."""
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -19,8 +19,9 @@ def read_parquet(data: bytes, limits: Limits) -> tuple[list[str], list[list[str]
         groups = map(about.row_group, range(about.num_row_groups))
         limits.check_size(sum(group.total_byte_size for group in groups))
         table = file.read(use_threads=False)
-        names = table.column_names
-        kept = [i for i, name in enumerate(names) if not name.startswith("__index_level_")]
+        names = ["" if name.startswith("__index_level_") else name for name in table.column_names]
+        types = table.schema.types
+        kept = [i for i, name in enumerate(names) if name or pa.types.is_temporal(types[i])]
         return [as_cell(names[i]) for i in kept], [_cells(table.column(i)) for i in kept]
     except TableError:
         raise

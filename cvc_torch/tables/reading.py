@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from cvc_torch.tables.cells import Grid
+from cvc_torch.tables.cells import SERIAL_ZERO, Grid
 from cvc_torch.tables.decoding import UnclearCodePage, check_stray_bytes, decode
 from cvc_torch.tables.delimited import read_delimited
 from cvc_torch.tables.errors import TableError, one_line, quote
@@ -71,6 +71,7 @@ def read_table(
     notes: list[str] = []
     columns: Sequence[Sequence[str]]
     header: Sequence[str]
+    serial_zero = SERIAL_ZERO
     try:
         data = _read_bytes(Path(path), limits)
         if sheet is not None and not data.startswith(_ZIP):
@@ -80,6 +81,7 @@ def read_table(
         else:
             if data.startswith(_ZIP):
                 grid = read_workbook(data, sheet, limits, notes)
+                serial_zero = grid.serial_zero
             else:
                 grid, delimiter = _read_text(data, encoding, delimiter, limits, notes)
             if names is None:
@@ -92,7 +94,14 @@ def read_table(
         cells = _name_columns(header, columns, notes)
     except TableError as error:
         raise TableError(f"cannot read {os.fspath(path)!r}: {error}") from error.__cause__
-    return Table(cells, lines=lines, notes=notes, decimal=_DECIMALS[decimal], delimiter=delimiter)
+    return Table(
+        cells,
+        lines=lines,
+        notes=notes,
+        decimal=_DECIMALS[decimal],
+        delimiter=delimiter,
+        serial_zero=serial_zero,
+    )
 
 
 def _read_bytes(path: Path, limits: Limits) -> bytes:

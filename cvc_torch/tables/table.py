@@ -3,27 +3,33 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Container, Hashable, Mapping, Sequence
+from datetime import datetime
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cvc_torch.tables.cells import SPREADSHEET_ERRORS, StoredNumber, UnclearText, clean, is_missing
+from cvc_torch.tables.cells import (
+    MOST,
+    SERIAL_ZERO,
+    SPREADSHEET_ERRORS,
+    StoredNumber,
+    UnclearText,
+    clean,
+    is_missing,
+)
 from cvc_torch.tables.decoding import UNCLEAR
 from cvc_torch.tables.errors import TableError, quote, quote_some
+from cvc_torch.tables.labels import clashing_labels, clashing_letters, fold, parse_label
 from cvc_torch.tables.names import find_name, matching_names
 from cvc_torch.tables.numerals import Numeral, parse_numeral, proven_marks
 
-_YES = frozenset({"yes", "y", "true", "t", "ja", "wahr", "oui", "vrai", "sí", "si", "verdadero"})
-_NO = frozenset({"no", "n", "false", "f", "nein", "falsch", "non", "faux", "falso"})
 _WHOLE_WITH_POINT = re.compile(r"-?\d+\.0")
 _ZERO_PADDED = re.compile(r"0\d+")
 # Spreadsheets round ids of twelve digits or more to this form.
 _ROUNDED_ID = re.compile(r"\d[.,]\d+[eE]\+(1[1-9]|[2-9]\d)")
-# With this share of numbers, the other cells are slips to report, not categories.
-_NUMERIC_SHARE = 0.8
 _EVIDENCE_ROWS = 1000
 
 
@@ -38,6 +44,7 @@ class Table:
         lines: Each row's line in the file (its row, in a workbook or Parquet file).
         notes: Sentences for the user on what was skipped or inferred. Converting a column may
             add one, so show them after the last conversion.
+        serial_zero: The date that the file's spreadsheet serials count from.
 
     Example:
         >>> table = Table({"Id": ["007", "7"], "Dose": ["1,5", "n/a"], "Ill": ["YES", "no"]})
@@ -53,6 +60,7 @@ class Table:
         notes: Sequence[str] = (),
         decimal: str | None = None,
         delimiter: str | None = None,
+        serial_zero: datetime = SERIAL_ZERO,
     ) -> None:
         self._cells = cells
         self._decimal = decimal
@@ -60,6 +68,7 @@ class Table:
         self.columns = tuple(cells)
         self.lines = lines or range(1, len(cells[self.columns[0]]) + 1)
         self.notes = list(notes)
+        self.serial_zero = serial_zero
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -82,10 +91,12 @@ class Table:
             return "empty"
         if any(map(_ZERO_PADDED.fullmatch, values)):
             return "text"
-        if all(_label(cell) is not None for cell in values) and not _clash(list(values)):
+        if all(parse_label(cell) is not None for cell in values) and not clashing_labels(
+            list(values)
+        ):
             return "labels"
         numeric = sum(count for cell, count in values.items() if parse_numeral(cell))
-        return "numbers" if numeric >= _NUMERIC_SHARE * sum(values.values()) else "text"
+        return "numbers" if numeric >= MOST * sum(values.values()) else "text"
 
     def text(self, name: str) -> Sequence[str]:
         """Return a column's n trimmed cells; an empty one is ""."""
@@ -110,22 +121,22 @@ class Table:
         name, cells = self.find(name), self.cells(name)
         ids = {c: str(c) for c in dict.fromkeys(cells) if c and c.lower() not in SPREADSHEET_ERRORS}
         if rounded := next(filter(_ROUNDED_ID.fullmatch, ids), None):
-            raise self._error(name, rounded, "looks like a rounded id; export the column as text")
+            raise self.error(name, rounded, "looks like a rounded id; export the column as text")
         if all(_WHOLE_WITH_POINT.fullmatch(cell) for cell in ids if "." in cell):
             ids = {cell: value.removesuffix(".0") for cell, value in ids.items()}
         self._note_doubtful_ids(name, list(dict.fromkeys(ids.values())))
         return np.array([ids.get(cell) for cell in cells], dtype=object)
 
-    def numbers(self, name: str) -> NDArray[np.float64]:
-        """Return a column as finite numbers, shape (n,), with NaN where one is missing."""
-        name, cells = self.find(name), self.cells(name)
+    def numbers(self, name: str, *, skip: Container[str] = ()) -> NDArray[np.float64]:
+        """Return a column as finite numbers, shape (n,), with NaN for missing or skipped cells."""
+        name, cells = self.find(name), ["" if cell in skip else cell for cell in self.cells(name)]
         written = dict.fromkeys(cell for cell in cells if not isinstance(cell, StoredNumber))
         numerals: dict[str, Numeral] = {}
         for cell in written:
             if numeral := parse_numeral(cell):
                 numerals[cell] = numeral
             elif not is_missing(cell):
-                raise self._error(name, cell, "is not a number; correct it or empty the cell")
+                raise self.error(name, cell, "is not a number; correct it or empty the cell")
         self._check_units(name, numerals)
         mark = self._decimal_mark(name, numerals)
         if mark == "comma" and not self._decimal and self._delimiter != ";":
@@ -135,9 +146,9 @@ class Table:
             value = numeral.comma if mark == "comma" else numeral.point
             if value is None:
                 source = "--decimal says" if self._decimal else "the column's other cells do"
-                raise self._error(name, cell, f"does not use a decimal {mark} as {source}")
+                raise self.error(name, cell, f"does not use a decimal {mark} as {source}")
             if not math.isfinite(value):
-                raise self._error(name, cell, "is not finite; correct it or empty the cell")
+                raise self.error(name, cell, "is not finite; correct it or empty the cell")
             values[cell] = value
         self._note_missing(name, [cell for cell in written if cell not in numerals])
         return np.array([float(c) if isinstance(c, StoredNumber) else values[c] for c in cells])
@@ -153,18 +164,31 @@ class Table:
         values = dict.fromkeys(distinct, math.nan)
         if positive is not None:
             # Another pair is told by its spelling.
-            self._refuse_unclear(name, _fold)
+            self._refuse_unclear(name, fold)
             values |= self._split_by(name, distinct, positive)
         else:
             present = [cell for cell in distinct if not is_missing(cell)]
             for cell in present:
-                if (label := _label(cell)) is None:
-                    raise self._error(name, cell, "is not a yes/no label")
+                if (label := parse_label(cell)) is None:
+                    raise self.error(name, cell, "is not a yes/no label")
                 values[cell] = label
-            if clash := _clash(present):
+            if clash := clashing_labels(present):
                 raise TableError(f"column {quote(name)} has both {clash}, so it is not yes/no")
         self._note_missing(name, [cell for cell in distinct if math.isnan(values[cell])])
         return np.fromiter(map(values.__getitem__, cells), float, len(cells))
+
+    def error(self, name: str, cell: str, problem: str) -> TableError:
+        """An error that names the column, and the first line on which it has this cell."""
+        return self.error_at(name, self._cells[name].index(cell), problem)
+
+    def error_at(self, name: str, row: int, problem: str) -> TableError:
+        """An error that names the column, the line and the cell of this row."""
+        cell = quote(self._cells[name][row])
+        return TableError(f"column {quote(name)}, line {self.lines[row]}: {cell} {problem}")
+
+    def cite(self, name: str, cell: str) -> str:
+        """A cell with its first line, for a message about another cell."""
+        return f"{quote(cell)} on line {self.lines[self._cells[name].index(cell)]}"
 
     def _refuse_unclear(self, name: str, aspect: Callable[[str], Hashable]) -> None:
         """Raise if the code page decides this aspect of a cell, or which cells are equal."""
@@ -173,13 +197,13 @@ class Table:
         for number, (readings, cell) in enumerate(unclear.items()):
             alike = {first_alike.setdefault(each, number) for each in enumerate(readings)}
             if len(alike) > 1 or len(set(map(aspect, readings))) > 1:
-                raise self._error(name, cell, UNCLEAR)
+                raise self.error(name, cell, UNCLEAR)
 
     def _split_by(self, name: str, distinct: list[str], positive: str) -> dict[str, float]:
         def key(cell: str) -> str | float:
-            return _fold(cell) if coded or (label := _label(cell)) is None else label
+            return fold(cell) if coded or (label := parse_label(cell)) is None else label
 
-        coded = _letter_clash(distinct)
+        coded = clashing_letters(distinct)
         wanted = key(clean(positive))
         keys = {cell: key(cell) for cell in distinct if cell}
         if len(set(keys.values())) > 2:  # Otherwise "none" or "-" is one of the two classes.
@@ -197,7 +221,7 @@ class Table:
             units.pop("", None)
         if len(units) > 1:
             first, second, *_ = units.values()
-            raise self._error(name, second, f"has another unit than {quote(first)}")
+            raise self.error(name, second, f"has another unit than {quote(first)}")
 
     def _decimal_mark(self, name: str, numerals: dict[str, Numeral]) -> str:
         """Settle the mark by the option, the column's own cells or the other columns."""
@@ -217,7 +241,7 @@ class Table:
             return "comma"
         point, comma, _ = numerals[doubtful]
         problem = f"could be {point:g} or {comma:g}; give --decimal point or --decimal comma"
-        raise self._error(name, doubtful, problem)
+        raise self.error(name, doubtful, problem)
 
     @cached_property
     def _marks(self) -> set[str]:
@@ -234,7 +258,7 @@ class Table:
             self._note(name, f"kept {quote_some(markers)} as a name; only empty cells are missing")
         spellings: dict[str, str] = {}
         for value in ids:
-            if (first := spellings.setdefault(_fold(value), value)) != value:
+            if (first := spellings.setdefault(fold(value), value)) != value:
                 self._note(name, f"{quote(first)} and {quote(value)} look alike but are kept apart")
                 break
 
@@ -247,43 +271,7 @@ class Table:
         if note not in self.notes:
             self.notes.append(note)
 
-    def _error(self, name: str, cell: str, problem: str) -> TableError:
-        line = self.lines[self._cells[name].index(cell)]
-        return TableError(f"column {quote(name)}, line {line}: {quote(cell)} {problem}")
-
-
-def _fold(cell: str) -> str:
-    return " ".join(cell.casefold().rstrip(".").split())
-
-
-def _sign(cell: str) -> float | None:
-    """The cell's value if that is 1, 0 or -1 beyond doubt."""
-    numeral = parse_numeral(cell)
-    values = {numeral.point, numeral.comma} - {None} if numeral and not numeral.unit else set()
-    return values.pop() if len(values) == 1 and values <= {1, 0, -1} else None
-
-
-def _label(cell: str) -> float | None:
-    if (word := _fold(cell)) in _YES | _NO:
-        return float(word in _YES)
-    return None if (sign := _sign(cell)) is None else float(sign == 1)
-
 
 def _meaning(cell: str) -> Hashable:
     """All that a conversion reads from a cell, but for its being equal to others."""
-    return cell if cell.isascii() else (is_missing(cell), parse_numeral(cell), _label(cell))
-
-
-def _clash(cells: list[str]) -> str | None:
-    """Two values that would read as one label, though they may well mean different things."""
-    # Beside another "no", -1 is a third value or a code for missing.
-    if len({_sign(cell) == -1 for cell in cells if _label(cell) == 0}) > 1:
-        return "0 and -1"
-    return _letter_clash(cells)
-
-
-def _letter_clash(cells: list[str]) -> str | None:
-    """Letters of y/n and of t/f are codes, unless both pairs are whole, as in merged files."""
-    letters = set(map(_fold, cells)) & set("yntf")
-    pairs = (pair for pair in ("nf", "yt") if set(pair) <= letters and len(letters) < 4)
-    return next((" and ".join(pair.upper()) for pair in pairs), None)
+    return cell if cell.isascii() else (is_missing(cell), parse_numeral(cell), parse_label(cell))

@@ -55,7 +55,7 @@ def _read(data: bytes, name: str | None, limits: Limits, notes: list[str]) -> Gr
             f"the formula in cell {formula[1].decode()} has no saved value; open the workbook in "
             "a spreadsheet program and save it again"
         )
-    grid, width = Grid(), 0
+    grid, width = Grid(serial_zero=reader.wb.epoch), 0
     for line, row in _filled_rows(sheet):
         width = max(width, len(row))
         limits.check_shape(rows=len(grid.rows), cells=width * (len(grid.rows) + 1))
