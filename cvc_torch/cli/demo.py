@@ -11,11 +11,18 @@ if TYPE_CHECKING:
     from cvc_torch.results.result import Result
 
 _PATIENTS, _FRESH_PATIENTS, _VISITS, _FEATURES, _FOLDS = 400, 4000, 8, 30, 10
-_INTRODUCTION = (
-    f"A net learns from {_PATIENTS} simulated patients with {_VISITS} visits each. Random folds "
-    "test it on\npatients that it has seen; the truth is its error on "
-    f"{_FRESH_PATIENTS} fresh ones.\n"
-)
+_INTRODUCTION = f"""\
+A net learns to predict an illness from {_PATIENTS} simulated patients with {_VISITS} visits each.
+How often will it be wrong about new patients?
+"""
+_ANSWER = """\
+  Our estimate               {estimate:.1%}  (95% interval: {low:.1%} to {high:.1%})
+  The truth                  {truth:.1%}  (measured on {fresh:,} new patients)
+  Ordinary cross-validation  {cv:.1%}  (it tests on patients that the net has seen)
+
+The truth lies {where} the interval. Below, zero_one is this error rate, CV_c is cross-validation
+(CV) with its bias removed, and blocked CV holds whole patients out.
+"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,13 +38,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    """Print the table and save the plot."""
+    """Print the answer in words and as a table, and save the plot."""
     from cvc_torch.results.plots import add_legend
     from cvc_torch.results.tables import Table
 
     check_destination("--plot", args.plot)
     print(_INTRODUCTION, flush=True)
     result, truth = simulate(args.seed)
+    print(_in_words(result, truth))
     rows = [
         (name, e.estimate, e.interval, truth[name], e.cv, e.corrected, e.blocked)
         for name, e in result.estimates.items()
@@ -52,6 +60,20 @@ def run(args: argparse.Namespace) -> None:
     with replacing(args.plot) as temporary:
         figure.savefig(temporary, dpi=110)
     print(f"\nSaved the plot as {args.plot}")
+
+
+def _in_words(result: "Result", truth: dict[str, float]) -> str:
+    errors, true = result["zero_one"], truth["zero_one"]
+    low, high = errors.interval
+    return _ANSWER.format(
+        estimate=errors.estimate,
+        low=low,
+        high=high,
+        truth=true,
+        fresh=_FRESH_PATIENTS,
+        cv=errors.cv,
+        where="inside" if low <= true <= high else "outside",
+    )
 
 
 def simulate(seed: int) -> tuple["Result", dict[str, float]]:
