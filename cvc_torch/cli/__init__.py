@@ -17,7 +17,7 @@ __all__ = ["main"]
 
 _COMMANDS = {
     "demo": (demo, "Show the estimate and its interval beside the truth, on simulated patients."),
-    "evaluate": (evaluate, "Estimate a model's error on new groups or places, with an interval."),
+    "evaluate": (evaluate, "Estimate a model's error on new groups, places or times."),
 }
 
 
@@ -66,7 +66,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="cvc-torch",
         description="The error to expect on future data, with a confidence interval, from "
-        "bias-corrected cross-validation of clustered or spatial rows.",
+        "bias-corrected cross-validation of rows linked in groups, space or time.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")

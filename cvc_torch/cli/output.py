@@ -1,4 +1,4 @@
-"""Where the result of `cvc-torch evaluate` goes: stdout, a file and a plot."""
+"""Where the result of `cvc-torch evaluate` goes: stdout, a file and plots."""
 
 import argparse
 import html
@@ -14,6 +14,8 @@ from cvc_torch.results import storage
 from cvc_torch.results.tables import printable
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from cvc_torch.results.result import Result
 
 _PAGE = """<!DOCTYPE html>
@@ -51,7 +53,10 @@ def add_arguments(group: argparse._ArgumentGroup) -> None:
     """Declare the options."""
     group.add_argument("--json", action="store_true", help="print JSON instead of a table")
     group.add_argument(
-        "--output", type=Path, metavar="FILE", help=f"save the result as {_either([*_FORMATS])}"
+        "--output",
+        type=Path,
+        metavar="FILE",
+        help=f"save the result as {_joined_by_or([*_FORMATS])}",
     )
     group.add_argument(
         "--plot",
@@ -59,26 +64,33 @@ def add_arguments(group: argparse._ArgumentGroup) -> None:
         nargs="?",
         const=Path("cvc-torch-evaluate.png"),
         metavar="FILE",
-        help=f"save a plot as {_either(_PLOT_FORMATS)} (without FILE: %(const)s)",
+        help=f"save a plot as {_joined_by_or(_PLOT_FORMATS)} (without FILE: %(const)s)",
+    )
+    group.add_argument(
+        "--plot-map", type=Path, metavar="FILE", help="save a map of the regions and --targets"
     )
 
 
 def check_destinations(args: argparse.Namespace) -> None:
     """Raise, before any work is done, if a file could not or must not be written."""
+    if args.plot and args.plot_map and args.plot.resolve() == args.plot_map.resolve():
+        raise ValueError(f"--plot and --plot-map both name {str(args.plot)!r}; give each its own")
     for flag, path, suffixes in (
         ("--output", args.output, [*_FORMATS]),
         ("--plot", args.plot, _PLOT_FORMATS),
+        ("--plot-map", args.plot_map, _PLOT_FORMATS),
     ):
         if path is None:
             continue
         target = check_destination(flag, path)
         if path.suffix.lower() not in suffixes:
-            raise ValueError(f"{flag} must end in {_either(suffixes)}, got {str(path)!r}")
-        if target.exists() and args.table.exists() and target.samefile(args.table):
-            raise ValueError(f"{flag} {str(path)!r} is the table itself; name another file")
+            raise ValueError(f"{flag} must end in {_joined_by_or(suffixes)}, got {str(path)!r}")
+        for table in filter(None, (args.table, args.targets)):
+            if target.exists() and table.exists() and target.samefile(table):
+                raise ValueError(f"{flag} {str(path)!r} is the table itself; name another file")
 
 
-def deliver(result: "Result", title: str, notes: Sequence[str], args: argparse.Namespace) -> None:
+def report(result: "Result", title: str, notes: Sequence[str], args: argparse.Namespace) -> None:
     """Write the files and print the result. `notes` were shown already, and go into records."""
     record = replace(result, notes=(f"Column {title}.", *notes, *result.notes))
     try:
@@ -92,21 +104,21 @@ def deliver(result: "Result", title: str, notes: Sequence[str], args: argparse.N
 
 
 def _write_files(result: "Result", title: str, args: argparse.Namespace) -> None:
-    # Neither file is replaced until both are whole.
+    # No file is replaced until all are whole.
     with ExitStack() as files:
         if args.output:
             text = _FORMATS[args.output.suffix.lower()](result, title)
             files.enter_context(replacing(args.output)).write_text(text, encoding="utf-8")
-        if args.plot:
-            _plot(result, title, files.enter_context(replacing(args.plot)), args.plot.suffix)
-    for path in filter(None, (args.output, args.plot)):
+        for path, draw in ((args.plot, result.plot), (args.plot_map, result.plot_map)):
+            if path:
+                _save_plot(draw(), title, files.enter_context(replacing(path)), path.suffix)
+    for path in filter(None, (args.output, args.plot, args.plot_map)):
         say(f"Saved {path}")
 
 
-def _plot(result: "Result", title: str, path: Path, suffix: str) -> None:
+def _save_plot(figure: "Figure", title: str, path: Path, suffix: str) -> None:
     from matplotlib import pyplot
 
-    figure = result.plot()
     try:
         figure.suptitle(printable(title), parse_math=False, usetex=False, fontsize="medium")
         figure.savefig(path, format=suffix[1:].lower(), dpi=150)
@@ -114,5 +126,5 @@ def _plot(result: "Result", title: str, path: Path, suffix: str) -> None:
         pyplot.close(figure)
 
 
-def _either(options: Sequence[str]) -> str:
+def _joined_by_or(options: Sequence[str]) -> str:
     return f"{', '.join(options[:-1])} or {options[-1]}"

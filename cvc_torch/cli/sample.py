@@ -1,7 +1,7 @@
 """Choosing the rows and columns of a table, with an account of those left out."""
 
 from argparse import Namespace
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -9,16 +9,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cvc_torch.cli.classes import describe_classes
-from cvc_torch.cli.features import Unusable, read_feature
+from cvc_torch.cli.exposure import read_offset
+from cvc_torch.cli.features import Columns, choose_features, read_covariate
 from cvc_torch.cli.messages import counted
+from cvc_torch.cli.roles import Roles, assign_roles
 from cvc_torch.cli.target import Target, read_target
-from cvc_torch.tables import Table, TableError
-from cvc_torch.tables.errors import quote, quote_some
+from cvc_torch.tables import Table, TableError, Times, read_times
+from cvc_torch.tables.errors import quote
+from cvc_torch.tables.times import span
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Columns = Mapping[str, NDArray[Any]]
 _LINES_SHOWN = 5
 
 
@@ -27,23 +29,25 @@ class Sample:
     """The n rows that have a target and all their effects.
 
     Attributes:
+        roles: The names of the columns.
         target: How the target was read.
         y: Its values, shape (n,).
         features: Floats or categories by name, with NaN where a value is missing.
-        groups: The labels of each grouping column.
-        coords: The two coordinate columns, or none.
-        regions: The region of each row, if a column gives it.
-        shared: The columns of groups or coordinates that future rows have in common with these.
+        columns: The values of the coordinates, and of the columns that have slopes.
+        groups: The labels of each grouping column, and of the regions.
+        time: Dates or numbers, if a column gives them.
+        offset: The logarithm of each count's exposure, if a column gives it.
         notes: What was inferred, used and dropped.
     """
 
+    roles: Roles
     target: Target
     y: NDArray[np.float64]
     features: Columns
+    columns: Columns
     groups: Columns
-    coords: Columns
-    regions: NDArray[Any] | None
-    shared: Sequence[str]
+    time: NDArray[Any] | None
+    offset: NDArray[np.float64] | None
     notes: Sequence[str]
 
     @property
@@ -62,71 +66,53 @@ class Sample:
 
 
 def select(table: Table, args: Namespace) -> Sample:
-    """Give each column the role that the command's options say."""
-    name, shared = table.find(args.target), _find(table, args.shared)
-    coord_names = [table.find(each) for each in args.coords or ()]
-    group_names = _find(table, args.groups + [s for s in shared if s not in coord_names])
-    region_names = [table.find(args.regions)] if args.regions is not None else []
-    wanted, unwanted = _find(table, args.features), _find(table, args.drop)
-    _check_roles(name, group_names, coord_names, [*region_names, *wanted])
+    """Read each column in the role that the command's options give it."""
+    roles = assign_roles(table, args)
+    target = read_target(table, roles.target, _family(args, roles), args.positive)
+    time = _read_time(table, roles.time, args) if roles.time else None
+    groups = {name: table.ids(name) for name in (*roles.groups, roles.regions) if name}
+    columns = {name: table.numbers(name) for name in roles.coords}
+    for name in roles.slope_columns:
+        if time and name == roles.time:
+            columns[name] = time.values
+        else:
+            columns[name] = read_covariate(table, name, args.date_format)
+    needed = {roles.target: target.values, **groups, **columns}
+    if roles.exposure:
+        needed[roles.exposure] = table.numbers(roles.exposure)
 
-    target = read_target(table, name, args.family, args.positive)
-    labels = {each: table.ids(each) for each in (*group_names, *region_names)}
-    coords = {each: table.numbers(each) for each in coord_names}
-    rows, row_notes = _complete_rows(table, {name: target.values, **labels, **coords})
-    y = target.values[rows]
-    if np.ptp(y) == 0:
-        only = table.text(name)[int(rows.argmax())]
-        raise TableError(f"the target {quote(name)} is {quote(only)} in every usable row")
-    if target.is_categorical:
-        codes = np.where(rows, target.values, np.nan)
-        row_notes.append(describe_classes(table, name, codes, target.classes))
-
-    groups = {each: labels[each][rows] for each in group_names}
-    effects = dict.fromkeys([*labels, *coords], "links the rows")
-    dropped = dict.fromkeys(unwanted, "--drop") | effects
-    features = {}
-    # In the file's order, so that the order of --features changes nothing.
-    for column in table.columns:
-        if column != name and column not in dropped and (column in wanted or not wanted):
-            try:
-                features[column] = read_feature(table, column, rows, groups, insist=bool(wanted))
-            except Unusable as reason:
-                dropped[column] = str(reason)
-    if not features:
-        raise TableError(f"no features are left: dropped {_reasons(dropped)}")
+    rows, notes = complete_rows(table, needed)
+    notes = [target.note, *notes, *_check_target(table, target, rows)]
+    if time and roles.time:
+        notes.append(_check_time(table, roles.time, time, rows))
+    offset = None
+    if roles.exposure:
+        offset, note = read_offset(table, roles.exposure, rows, target, args)
+        notes.append(note)
+    groups = {name: labels[rows] for name, labels in groups.items()}
+    columns = {name: values[rows] for name, values in columns.items()}
+    covariates = {name: columns[name] for name in roles.slope_columns}
+    features, feature_notes = choose_features(
+        table, roles, rows, groups, covariates, args.date_format
+    )
     return Sample(
+        roles,
         target,
-        y,
+        target.values[rows],
         features,
+        columns,
         groups,
-        {each: values[rows] for each, values in coords.items()},
-        labels[region_names[0]][rows] if region_names else None,
-        shared,
-        [target.note, *row_notes, *_describe(features), f"Not features: {_reasons(dropped)}."],
+        time.values[rows] if time else None,
+        offset,
+        [*notes, *feature_notes],
     )
 
 
-def _find(table: Table, typed: Iterable[str]) -> list[str]:
-    """The file's names for these columns. Commas separate names, unless a column has them."""
-    names = [name for text in typed for name in ([text] if text in table else text.split(","))]
-    return list(dict.fromkeys(map(table.find, names)))
-
-
-def _check_roles(target: str, groups: list[str], coords: list[str], others: list[str]) -> None:
-    if target in (*groups, *coords, *others):
-        raise ValueError(f"column {quote(target)} is the target, so it can have no other role")
-    if len(set(coords)) < len(coords):
-        raise ValueError(f"--coords needs two different columns, got {quote(coords[0])} twice")
-    if both := [name for name in coords if name in groups]:
-        raise ValueError(f"column {quote(both[0])} is in both --groups and --coords")
-
-
-def _complete_rows(table: Table, needed: Columns) -> tuple[NDArray[np.bool_], list[str]]:
+def complete_rows(table: Table, needed: Columns) -> tuple[NDArray[np.bool_], list[str]]:
     """Which rows have all the needed values. A dropped row counts under its first gap."""
     rows, notes = np.ones(len(table), bool), []
     for name, values in needed.items():
-        missing = np.isnan(values) if values.dtype == float else ~values.astype(bool)
+        missing = ~values.astype(bool) if values.dtype == object else np.isnan(values)
         lost = np.flatnonzero(rows & missing)
         if len(lost) == rows.sum():
             raise TableError(f"no rows are left: none of the usable ones has a {quote(name)}")
@@ -141,20 +127,40 @@ def _complete_rows(table: Table, needed: Columns) -> tuple[NDArray[np.bool_], li
     return rows, notes
 
 
-def _describe(features: Columns) -> list[str]:
-    numbers = [name for name, values in features.items() if values.dtype == float]
-    kinds = {
-        "Numeric features": numbers,
-        "Categorical features": [name for name in features if name not in numbers],
-        "Imputed in each fold": [name for name in numbers if np.isnan(features[name]).any()],
-    }
-    return [f"{kind}: {quote_some(names, 12)}." for kind, names in kinds.items() if names]
+def _family(args: Namespace, roles: Roles) -> str | None:
+    if roles.exposure and args.family not in (None, "poisson"):
+        raise ValueError(f"an exposure or offset is for counts, but --family is {args.family}")
+    return "poisson" if roles.exposure else args.family
 
 
-def _reasons(dropped: Mapping[str, str]) -> str:
-    by_reason: dict[str, list[str]] = {}
-    for name, reason in dropped.items():
-        by_reason.setdefault(reason, []).append(name)
-    return "; ".join(
-        f"{quote_some(names, len(names))} ({reason})" for reason, names in by_reason.items()
-    )
+def _check_target(table: Table, target: Target, rows: NDArray[np.bool_]) -> list[str]:
+    """Refuse a target that these rows leave nothing to learn of, and list its classes."""
+    if np.ptp(target.values[rows]) == 0:
+        only = table.text(target.name)[int(rows.argmax())]
+        raise TableError(f"the target {quote(target.name)} is {quote(only)} in every usable row")
+    if not target.is_categorical:
+        return []
+    codes = np.where(rows, target.values, np.nan)
+    return [describe_classes(table, target.name, codes, target.classes)]
+
+
+def _read_time(table: Table, name: str, args: Namespace) -> Times:
+    time = read_times(table, name, args.date_format)
+    # A period without a unit says that the numbers are no dates, however much they look like it.
+    if time.from_counts and isinstance(args.time_block, float) and not args.date_format:
+        return read_times(table, name, "numbers")
+    return time
+
+
+def _check_time(table: Table, name: str, time: Times, rows: NDArray[np.bool_]) -> str:
+    """Refuse missing times and a single time, and say how the column was read."""
+    if (missing := rows & np.isnan(time.values)).any():
+        count = counted(int(missing.sum()), "row")
+        problem = f"is a missing time; fill in or remove the {count} without one"
+        raise table.error_at(name, int(missing.argmax()), problem)
+    used = time.values[rows]
+    if used.min() == used.max():
+        problem = "is the time of every usable row; --time needs at least two periods"
+        raise table.error_at(name, int(rows.argmax()), problem)
+    advice = " If they are no dates, give --date-format numbers." * time.from_counts
+    return f"Time {quote(name)}: read as {time.reading}, from {span(used)}.{advice}"

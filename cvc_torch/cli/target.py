@@ -48,7 +48,7 @@ def read_target(table: Table, name: str, family: str | None, positive: str | Non
     if family == "categorical" or inferred_classes:
         codes, classes, notes = read_classes(table, name)
         if len(classes) < 2:
-            raise _one_value(table, name)
+            raise _one_value_error(table, name)
         reason = ", inferred because it has three or more words" * inferred_classes
         note = " ".join([f"Target {quote(name)}: family categorical{reason}.", *notes])
         return Target(name, codes, "categorical", None, note, classes)
@@ -59,21 +59,21 @@ def read_target(table: Table, name: str, family: str | None, positive: str | Non
     else:
         values = _two_words(table, name)
     if np.nanmin(values) == np.nanmax(values):
-        raise _one_value(table, name)
+        raise _one_value_error(table, name)
 
     inferred, reason = _infer(values[~np.isnan(values)])
     chosen = family or inferred
     note = f"Target {quote(name)}: family {chosen}"
     note += "." if family else f", inferred because it {reason}; --family overrides this."
     if family is None and positive is None:
-        note += _other_reading(table, name, values[~np.isnan(values)])
+        note += _categorical_hint(table, name, values[~np.isnan(values)])
     if chosen == "poisson":
         _check_counts(table, name, values)
     if chosen != "bernoulli":
         return Target(name, values, chosen, None, note)
     if len(np.unique(values[~np.isnan(values)])) > 2:
         raise TableError(
-            f"--family bernoulli needs two classes, but {_holds(table, name)}; "
+            f"--family bernoulli needs two classes, but {_listed_values(table, name)}; "
             "for more, use categorical"
         )
     codes = np.where(np.isnan(values), np.nan, values == np.nanmax(values))
@@ -104,7 +104,7 @@ def _has_many_words(table: Table, name: str) -> bool:
     return False
 
 
-def _other_reading(table: Table, name: str, values: NDArray[np.float64]) -> str:
+def _categorical_hint(table: Table, name: str, values: NDArray[np.float64]) -> str:
     """A pointer to the categorical family, where the values could be its classes."""
     distinct = np.unique(values)
     if 2 < len(distinct) <= _MOST_CODES and not (distinct % 1).any():
@@ -118,21 +118,23 @@ def _two_words(table: Table, name: str) -> NDArray[np.float64]:
     """The later word in the alphabet counts as 1, as in the library."""
     words = [cell for cell in dict.fromkeys(table.text(name)) if not is_missing(cell)]
     if len(set(map(str.casefold, words))) == 1:
-        raise _one_value(table, name)
+        raise _one_value_error(table, name)
     try:
         return table.labels(name, positive=max(words, key=str.casefold))
     except TableError:
         raise TableError(
-            f"the target must hold numbers or two classes, but {_holds(table, name)}; "
+            f"the target must hold numbers or two classes, but {_listed_values(table, name)}; "
             "for more classes, give --family categorical"
         ) from None
 
 
-def _one_value(table: Table, name: str) -> TableError:
+def _one_value_error(table: Table, name: str) -> TableError:
     # "none" may be the other class or a missing value, and only the user can say which.
     marked = any(cell and is_missing(cell) for cell in table.text(name))
     advice = "; if these are its two classes, name one with --positive" * marked
-    return TableError(f"the target needs two or more values, but {_holds(table, name)}{advice}")
+    return TableError(
+        f"the target needs two or more values, but {_listed_values(table, name)}{advice}"
+    )
 
 
 def _is_count(values: NDArray[np.float64]) -> NDArray[np.bool_]:
@@ -142,13 +144,11 @@ def _is_count(values: NDArray[np.float64]) -> NDArray[np.bool_]:
 def _check_counts(table: Table, name: str, values: NDArray[np.float64]) -> None:
     wrong = np.flatnonzero(~_is_count(values) & ~np.isnan(values))
     if len(wrong):
-        raise TableError(
-            f"column {quote(name)}, line {table.lines[wrong[0]]}: "
-            f"{quote(table.text(name)[wrong[0]])} is not a count, which --family poisson needs"
-        )
+        problem = "is not a count, which --family poisson and an exposure need"
+        raise table.error_at(name, int(wrong[0]), problem)
 
 
-def _holds(table: Table, name: str) -> str:
+def _listed_values(table: Table, name: str) -> str:
     return f"{quote(name)} has {quote_some(filter(None, dict.fromkeys(table.text(name))))}"
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Self
 
 # With this share of numbers or dates in a column, its other cells are slips, not categories.
-MOST = 0.8
+MAJORITY = 0.8
 # Day 0 of spreadsheet serials. It is not the 31st, since spreadsheets count a 29 February 1900.
 SERIAL_ZERO = datetime.datetime(1899, 12, 30)
 SPREADSHEET_ERRORS = frozenset(

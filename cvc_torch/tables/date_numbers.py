@@ -7,13 +7,20 @@ from datetime import datetime
 import numpy as np
 from numpy.typing import NDArray
 
-from cvc_torch.tables.cells import MOST
+from cvc_torch.tables.cells import MAJORITY
 from cvc_torch.tables.table import Table
 
-# The serials of 1950 to 2059, and the Unix seconds of 1973 to 2128.
-_LIKELY_SERIALS, _LIKELY_UNIX = (18_264, 58_441), (1e8, 5e9)
-_UNIX_UNITS = {"seconds": 1, "milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
-_UNIX_ZERO, _DAY_SECONDS = datetime(1970, 1, 1), 86_400
+_SERIALS, _DAY_SECONDS = "spreadsheet serials", 86_400
+# The ways to count time, with the seconds in one step.
+_SECONDS = {
+    _SERIALS: _DAY_SECONDS,
+    "Unix seconds": 1,
+    "Unix milliseconds": 1e-3,
+    "Unix microseconds": 1e-6,
+    "Unix nanoseconds": 1e-9,
+}
+# About 1950 to 2060, and 1973 to 2128.
+_LIKELY_SERIAL_SECONDS, _LIKELY_UNIX_SECONDS = (1.577e9, 5.05e9), (1e8, 5e9)
 # A number that is further from its zero than 500 years is no date, whatever the format says.
 _MOST_SECONDS = 1.6e10
 
@@ -46,14 +53,14 @@ def with_separators(cells: Sequence[str]) -> dict[str, str]:
         if not any(map(layout.fullmatch, cells[:100])):
             continue
         found = {cell: match for cell in cells if (match := layout.fullmatch(cell))}
-        if len(found) >= MOST * len(cells):
+        if len(found) >= MAJORITY * len(cells):
             return {cell: spelling.format(*match.groups()) for cell, match in found.items()}
     return {}
 
 
 def are_serials(numbers: NDArray[np.float64]) -> NDArray[np.bool_]:
     """Which numbers are the serials of a likely date."""
-    return _within(numbers, _LIKELY_SERIALS)
+    return _are_likely(numbers, _SERIALS)
 
 
 def from_serials(days: NDArray[np.float64], zero: datetime) -> NDArray[np.datetime64]:
@@ -65,37 +72,41 @@ def from_serials(days: NDArray[np.float64], zero: datetime) -> NDArray[np.dateti
     return _after(zero, seconds)
 
 
+def could_be_dates(numbers: NDArray[np.float64]) -> str | None:
+    """Such as "Unix seconds", if all the numbers are likely dates when they are read so."""
+    numbers = numbers[~np.isnan(numbers)]
+    return next((count for count in _SECONDS if _are_likely(numbers, count).all()), None)
+
+
 def counted_dates(
     table: Table, name: str, date_format: str | None
 ) -> tuple[NDArray[np.datetime64], str] | None:
     """A column of serials or Unix times as dates, and which it is; None for plain numbers."""
     numbers = table.numbers(name)
-    present = ~np.isnan(numbers)
-    likely = {unit: _within(numbers / size, _LIKELY_UNIX) for unit, size in _UNIX_UNITS.items()}
-    if date_format != "unix":
-        likely = {"days": are_serials(numbers)} | ({} if date_format == "serial" else likely)
-    unit = max(likely, key=lambda unit: likely[unit].sum())
-    reading = "spreadsheet serials" if unit == "days" else f"Unix {unit}"
-    seconds = numbers * _DAY_SECONDS if unit == "days" else numbers / _UNIX_UNITS[unit]
-    strays = np.abs(seconds) > _MOST_SECONDS
-    if date_format not in ("serial", "unix"):
-        dates = numbers[likely[unit]]
-        if len(dates) < MOST * present.sum():
+    options = {"serial": [_SERIALS], "unix": list(_SECONDS)[1:]}.get(date_format or "")
+    count = max(options or _SECONDS, key=lambda count: _are_likely(numbers, count).sum())
+    seconds = numbers * _SECONDS[count]
+    if options:
+        strays = np.abs(seconds) > _MOST_SECONDS
+    else:
+        dates, present = numbers[_are_likely(numbers, count)], np.isfinite(numbers).sum()
+        if len(dates) < MAJORITY * present:
             return None
         # A 0 that stands for no date lies far from the rest. An index runs on without a break.
         strays = np.abs(numbers - dates.mean()) > 2 * np.ptp(dates)
-        if len(dates) < present.sum() and not strays.any():
+        if len(dates) < present and not strays.any():
             return None
     if strays.any():
-        problem = f"is out of place among {reading}; correct it, or give --date-format numbers"
+        problem = f"is out of place among {count}; correct it, or give --date-format numbers"
         raise table.error_at(name, int(strays.argmax()), problem)
-    if unit == "days":
-        return from_serials(numbers, table.serial_zero), reading
-    return _after(_UNIX_ZERO, seconds), f"{reading}, in UTC"
+    if count == _SERIALS:
+        return from_serials(numbers, table.serial_zero), count
+    return _after(datetime(1970, 1, 1), seconds), f"{count}, in UTC"
 
 
-def _within(numbers: NDArray[np.float64], limits: tuple[float, float]) -> NDArray[np.bool_]:
-    return (limits[0] <= numbers) & (numbers < limits[1])
+def _are_likely(numbers: NDArray[np.float64], count: str) -> NDArray[np.bool_]:
+    low, high = _LIKELY_SERIAL_SECONDS if count == _SERIALS else _LIKELY_UNIX_SECONDS
+    return (low <= numbers * _SECONDS[count]) & (numbers * _SECONDS[count] < high)
 
 
 def _after(zero: datetime, seconds: NDArray[np.float64]) -> NDArray[np.datetime64]:

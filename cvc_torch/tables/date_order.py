@@ -29,7 +29,7 @@ def in_one_order(
     else:
         two_digits = all(c[:2].isdecimal() and dates[c].parts["year"] < 100 for c in open_cells)
         orders = ["dmy", "mdy", "ymd"] if two_digits else ["dmy", "mdy"]
-    readings = {order: _existing(dates, order) for order in orders}
+    readings = {order: _existing_dates(dates, order) for order in orders}
     if "ymd" in orders[1:] and _has_days_for_years(readings):
         del readings["ymd"]
     best = max(readings, key=lambda order: len(readings[order]))
@@ -64,9 +64,13 @@ def swapped_back(
     """
     text = [cell for cell, written in dates.items() if written.needs_order]
     converted = {cell: moments[cell] for cell in moments.keys() - text}
-    if date_format in ORDERS or not text or any(moments[cell].day <= 12 for cell in text):
-        return {}
-    if any(moment.day > 12 for moment in converted.values()):
+    against = [cell for cell, moment in moments.items() if (cell in converted) == (moment.day > 12)]
+    if date_format == "swapped" and against:
+        problem = (
+            "shows that no spreadsheet converted just the days up to 12, as --date-format says"
+        )
+        raise table.error(name, against[0], problem)
+    if date_format in ORDERS or against or not (text or date_format == "swapped"):
         return {}
     swapped = {
         cell: moment.replace(month=moment.day, day=moment.month)
@@ -86,7 +90,7 @@ def swapped_back(
     return swapped
 
 
-def _existing(dates: Written, order: str) -> Moments:
+def _existing_dates(dates: Written, order: str) -> Moments:
     """The times of those dates that exist in this order."""
     last_year = _last_year(written.year(order) for written in dates.values())
     starts = {cell: written.start(order, last_year) for cell, written in dates.items()}
@@ -127,7 +131,7 @@ def _no_such_date(
     table: Table, name: str, dates: Written, order: str, *, given: bool
 ) -> TableError:
     other = "dmy" if order == "mdy" else "mdy"
-    fitting, otherwise = _existing(dates, order), _existing(dates, other)
+    fitting, otherwise = _existing_dates(dates, order), _existing_dates(dates, other)
     cell = next(cell for cell in dates if cell not in fitting)
     if cell not in otherwise:
         return table.error(name, cell, "is an impossible date or time; correct it")

@@ -68,7 +68,7 @@ _FILLERS = re.compile(
 _BASIC_ISO = re.compile(r"^(\d{4})(\d\d)(\d\d)[t _-](\d\d):?(\d\d):?(\d\d)?")
 _CLOCK = re.compile(
     r"(?:(?<=\d)t|[ ,_:]+(?:at )?)(?P<hour>\d\d?)"
-    r"(?::(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?|(?= ?[ap]\.?m\b)|(?<=t\d\d))"
+    r"(?:[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?|(?= ?[ap]\.?m\b)|(?<=t\d\d))"
     r" ?(?:(?P<half>[ap])\.?m\b\.?)?"
     r" ?(?P<zone>(?:utc|gmt)?[-+]\d\d?(?::?\d\d)?|[a-z]{1,5})?"
     r"(?: utc| ?\[.+\]| \(.+\))?(?P<year> \d{4})?$"

@@ -23,7 +23,7 @@ _ACCENT_BESIDE_LETTER = re.compile(r"[A-Za-z][^\x00-\x7f]|[^\x00-\x7f][A-Za-z]|[
 _SAMPLE_CELLS = 500
 # Below this match with a language's letter frequencies, the detector is often wrong.
 _MIN_COHERENCE = 0.3
-UNCLEAR = (
+UNCLEAR_CODE_PAGE = (
     "is not UTF-8 and its code page is unclear; save the file as CSV UTF-8, or give --encoding "
     "(cp1252 Western, cp1250 Central European, cp1251 Cyrillic, gbk Chinese, cp932 Japanese, "
     "cp949 Korean)"
@@ -36,7 +36,7 @@ class UnclearCodePage(TableError):
     """The text says too little about its code page. `line` is the first that needs one."""
 
     def __init__(self, line: int) -> None:
-        super().__init__(f"line {line} {UNCLEAR}")
+        super().__init__(f"line {line} {UNCLEAR_CODE_PAGE}")
         self.line = line
 
 

@@ -28,7 +28,7 @@ def read_delimited(text: str, delimiter: str | None, limits: Limits) -> tuple[Gr
         text = text[declaration.end() :]
     if delimiter is None:
         sample = text[:_SAMPLE_CHARACTERS]
-        delimiter = max(_DELIMITERS, key=lambda candidate: _regular_rows(sample, candidate))
+        delimiter = max(_DELIMITERS, key=lambda candidate: _count_regular_rows(sample, candidate))
     text = text.removesuffix("\x1a")  # The end-of-file mark of DOS.
     if '"' not in text:
         # Without quotes, counting gives the shape, and a huge table is refused unparsed.
@@ -45,7 +45,7 @@ def read_delimited(text: str, delimiter: str | None, limits: Limits) -> tuple[Gr
         raise TableError(str(error)) from None
 
 
-def _regular_rows(sample: str, delimiter: str) -> int:
+def _count_regular_rows(sample: str, delimiter: str) -> int:
     """Count the rows that `delimiter` cuts into the commonest number of cells above one."""
     reader = csv.reader(io.StringIO(sample, newline=""), delimiter=delimiter, skipinitialspace=True)
     widths: Counter[int] = Counter()

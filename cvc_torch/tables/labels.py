@@ -6,7 +6,7 @@ _YES = frozenset({"yes", "y", "true", "t", "ja", "wahr", "oui", "vrai", "sí", "
 _NO = frozenset({"no", "n", "false", "f", "nein", "falsch", "non", "faux", "falso"})
 
 
-def fold(cell: str) -> str:
+def normalised(cell: str) -> str:
     """The cell without its letter case, spare spaces and final full stop."""
     return " ".join(cell.casefold().rstrip(".").split())
 
@@ -20,7 +20,7 @@ def _sign(cell: str) -> float | None:
 
 def parse_label(cell: str) -> float | None:
     """1 for a yes, 0 for a no, and None for any other cell."""
-    if (word := fold(cell)) in _YES | _NO:
+    if (word := normalised(cell)) in _YES | _NO:
         return float(word in _YES)
     return None if (sign := _sign(cell)) is None else float(sign == 1)
 
@@ -34,7 +34,7 @@ def clashing_labels(cells: list[str]) -> str | None:
 
 
 def clashing_letters(cells: list[str]) -> str | None:
-    """Letters of y/n and of t/f are codes, unless both pairs are whole, as in merged files."""
-    letters = set(map(fold, cells)) & set("yntf")
+    """N with F, or Y with T: these are codes, unless all four occur, as in merged files."""
+    letters = set(map(normalised, cells)) & set("yntf")
     pairs = (pair for pair in ("nf", "yt") if set(pair) <= letters and len(letters) < 4)
     return next((" and ".join(pair.upper()) for pair in pairs), None)

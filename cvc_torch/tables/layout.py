@@ -47,8 +47,8 @@ def rows_under(names: Sequence[str], grid: Grid) -> Grid:
     full = (
         index
         for index, row in enumerate(grid.rows)
-        if _extent(row) >= len(names)
-        or (len(row) == len(names) and any(_like_values(row, sample, bool)))
+        if _filled_width(row) >= len(names)
+        or (len(row) == len(names) and any(_resembles_column(row, sample, bool)))
     )
     start = next(full, None)
     if start is None:
@@ -65,7 +65,7 @@ def _row_at(grid: Grid, line: int) -> int:
 
 
 def _find_header(grid: Grid) -> int:
-    """Return the index of the wide row, down to the first full row of data, with most names."""
+    """Of the rows down to the first full row of data, pick a wide one with the most names."""
     rows = grid.rows[:_SAMPLE_ROWS]
     later = rows[len(rows) // 2 :]  # Below any title, so these show the table's own shape.
     counts = Counter(column for row in later for column, cell in enumerate(row) if cell)
@@ -76,12 +76,12 @@ def _find_header(grid: Grid) -> int:
         # A saved index has no name, so the first column need not be filled.
         return all(_cell(row, column) for column in usual[1:] or usual)
 
-    def merit(index: int) -> tuple[bool, bool, int, bool]:
+    def header_score(index: int) -> tuple[bool, bool, int, bool]:
         row = rows[index]
         wide = is_full(row) or sum(bool(_cell(row, column)) for column in usual) > len(usual) / 2
         after_gap = index > 0 and grid.lines[index] > grid.lines[index - 1] + 1
         # A name may be one of its column's values, but most names are not.
-        alike = _like_values(row, rows[index + 1 :], _is_word)
+        alike = _resembles_column(row, rows[index + 1 :], _is_word)
         return (
             wide,
             2 * sum(alike) <= len(alike),
@@ -91,7 +91,7 @@ def _find_header(grid: Grid) -> int:
 
     data = (i for i, row in enumerate(rows) if is_full(row) and not _words_in(row, numeric))
     end = next(data, len(rows) - 1)
-    start = max(range(end + 1), key=merit)
+    start = max(range(end + 1), key=header_score)
     if numeric and len(rows) > 1 and _is_data([_cell(rows[start], j) for j in numeric]):
         raise TableError(
             f"line {grid.lines[start]} holds numbers where column names are expected; add a "
@@ -135,7 +135,7 @@ def _is_subheader(row: list[str], numeric: list[int], sample: list[list[str]]) -
     if any(parse_numeral(cell) or _BOUND.fullmatch(cell) for cell in cells):
         return False
     data = [other for other in sample if any(parse_numeral(_cell(other, j)) for j in numeric)]
-    if any(_like_values(row, data or sample, _is_word)):
+    if any(_resembles_column(row, data or sample, _is_word)):
         return False
     if all(cell in ("", "%") or cell.strip("-–—") == "" or cell[0] in "([" for cell in row):
         return True
@@ -144,15 +144,15 @@ def _is_subheader(row: list[str], numeric: list[int], sample: list[list[str]]) -
     return len(words) > 1 or (len(words) == 1 and (words[0][0] in "([" or _words(row) == words))
 
 
-def _like_values(
-    row: list[str], others: list[list[str]], counts: Callable[[str], bool]
+def _resembles_column(
+    row: list[str], others: list[list[str]], selected: Callable[[str], bool]
 ) -> list[bool]:
-    """For each cell that `counts`, whether another row has its like there, digits aside."""
+    """For each `selected` cell, whether its column has the same text elsewhere, digits aside."""
     others = [other for other in others if other != row]
     return [
         _DIGITS.sub("0", cell) in (_DIGITS.sub("0", _cell(other, column)) for other in others)
         for column, cell in enumerate(row)
-        if counts(cell)
+        if selected(cell)
     ]
 
 
@@ -166,18 +166,21 @@ def _is_total(rows: list[list[str]], index: int) -> bool:
 
 
 def _is_footnote(header: list[str], row: list[str], above: list[list[str]]) -> bool:
-    alone = len(row) - row.count("") == 1 and _extent(row) <= header.index(_first_cell(header)) + 1
+    alone = (
+        len(row) - row.count("") == 1
+        and _filled_width(row) <= header.index(_first_cell(header)) + 1
+    )
     # A group's name in a row whose other cells are empty is data.
     filled = [other for other in above if len(other) - other.count("") > 1]
-    if not alone or any(_like_values(row, filled, _is_word)):
+    if not alone or any(_resembles_column(row, filled, _is_word)):
         return False
-    return _is_word(_first_cell(row)) and (len(row) == 1 or _extent(header) > 2)
+    return _is_word(_first_cell(row)) and (len(row) == 1 or _filled_width(header) > 2)
 
 
 def _check_widths(header: Sequence[str], body: Grid) -> None:
     """Refuse rows whose cells may have slipped into other columns."""
     widths = Counter(map(len, body.rows))
-    allowed = [width for width, _ in widths.most_common() if width >= _extent(header)]
+    allowed = [width for width, _ in widths.most_common() if width >= _filled_width(header)]
     usual = len(header) if len(header) in widths or not allowed else allowed[0]
     for line, row in zip(body.lines, body.rows, strict=True):
         if len(row) != usual or any(row[len(header) :]):
@@ -212,6 +215,6 @@ def _first_cell(row: list[str]) -> str:
     return next(filter(None, row))
 
 
-def _extent(row: Sequence[str]) -> int:
+def _filled_width(row: Sequence[str]) -> int:
     """The number of cells up to the last filled one."""
     return max((column + 1 for column, cell in enumerate(row) if cell), default=0)

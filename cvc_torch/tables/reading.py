@@ -16,7 +16,7 @@ from cvc_torch.tables.layout import find_table, rows_under
 from cvc_torch.tables.limits import Limits
 from cvc_torch.tables.parquet import read_parquet
 from cvc_torch.tables.table import Table
-from cvc_torch.tables.unclear_pages import read_unclear
+from cvc_torch.tables.unclear_code_page import read_unclear
 from cvc_torch.tables.workbook import read_workbook
 
 _GZIP, _ZIP, _PARQUET, _OLD_OFFICE = b"\x1f\x8b", b"PK\x03\x04", b"PAR1\x15", b"\xd0\xcf\x11\xe0"
@@ -84,12 +84,7 @@ def read_table(
                 serial_zero = grid.serial_zero
             else:
                 grid, delimiter = _read_text(data, encoding, delimiter, limits, notes)
-            if names is None:
-                header, body = find_table(grid, header_line, notes)
-                check_stray_bytes(Grid([header], [grid.lines[grid.rows.index(header)]]))
-            else:
-                header, body = names, rows_under(names, grid)
-            check_stray_bytes(body)
+            header, body = _header_and_body(grid, names, header_line, notes)
             columns, lines = list(zip(*body.rows, strict=True)), body.lines
         cells = _name_columns(header, columns, notes)
     except TableError as error:
@@ -131,6 +126,18 @@ def _read_text(
     except UnclearCodePage as error:
         return read_unclear(data, delimiter, limits, notes, error)
     return read_delimited(text, delimiter, limits)
+
+
+def _header_and_body(
+    grid: Grid, names: Sequence[str] | None, header_line: int | None, notes: list[str]
+) -> tuple[Sequence[str], Grid]:
+    if names is None:
+        header, body = find_table(grid, header_line, notes)
+        check_stray_bytes(Grid([header], [grid.lines[grid.rows.index(header)]]))
+    else:
+        header, body = list(names), rows_under(names, grid)
+    check_stray_bytes(body)
+    return header, body
 
 
 def _name_columns(

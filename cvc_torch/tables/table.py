@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cvc_torch.tables.cells import (
-    MOST,
+    MAJORITY,
     SERIAL_ZERO,
     SPREADSHEET_ERRORS,
     StoredNumber,
@@ -20,9 +20,9 @@ from cvc_torch.tables.cells import (
     clean,
     is_missing,
 )
-from cvc_torch.tables.decoding import UNCLEAR
+from cvc_torch.tables.decoding import UNCLEAR_CODE_PAGE
 from cvc_torch.tables.errors import TableError, quote, quote_some
-from cvc_torch.tables.labels import clashing_labels, clashing_letters, fold, parse_label
+from cvc_torch.tables.labels import clashing_labels, clashing_letters, normalised, parse_label
 from cvc_torch.tables.names import find_name, matching_names
 from cvc_torch.tables.numerals import Numeral, parse_numeral, proven_marks
 
@@ -96,7 +96,7 @@ class Table:
         ):
             return "labels"
         numeric = sum(count for cell, count in values.items() if parse_numeral(cell))
-        return "numbers" if numeric >= MOST * sum(values.values()) else "text"
+        return "numbers" if numeric >= MAJORITY * sum(values.values()) else "text"
 
     def text(self, name: str) -> Sequence[str]:
         """Return a column's n trimmed cells; an empty one is ""."""
@@ -105,12 +105,12 @@ class Table:
         return self._cells[name]
 
     def cells(self, name: str) -> Sequence[str]:
-        """As `text`, for where spelling does not matter: an unclear code page may garble letters.
+        """Like `text`, but letters may be misspelt if the code page is unclear.
 
-        Which cells are equal, missing, numbers or yes/no labels is still beyond doubt.
+        It still raises if the page decides which cells are equal, missing, numbers or labels.
         """
         name = self.find(name)
-        self._refuse_unclear(name, _meaning)
+        self._refuse_unclear(name, _parsed_value)
         return self._cells[name]
 
     def ids(self, name: str) -> NDArray[np.object_]:
@@ -140,7 +140,7 @@ class Table:
         self._check_units(name, numerals)
         mark = self._decimal_mark(name, numerals)
         if mark == "comma" and not self._decimal and self._delimiter != ";":
-            self._note(name, "read commas as decimal marks")
+            self.note(name, "read commas as decimal marks")
         values = dict.fromkeys(written, math.nan)
         for cell, numeral in numerals.items():
             value = numeral.comma if mark == "comma" else numeral.point
@@ -163,9 +163,9 @@ class Table:
         distinct = list(dict.fromkeys(cells))
         values = dict.fromkeys(distinct, math.nan)
         if positive is not None:
-            # Another pair is told by its spelling.
-            self._refuse_unclear(name, fold)
-            values |= self._split_by(name, distinct, positive)
+            # Labels other than yes and no are matched by their spelling.
+            self._refuse_unclear(name, normalised)
+            values |= self._two_classes(name, distinct, positive)
         else:
             present = [cell for cell in distinct if not is_missing(cell)]
             for cell in present:
@@ -176,6 +176,12 @@ class Table:
                 raise TableError(f"column {quote(name)} has both {clash}, so it is not yes/no")
         self._note_missing(name, [cell for cell in distinct if math.isnan(values[cell])])
         return np.fromiter(map(values.__getitem__, cells), float, len(cells))
+
+    def note(self, name: str, remark: str) -> None:
+        """Add a remark on a column to `notes`, once."""
+        note = f"Column {quote(name)}: {remark}."
+        if note not in self.notes:
+            self.notes.append(note)
 
     def error(self, name: str, cell: str, problem: str) -> TableError:
         """An error that names the column, and the first line on which it has this cell."""
@@ -197,11 +203,11 @@ class Table:
         for number, (readings, cell) in enumerate(unclear.items()):
             alike = {first_alike.setdefault(each, number) for each in enumerate(readings)}
             if len(alike) > 1 or len(set(map(aspect, readings))) > 1:
-                raise self.error(name, cell, UNCLEAR)
+                raise self.error(name, cell, UNCLEAR_CODE_PAGE)
 
-    def _split_by(self, name: str, distinct: list[str], positive: str) -> dict[str, float]:
+    def _two_classes(self, name: str, distinct: list[str], positive: str) -> dict[str, float]:
         def key(cell: str) -> str | float:
-            return fold(cell) if coded or (label := parse_label(cell)) is None else label
+            return normalised(cell) if coded or (label := parse_label(cell)) is None else label
 
         coded = clashing_letters(distinct)
         wanted = key(clean(positive))
@@ -235,16 +241,18 @@ class Table:
             return "point"
         # Semicolons are what spreadsheets write where the comma is the decimal mark.
         semicolons = self._delimiter == ";"
-        if self._marks == {"point"} or not (self._marks or semicolons or "," in doubtful):
+        if self._proven_marks == {"point"} or not (
+            self._proven_marks or semicolons or "," in doubtful
+        ):
             return "point"
-        if self._marks == {"comma"} and (semicolons or "," in doubtful):
+        if self._proven_marks == {"comma"} and (semicolons or "," in doubtful):
             return "comma"
         point, comma, _ = numerals[doubtful]
         problem = f"could be {point:g} or {comma:g}; give --decimal point or --decimal comma"
         raise self.error(name, doubtful, problem)
 
     @cached_property
-    def _marks(self) -> set[str]:
+    def _proven_marks(self) -> set[str]:
         """The decimal marks that the table's columns of numbers prove."""
         marks: set[str] = set()
         for cells in self._cells.values():
@@ -255,23 +263,18 @@ class Table:
 
     def _note_doubtful_ids(self, name: str, ids: list[str]) -> None:
         if markers := [value for value in ids if is_missing(value)]:
-            self._note(name, f"kept {quote_some(markers)} as a name; only empty cells are missing")
+            self.note(name, f"kept {quote_some(markers)} as a name; only empty cells are missing")
         spellings: dict[str, str] = {}
         for value in ids:
-            if (first := spellings.setdefault(fold(value), value)) != value:
-                self._note(name, f"{quote(first)} and {quote(value)} look alike but are kept apart")
+            if (first := spellings.setdefault(normalised(value), value)) != value:
+                self.note(name, f"{quote(first)} and {quote(value)} look alike but are kept apart")
                 break
 
     def _note_missing(self, name: str, cells: list[str]) -> None:
         if markers := [cell for cell in cells if cell]:
-            self._note(name, f"read {quote_some(markers)} as missing")
-
-    def _note(self, name: str, remark: str) -> None:
-        note = f"Column {quote(name)}: {remark}."
-        if note not in self.notes:
-            self.notes.append(note)
+            self.note(name, f"read {quote_some(markers)} as missing")
 
 
-def _meaning(cell: str) -> Hashable:
-    """All that a conversion reads from a cell, but for its being equal to others."""
+def _parsed_value(cell: str) -> Hashable:
+    """What a cell gives as a missing value, a number or a label."""
     return cell if cell.isascii() else (is_missing(cell), parse_numeral(cell), parse_label(cell))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cvc_torch.tables.cells import MOST, is_missing
+from cvc_torch.tables.cells import MAJORITY, is_missing
 from cvc_torch.tables.date_numbers import are_serials, counted_dates, from_serials, with_separators
 from cvc_torch.tables.date_order import ORDERS, Moments, Written, in_one_order, swapped_back
 from cvc_torch.tables.dates import WrittenDate, parse_date
@@ -36,32 +36,24 @@ class Times:
     reading: str
     from_counts: bool = False
 
-    @property
-    def are_dates(self) -> bool:
-        """False for plain numbers, such as years."""
-        return self.values.dtype.kind == "M"
 
-    def as_numbers(self) -> NDArray[np.float64]:
-        """Plain numbers as they are, and dates as days since the first."""
-        if not self.are_dates:
-            return self.values
-        return (self.values - np.nanmin(self.values)) / np.timedelta64(1, "D")
+def as_numbers(times: NDArray[Any]) -> NDArray[np.float64]:
+    """Plain numbers as they are, and dates as days since the first."""
+    return times if times.dtype == float else (times - np.nanmin(times)) / np.timedelta64(1, "D")
 
-    def span(self) -> str:
-        """The first and the last value."""
-        ends = np.nanmin(self.values), np.nanmax(self.values)
-        if not self.are_dates:
-            return "{:.12g} to {:.12g}".format(*ends)
-        first, last = (str(end.item()).removesuffix(" 00:00:00") for end in ends)
-        return f"{first} to {last}"
+
+def span(times: NDArray[Any]) -> str:
+    """The first and the last of some dates or numbers."""
+    ends = np.nanmin(times).item(), np.nanmax(times).item()
+    return " to ".join(str(end).removesuffix(" 00:00:00").removesuffix(".0") for end in ends)
 
 
 def date_unit(table: Table, name: str) -> str | None:
     """The unit, such as "day", if most of a column's values are written as dates."""
     cells = _distinct(table.cells(name))[:_SAMPLED_CELLS]
-    dates, numbers, _ = _sort_cells(cells)
+    dates, numbers, _ = _classify_cells(cells)
     serials = [cell for cell in numbers if _could_be_serial(cell)]
-    if not dates or len(dates) + len(serials) < MOST * len(cells):
+    if not dates or len(dates) + len(serials) < MAJORITY * len(cells):
         return None
     return _commonest(written.unit for written in dates.values())
 
@@ -77,7 +69,7 @@ def read_times(table: Table, name: str, date_format: str | None = None) -> Times
 
     Example:
         >>> times = read_times(Table({"seen": ["31/12/2024", "01/02/2025", "45700"]}), "seen")
-        >>> times.reading, times.span()
+        >>> times.reading, span(times.values)
         ('dates with the day first and spreadsheet serials', '2024-12-31 to 2025-02-12')
     """
     name = table.find(name)
@@ -88,7 +80,7 @@ def read_times(table: Table, name: str, date_format: str | None = None) -> Times
         return _from_numbers(table, name, date_format)
     if date_format and date_format not in FORMATS:
         return _by_pattern(table, name, cells, date_format)
-    dates, numbers, others = _sort_cells(cells)
+    dates, numbers, others = _classify_cells(cells)
     if others:
         advice = "correct it" if dates or numbers else "give its pattern as --date-format"
         raise table.error(name, others[0], f"is neither a date with a year nor a number; {advice}")
@@ -178,7 +170,7 @@ def _distinct(cells: Iterable[str]) -> list[str]:
     return [cell for cell in dict.fromkeys(cells) if not is_missing(cell) and cell != "NaT"]
 
 
-def _sort_cells(cells: list[str]) -> tuple[dict[str, WrittenDate], list[str], list[str]]:
+def _classify_cells(cells: list[str]) -> tuple[dict[str, WrittenDate], list[str], list[str]]:
     """The dates, the numbers, and the cells that are neither."""
     numbers = dict.fromkeys(filter(parse_numeral, cells))
     respelt = with_separators(list(numbers))

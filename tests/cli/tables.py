@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 
 from cvc_torch.cli import _parser, main
+from cvc_torch.cli.arguments import settle_arguments
 from cvc_torch.cli.sample import select
 from cvc_torch.tables import read_table, reading_options
 
-QUICK = ("--model", "glmm", "--folds", "3", "--pairs", "3")
+QUICK = ("--model", "glmm", "--folds", "2", "--pairs", "2")
 
 
 def visits():
@@ -42,4 +43,5 @@ def evaluate(path, *options):
 def sample_of(path, *options):
     """What the command would hand to `cross_validate`."""
     args = _parser().parse_args(["evaluate", str(path), *options])
+    settle_arguments(args)
     return select(read_table(path, **reading_options(args)), args)

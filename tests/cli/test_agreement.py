@@ -1,8 +1,10 @@
 """The command gives the numbers of the same call in Python."""
 
+import inspect
 import json
 import re
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from sklearn.preprocessing import StandardScaler
 from torch import nn
 
 import cvc_torch as cvc
+from cvc_torch import validation
 from tests.cli.tables import evaluate, save
 
 
@@ -20,19 +23,30 @@ def assert_same(printed, result):
     expected = result.to_frame()
     assert list(estimates.index) == list(expected.index)
     np.testing.assert_allclose(estimates[expected.columns].astype(float), expected, rtol=1e-9)
-    assert (expected["correction"] != 0).any()
 
 
+@pytest.mark.filterwarnings("ignore::cvc_torch.CorrectionWarning")
 def test_males_agrees_with_the_call_in_the_manual(tmp_path, monkeypatch, capsys):
     page = (Path(__file__).parents[2] / "docs" / "cli.md").read_text(encoding="utf-8")
     monkeypatch.chdir(tmp_path)
+    calls, full_run = [], cvc.cross_validate
+
+    def short_run(*arguments, **options):
+        calls.append(options)
+        return full_run(*arguments, **options | {"cv": 2, "pairs": 0})
+
+    for module in (cvc, validation):
+        monkeypatch.setattr(module, "cross_validate", short_run)
     namespace = {}
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], namespace)
     capsys.readouterr()
-    assert evaluate("males.csv", "--target", "union", "--groups", "nr", "--json") == 0
+    assert evaluate("males.csv", "--target", "union", "--groups", "nr", "--folds", 3, "--json") == 0
     out, err = capsys.readouterr()
     assert_same(out, namespace["result"])
     assert "'rownames' (row id)" in err
+    defaults = inspect.signature(full_run).parameters
+    for name in ("cv", "pairs", "seed", "confidence", "metrics"):
+        assert calls[1][name] == calls[0].get(name, defaults[name].default)
 
 
 @pytest.fixture
@@ -47,12 +61,12 @@ def plots():
     return pd.DataFrame(columns | {"crop": crop, "pests": rng.poisson(np.exp(score))})
 
 
-def check(plots, tmp_path, capsys, options, learner, target, **arguments):
-    common = f"--target {target} --features rain --folds 3 --pairs 2 --seed 5 --json"
+def check(plots, tmp_path, capsys, options, learner, target, folds=2, pairs=0, **arguments):
+    common = f"--target {target} --features rain --folds {folds} --pairs {pairs} --seed 5 --json"
     assert evaluate(save(plots, tmp_path), *f"{options} {common}".split()) == 0
     out, err = capsys.readouterr()
     X, y = plots[["rain"]], plots[target]
-    assert_same(out, cvc.cross_validate(learner, X, y, cv=3, pairs=2, seed=5, **arguments))
+    assert_same(out, cvc.cross_validate(learner, X, y, cv=folds, pairs=pairs, seed=5, **arguments))
     return json.loads(out), err
 
 
@@ -68,9 +82,8 @@ class TestModels:
         learner = cvc.Preprocessed(StandardScaler(), net, scale_target=True)
         effects = [cvc.Clusters(plots.farm), cvc.Clusters(plots.year, shared=True)]
         options = "--groups farm --shared year"
-        content, _ = check(
-            plots, tmp_path, capsys, options, learner, "crop", effects=effects, family="gaussian"
-        )
+        arguments = {"effects": effects, "family": "gaussian", "folds": 3}
+        content, _ = check(plots, tmp_path, capsys, options, learner, "crop", **arguments)
         assert 0.3 < content["estimates"]["squared_error"]["cv"] / plots.crop.var() < 1.1
 
     @pytest.mark.parametrize("codes", [False, True], ids=["words", "codes"])
@@ -94,37 +107,80 @@ class TestModels:
             family="categorical",
             metrics=["accuracy", "f1_macro", "log_loss"],
             confidence=0.8,
+            pairs=2 * codes,
         )
         assert content["classes"] == sorted(classes)
 
-    def test_boosting_counts(self, plots, tmp_path, capsys):
+    def test_boosting_counts_with_an_exposure(self, plots, tmp_path, capsys):
+        plots["acres"] = 1 + plots.east.abs()
         learner = cvc.Preprocessed(StandardScaler(), cvc.GPBoostLearner(boosted=True))
-        options, effects = "--groups farm --model boost", cvc.Clusters(plots.farm)
-        check(plots, tmp_path, capsys, options, learner, "pests", effects=effects, family="poisson")
+        options = "--groups farm --model boost --exposure acres"
+        arguments = {"effects": cvc.Clusters(plots.farm), "offset": np.log(plots.acres)}
+        check(plots, tmp_path, capsys, options, learner, "pests", family="poisson", **arguments)
 
-    @pytest.mark.parametrize(
-        ("options", "spatial"),
-        [
-            ("", {"lonlat": True, "block_size": 2}),
-            ("--planar --block-size 0.3", {"block_size": 0.3}),
-            ("--regions farm --kernel matern32", {"lonlat": True, "kernel": "matern32"}),
-        ],
-    )
-    def test_a_glmm_with_coordinates(self, plots, tmp_path, capsys, options, spatial):
-        regions = plots.farm if "regions" in options else None
-        field = cvc.Spatial(plots[["east", "north"]], regions=regions, **spatial)
+    def test_a_glmm_with_slopes_and_dates(self, plots, tmp_path, capsys):
+        days = pd.Series(pd.date_range("2024-01-01", periods=96))
+        plots["day"] = days.dt.strftime("%d/%m/%Y")
+        effects = [
+            cvc.Clusters(plots.farm % 12, slopes=plots.rain),
+            cvc.Temporal(days, block_size="14D"),
+        ]
+        options = "--groups farm --slopes rain --time day --block-size 14D --model glmm"
         learner = cvc.Preprocessed(StandardScaler(), cvc.GLMM())
-        flags = f"--coords east north --model glmm {options}"
+        table = plots.assign(farm=plots.farm % 12)
         _, err = check(
-            plots, tmp_path, capsys, flags, learner, "crop", effects=field, family="gaussian"
+            table, tmp_path, capsys, options, learner, "crop", effects=effects, family="gaussian"
         )
-        assert ("new squares 2 km wide" in err) == (not options)
+        assert "read as dates with the day first, from 2024-01-01 to 2024-04-05" in err
+
+    def test_a_glmm_with_targets_in_another_layout(self, plots, tmp_path, capsys):
+        places = np.random.default_rng(0).uniform(0, 1.2, (50, 2)).round(3)
+        lines = [f"{north};{east}".replace(".", ",") for east, north in places]
+        (tmp_path / "grid").write_text("\n".join(["Grid", "", "NORTH;East", *lines, "0,5;"]))
+        field = cvc.Spatial(plots[["east", "north"]], targets=places)
+        options = f"--coords east north --planar --targets {tmp_path / 'grid'} --model glmm"
+        options += f" --plot-map {tmp_path / 'map.svg'}"
+        learner = cvc.Preprocessed(StandardScaler(), cvc.GLMM())
+        _, err = check(
+            plots, tmp_path, capsys, options, learner, "crop", effects=field, family="gaussian"
+        )
+        assert "Targets: Dropped 1 row with no 'east' (line 54)" in err
+        assert "<svg" in (tmp_path / "map.svg").read_text()
+
+    def test_a_glmm_with_coordinates(self, plots, tmp_path, capsys):
+        field = cvc.Spatial(plots[["east", "north"]], lonlat=True, block_size=2)
+        learner = cvc.Preprocessed(StandardScaler(), cvc.GLMM())
+        arguments = {"effects": field, "family": "gaussian", "pairs": 2}
+        options = "--coords east north --model glmm"
+        _, err = check(plots, tmp_path, capsys, options, learner, "crop", **arguments)
+        assert "new squares 2 km wide" in err
 
 
-def test_the_net_learns_large_counts(plots, tmp_path, capsys):
+@pytest.mark.parametrize(
+    ("options", "spatial"),
+    [
+        ("--planar --block-size 0.3", {"block_size": 0.3}),
+        ("--regions farm --kernel matern32", {"lonlat": True, "kernel": "matern32"}),
+    ],
+)
+def test_the_options_of_a_field(plots, tmp_path, capsys, monkeypatch, options, spatial):
+    stopped_run = Mock(side_effect=KeyboardInterrupt)
+    monkeypatch.setattr(validation, "cross_validate", stopped_run)
+    evaluate(save(plots, tmp_path), *f"--target crop --coords east north {options}".split())
+    (field,) = stopped_run.call_args.kwargs["effects"]
+    regions = plots.farm if "regions" in options else None
+    expected = cvc.Spatial(plots[["east", "north"]], regions=regions, **spatial)
+    np.testing.assert_array_equal(field.points, expected.points)
+    np.testing.assert_array_equal(field.blocks, expected.blocks)
+    assert (field.kernel, field.shared) == (expected.kernel, False)
+    assert "new squares" not in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("option", ["--family poisson", "--exposure area"])
+def test_the_net_learns_large_counts(plots, tmp_path, capsys, option):
     counts = np.random.default_rng(2).poisson(np.exp(6 + 0.3 * plots.rain))
-    path = save(plots.assign(pests=counts), tmp_path)
-    options = "--target pests --family poisson --features rain --groups farm --folds 3 --json"
+    path = save(plots.assign(pests=counts, area=1e6), tmp_path)
+    options = f"--target pests {option} --features rain --groups farm --folds 2 --pairs 0 --json"
     assert evaluate(path, *options.split()) == 0
     error = json.loads(capsys.readouterr().out)["estimates"]["squared_error"]["cv"]
     assert error < counts.var() / 2

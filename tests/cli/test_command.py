@@ -13,11 +13,13 @@ from matplotlib.figure import Figure
 
 import cvc_torch as cvc
 from cvc_torch import validation
-from cvc_torch.cli.evaluate import _KERNELS
+from cvc_torch.cli.arguments import _KERNELS
 from cvc_torch.effects.kernels import KERNELS
 from tests.cli.tables import QUICK, evaluate, save, visits
 
 ILL = "--target ill --groups patient"
+DAYS, MAP = f"{ILL} --drop lab --time day", f"{ILL} --drop lab --coords lon lat --targets"
+COUNT = "--target count --groups patient --drop lab"
 RUN = (*ILL.split(), "--drop", "level", *QUICK)
 
 
@@ -25,6 +27,19 @@ RUN = (*ILL.split(), "--drop", "level", *QUICK)
 def table(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return save(visits(), tmp_path)
+
+
+@pytest.fixture(scope="module")
+def faulty_tables(tmp_path_factory):
+    folder, line = tmp_path_factory.mktemp("faulty"), np.linspace(0, 1, 120)
+    frame = visits().assign(one="a", blank="", pain=["none", "mild"] * 60, lab=line.astype(object))
+    frame = frame.assign(lon=8 + line, lat=47 + line, metres=840.0 * np.arange(120), year=2024)
+    frame = frame.assign(day=pd.date_range("2024-01-01", periods=120), count=[0, 1, 5] * 40)
+    frame = frame.assign(month=["01/01/2024", "01/02/2024"] * 60, gaps=["2024-01-01", ""] * 60)
+    frame["if_ill"], frame.loc[3, "lab"] = frame.patient.where(frame.ill == "yes"), "<0.1"
+    save(frame, folder)
+    pd.DataFrame({"lon": frame.lat, "lat": frame.lon}).to_csv(folder / "places.csv", index=False)
+    return folder
 
 
 @pytest.mark.parametrize(
@@ -87,7 +102,7 @@ def test_text_from_the_file_stays_text(tmp_path, capsys):
     ("options", "message"),
     [
         ("--groups patient", "required: --target"),
-        ("--target ill", "give --groups, --shared or --coords"),
+        ("--target ill", "give --groups, --shared, --coords or --time"),
         ("--target ill --groups patients", "near matches: 'patient'"),
         ("--target ill --groups ILL", "'ill' is the target"),
         ("--target ward --groups patient --family bernoulli", "give --family categorical"),
@@ -117,20 +132,48 @@ def test_text_from_the_file_stays_text(tmp_path, capsys):
         (f"{ILL} --coords lon lon", "two different columns"),
         (f"{ILL} --drop lab --coords lat lon", "look swapped"),
         (f"{ILL} --drop lab --coords metres lat", "pass --planar"),
+        (f"{ILL} --forward", "--forward needs --time"),
+        (f"{ILL} --time day --date-format british", "must be one of dmy, mdy"),
+        (f"{ILL} --time month", "column 'month', line 3: '01/02/2024' could be 1 February 2024"),
+        (f"{ILL} --time gaps", "column 'gaps', line 3: '' is a missing time"),
+        (f"{ILL} --time year", "'2024' is the time of every usable row"),
+        (f"{ILL} --time ill", "'ill' is the target"),
+        (f"{DAYS} --time-block 1Y", "--time-block='1Y' makes one period"),
+        (f"{DAYS} --block-size 7", "--time-block must be a positive duration"),
+        (f"{DAYS} --coords lon lat --block-size 7D", "--time-block sets the periods"),
+        (f"{DAYS} --shared day --forward", "--shared says that future rows lie among"),
+        (f"{ILL} --drop lab --time metres --time-block 7D", "as 'metres' holds numbers"),
+        (f"{ILL} --drop lab --time month --date-format dmy --forward", "'month' has 2"),
+        ("--target ill --time day --slopes dose", "give --groups"),
+        (f"{ILL} --shared ward --slopes dose", "say which, as in 'dose:patient'"),
+        (f"{ILL} --slopes dose:ward", "needs 'ward' in --groups"),
+        (f"{ILL} --slopes ward", "--slopes needs numbers"),
+        (f"{ILL} --drop lab --slopes year", "is constant"),
+        (f"{ILL} --exposure lat --family gaussian", "is for counts, but --family is gaussian"),
+        ("--target level --groups patient --exposure lat", "is not a count"),
+        (f"{COUNT} --exposure metres", "line 2: '0.0' is no exposure"),
+        (f"{COUNT} --exposure level", "is a negative exposure"),
+        (f"{COUNT} --offset metres", "line 3: '840.0' is too large for a logarithm"),
+        (f"{COUNT} --offset lon --exposure lon", "not allowed with"),
+        (f"{ILL} --targets places.csv", "--targets needs --coords"),
+        (f"{MAP} table.csv", "--targets is the table itself"),
+        (f"{MAP} absent.csv", "--targets: cannot read 'absent.csv'"),
+        (f"{MAP} places.csv --block-size 2", "not allowed with"),
+        (f"{MAP} places.csv --output places.csv", "is the table itself"),
+        (f"{MAP} places.csv", "swapped"),
+        (f"{ILL} --drop lab --coords lon metres --targets places.csv", "--targets: no column"),
         (f"{ILL} --output result.txt", "must end in .json, .csv or .html"),
         (f"{ILL} --output table.csv", "is the table itself"),
         (f"{ILL} --output absent/result.csv", "folder that does not exist"),
         (f"{ILL} --plot .", "is a folder"),
     ],
 )
-def test_a_mistake_gives_one_line_before_any_training(table, capsys, monkeypatch, options, message):
-    frame, line = visits(), np.linspace(0, 1, 120)
-    frame = frame.assign(one="a", blank="", pain=["none", "mild"] * 60, lab=line.astype(object))
-    frame = frame.assign(lon=8 + line, lat=47 + line, metres=1e5 * line)
-    frame["if_ill"], frame.loc[3, "lab"] = frame.patient.where(frame.ill == "yes"), "<0.1"
-    save(frame, table.parent)
+def test_a_mistake_gives_one_line_before_any_training(
+    faulty_tables, capsys, monkeypatch, options, message
+):
+    monkeypatch.chdir(faulty_tables)
     monkeypatch.delattr(validation, "run_study")
-    assert evaluate(table, *options.split()) in (1, 2)
+    assert evaluate("table.csv", *options.split()) in (1, 2)
     out, err = capsys.readouterr()
     assert (out, len(err.splitlines())) == ("", 1)
     assert err.startswith("error: ")

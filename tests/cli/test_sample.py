@@ -46,6 +46,11 @@ def test_columns_that_are_not_features_are_named_with_the_reason(tmp_path):
         "story": ([f"a long tale that is told {i % 40} times" for i in order], "free text"),
         "day": ([f"2024-03-{1 + i % 9:02}" for i in order], "dates"),
         "seen": ([f"{1 + i % 9} Mar 2024" for i in order], "dates"),
+        "packed": (20240301 + order % 9, "dates"),
+        "month": ([f"{2000 + i % 11}-{1 + i % 12:02}" for i in order], "dates"),
+        "mixed": ([f"{13 + i % 9}/03/2024" if i % 2 else 45352 + i for i in order], "dates"),
+        "visit_date": (45352 + order % 50, "dates"),
+        "createdAt": (1.7e9 + order / 2, "dates"),
         "name": ("Mx " + frame.patient, "another name for 'patient'"),
         "site": ("A", "constant"),
         "spare": ("", "empty"),
@@ -71,6 +76,22 @@ def test_features_keep_their_meaning(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("pattern", "options"), [("%Y%m%d", ""), ("%d/%m/%Y", "--date-format dmy")]
+)
+def test_dates_that_are_named_as_features_count_in_days(tmp_path, pattern, options):
+    days = pd.Series(pd.date_range("2015-01-01", periods=120, freq="MS"))
+    path = save(visits().assign(seen=days.dt.strftime(pattern)), tmp_path)
+    sample = sample_of(path, *ILL, "--features", "seen", *options.split())
+    assert sample.X.seen.tolist() == (days - days[0]).dt.days.tolist()
+
+
+def test_a_few_quarters_are_categories_and_a_salary_is_no_date(tmp_path):
+    frame = visits().assign(term=["2024Q4", "2025Q1"] * 60, salary=[45_000, 46_000, 38_000] * 40)
+    X = sample_of(save(frame, tmp_path), *ILL).X
+    assert (X.term.tolist(), X.salary.tolist()) == (frame.term.tolist(), frame.salary.tolist())
+
+
+@pytest.mark.parametrize(
     ("options", "expected"),
     [
         ("--drop LEVEL ward", ["dose"]),
@@ -92,7 +113,7 @@ def test_incomplete_rows_are_dropped_from_every_column_and_reported(tmp_path):
     assert sample.y.tolist() == (kept.ill == "yes").tolist()
     assert sample.X.level.tolist() == kept.level.tolist()
     assert sample.groups["patient"].tolist() == kept.patient.tolist()
-    assert sample.coords["x"].tolist() == kept.x.tolist()
+    assert sample.columns["x"].tolist() == kept.x.tolist()
     assert sample.notes[1:4] == [
         "Dropped 2 rows with no 'ill' (lines 2, 11).",
         "Dropped 1 row with no 'patient' (line 32).",
@@ -129,7 +150,7 @@ def test_the_family_follows_the_target(tmp_path, cells, options, family, positiv
 @pytest.mark.parametrize(
     ("cells", "options", "labels"),
     [
-        ("walk sit run Walk WALK walk", "", "walk sit run walk walk walk"),
+        ("walk sit run Walk. WALK walk", "", "walk sit run walk walk walk"),
         ("hid hId hEd hed a A", "", "hid hId hEd hed a A"),
         ("none mild bad worse NA ?", "", "none mild bad worse"),
         ("01 02 03 01 02 03", "", "01 02 03 01 02 03"),

@@ -9,6 +9,7 @@ import pytest
 from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH, to_excel
 
 from cvc_torch.tables import Table, TableError, read_times
+from cvc_torch.tables.times import span
 
 
 def times(cells, date_format=None):
@@ -26,7 +27,7 @@ DAY, MINUTE, SECOND = timedelta(days=1), timedelta(minutes=1), timedelta(seconds
 PATTERNS = {
     DAY: "%Y-%m-%d|%d/%m/%Y|%m/%d/%y|%d/%m/%y|%d.%m.%Y|%d. %m. %Y|%Y/%m/%d|%Y%m%d|%d%m%Y|%d %b %Y"
     "|%B %d, %Y|%d-%b-%y|%d%b%Y|%A, %d %B %Y|%Y-%b-%d|%G-W%V-%u|%Y年%m月%d日",
-    MINUTE: "%m/%d/%Y %I:%M %p|%d.%m.%Y, %H:%M|%Y%m%d%H%M|%b %d, %Y at %I:%M%p",
+    MINUTE: "%m/%d/%Y %I:%M %p|%d.%m.%Y, %H:%M|%Y-%m-%d %H.%M|%Y%m%d%H%M|%b %d, %Y at %I:%M%p",
     SECOND: "%Y-%m-%dT%H:%M:%SZ|%Y%m%dT%H%M%S|%Y%m%d%H%M%S|%a %b %d %H:%M:%S CET %Y"
     "|%d/%b/%Y:%H:%M:%S +0000|%a, %d %b %Y %H:%M:%S GMT",
     timedelta(microseconds=1): "%Y-%m-%d %H:%M:%S.%f|%Y-%m-%d %H:%M:%S,%f",
@@ -62,7 +63,7 @@ def test_counts_and_offsets_name_the_same_instants(write, reading):
     found = times([*map(write, moments), "", "NA"])
     assert found.values.tolist() == [*moments, None, None]
     assert reading in found.reading
-    assert found.span() == f"{min(moments)} to {max(moments)}"
+    assert span(found.values) == f"{min(moments)} to {max(moments)}"
 
 
 @pytest.mark.parametrize(
@@ -119,6 +120,7 @@ def test_plain_numbers_stay_numbers(numbers, date_format):
         ("01/02/2024|13/02/2024", "mdy", "2: '13/02/2024' does not have the month first"),
         ("45293|13/02/2024", None, "1: '45293' is 2 January 2024, but a spreadsheet may have swa"),
         ("2024-01-02|13/02/2024", None, "1: .* swapped for 1 February 2024, or dmy"),
+        ("2024-01-20|13/02/2024", "swapped", "1: '2024-01-20' shows that no spreadsheet"),
         ("Dec-01|Dec-02", None, "1: 'Dec-01' could be a month and a year, or a day"),
         ("2024-02-29|2023-02-29", None, "2: '2023-02-29' is an impossible date"),
         ("28/02/24|29/02/24|30/02/24", None, "3: '30/02/24' is an impossible date"),
