@@ -16,6 +16,8 @@ import cvc_torch as cvc
 from cvc_torch import validation
 from tests.cli.tables import evaluate, save
 
+pytestmark = pytest.mark.usefixtures("few_refits")
+
 
 def assert_same(printed, result):
     estimates = pd.DataFrame(json.loads(printed)["estimates"]).T

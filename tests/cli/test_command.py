@@ -17,6 +17,8 @@ from cvc_torch.cli.arguments import _KERNELS
 from cvc_torch.effects.kernels import KERNELS
 from tests.cli.tables import QUICK, evaluate, save, visits
 
+pytestmark = pytest.mark.usefixtures("few_refits")
+
 ILL = "--target ill --groups patient"
 DAYS, MAP = f"{ILL} --drop lab --time day", f"{ILL} --drop lab --coords lon lat --targets"
 COUNT = "--target count --groups patient --drop lab"
