@@ -33,6 +33,12 @@ class Grouping:
         """The mean variance of the term over the rows, when b has variance 1."""
         return 1.0 if self.covariate is None else float(np.mean(self.covariate**2)) or 1.0
 
+    def standardised(self) -> "Grouping":
+        """The same with a covariate whose mean square is 1."""
+        if self.covariate is None:
+            return self
+        return Grouping(self.groups, self.covariate / np.sqrt(self.mean_square))
+
 
 def read_arguments(
     name: str, arguments: Mapping[str, Any], n_rows: int

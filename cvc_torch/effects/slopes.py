@@ -178,9 +178,10 @@ class SlopeColumns:
 
 def split_variances(variance: Any) -> tuple[Any, list[Any] | None]:
     """The intercept's variance, and the slopes' if `variance` is a list."""
-    if np.ndim(variance) != 1 or not len(variance):
+    listed = variance.tolist() if getattr(variance, "ndim", 0) == 1 else variance
+    if not (isinstance(listed, list | tuple) and listed):
         return variance, None
-    intercept, *slopes = variance.tolist() if hasattr(variance, "tolist") else variance
+    intercept, *slopes = listed
     return intercept, slopes
 
 

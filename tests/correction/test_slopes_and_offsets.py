@@ -58,6 +58,7 @@ def test_known_slopes_give_the_closed_form(effect, generator):
     assert refitted.correction == pytest.approx(exact, abs=3 * refitted.mc_error)
 
 
+@pytest.mark.usefixtures("few_refits")
 def test_the_units_of_a_slope_and_a_distant_origin_change_nothing():
     centred = X - X.mean(axis=0)
     plain, other = (

@@ -89,6 +89,7 @@ def test_the_slopes_follow_the_first_term_of_every_effect():
         ({"slopes": DAY, "variance": [1, 2, 3]}, "then 1 for the slopes, got 3"),
         ({"slopes": DAY, "variance": [1]}, "then 1 for the slopes, got 1"),
         ({"slopes": DAY, "variance": [1, -2]}, "at least 0, got -2"),
+        ({"slopes": DAY, "variance": (1, [2, 3])}, r"must be a number, got \[2, 3\]"),
         ({"variance": [1, 2]}, "one number if there are no slopes"),
     ],
 )

@@ -113,6 +113,15 @@ def test_slopes_under_a_link_match_gpboost(name, offset):
     np.testing.assert_allclose(coefficients, direct.get_coef(format_pandas=False), atol=5e-3)
 
 
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_gpboost_ignores_the_units_of_a_slope(unit):
+    plain, scaled = (
+        held_out(cvc.GPBoostLearner(), [cvc.Clusters(GROUP, slopes=own, shared=True)], "gaussian")
+        for own in (X[:, 1], unit * X[:, 1])
+    )
+    np.testing.assert_allclose(scaled, plain, atol=1e-5)
+
+
 def dense_terms(shared):
     """Effects with known parameters, each with its covariance."""
     time = np.random.default_rng(1).integers(90, size=180)

@@ -26,7 +26,10 @@ _RESTART = 0.02
 
 
 class GPBoostModel:
-    """A `gpboost.GPModel` for some effects, with its parameters translated to ours and back."""
+    """A `gpboost.GPModel` for some terms, with its parameters translated to ours and back.
+
+    It is given standardised covariates, since its optimiser fails on those in extreme units.
+    """
 
     def __init__(self, effects: Sequence[Effect], family: Family) -> None:
         import gpboost
@@ -38,7 +41,7 @@ class GPBoostModel:
         grouped = sorted(terms, key=lambda i: terms[i].covariate is not None)
         merged = next(iter(fields.values()), {})
         if grouped:
-            merged |= grouped_arguments([terms[i] for i in grouped])
+            merged |= grouped_arguments([terms[i].standardised() for i in grouped])
         self._family, self._order = family, [*grouped, *fields]
         self._known = [effects[i].known() for i in self._order]
         self._scales = [terms[i].mean_square if i in terms else 1.0 for i in self._order]
@@ -67,11 +70,10 @@ class GPBoostModel:
         unit, has_field = 1.0, self._points is not None
         if self._family.has_dispersion:
             unit = float(np.var(y - scores)) / (len(self._known) + 1)
-        known = [dispersion] * self._family.has_dispersion + [v for own in self._known for v in own]
-        scales = [1.0] * self._family.has_dispersion + self._scales + [1.0] * has_field
-        initial = np.array(
-            [unit / s if v is None else v for v, s in zip(known, scales, strict=True)]
-        )
+        known = [dispersion] * self._family.has_dispersion
+        for (variance, *others), scale in zip(self._known, self._scales, strict=True):
+            known += [variance and variance * scale, *others]
+        initial = np.array([unit if value is None else value for value in known])
         if has_field and known[-1] is None and resume is None:
             given = start[self._order[-1]].range if start else None
             initial[-1] = given or self._best_range(initial, y, scores)
@@ -81,7 +83,7 @@ class GPBoostModel:
             reached = [resume.dispersion] * self._family.has_dispersion + [
                 value
                 for (variance, fitted_range), scale in zip(parameters, self._scales, strict=True)
-                for value in (max(variance, _RESTART * resume.dispersion / scale), fitted_range)
+                for value in (max(variance * scale, _RESTART * resume.dispersion), fitted_range)
                 if value
             ]
             initial = np.where([value is None for value in known], reached, initial)
@@ -95,9 +97,10 @@ class GPBoostModel:
         values = iter(self.model.get_cov_pars(format_pandas=False).tolist())
         dispersion = next(values) if self._family.has_dispersion else 1.0
         fitted = {}
-        for position, known in zip(self._order, self._known, strict=True):
-            own = [(next(values), value) for value in known]
-            fitted[position] = Covariance(*(a if b is None else b for a, b in own))
+        for position, known, scale in zip(self._order, self._known, self._scales, strict=True):
+            found = [next(values) / scale, *(next(values) for _ in known[1:])]
+            pairs = zip(found, known, strict=True)
+            fitted[position] = Covariance(*(a if b is None else b for a, b in pairs))
         return tuple(fitted[i] for i in sorted(fitted)), dispersion
 
     def _best_range(self, initial: Floats, y: Floats, scores: Floats) -> float:
