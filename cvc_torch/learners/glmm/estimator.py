@@ -102,11 +102,8 @@ class GLMM:
         self._labels, self._scores = labels.values, fit.scores(features, offset)
         self._has_offset = offset is not None
         self.intercept_, self.coef_ = fit.intercept, fit.coefficients
-        first, slopes = fit.covariances[: len(effects)], fit.covariances[len(effects) :]
-        self.variances_ = list_variances(first, fit.dispersion, family)
-        self.ranges_, self.slope_variances_ = (
-            list_ranges(first),
-            np.array([c.variance for c in slopes]),
+        self.variances_, self.ranges_, self.slope_variances_ = reported_parameters(
+            effects, fit.covariances, fit.dispersion, family
         )
         self.log_likelihood_, self.positive_ = fit.log_likelihood, labels.positive
         for message in self._cautions():
@@ -199,6 +196,18 @@ class GLMM:
             if effect.variance is None and not effect.links_rows:
                 cautions.append(f"Every cluster of {name} has one row; its variance is only noise.")
         return cautions
+
+
+def reported_parameters(
+    effects: Sequence[Effect], covariances: Sequence[Covariance], dispersion: float, family: Family
+) -> tuple[Floats, Floats, Floats]:
+    """The variances, ranges and slopes' variances that users see, from a covariance per term."""
+    first, slopes = covariances[: len(effects)], covariances[len(effects) :]
+    return (
+        list_variances(first, dispersion, family),
+        list_ranges(first),
+        np.array([own.variance for own in slopes]),
+    )
 
 
 def list_variances(covariances: Sequence[Covariance], dispersion: float, family: Family) -> Floats:
