@@ -90,6 +90,11 @@ class Temporal(Field):
     def independent_blocks(self) -> Rows:
         return np.unique(self._periods // self._joined, return_inverse=True)[1]
 
+    @property
+    def fingerprint_codes(self) -> Rows:
+        # The periods depend on the learner, and a generator must serve any other.
+        return np.unique(self._times.values, return_inverse=True)[1]
+
     def adapted_to(self, residuals: Callable[[], Floats], n_folds: int) -> Self:
         if self.shared:
             return self

@@ -1,5 +1,7 @@
 """Cross-validation of series: the correction, the blocked folds and drift."""
 
+from functools import partial
+
 import gpboost
 import numpy as np
 import pandas as pd
@@ -12,7 +14,10 @@ from sklearn.neighbors import KNeighborsRegressor
 import cvc_torch as cvc
 from tests.helpers import LeastSquares, hat_matrix
 
-pytestmark = pytest.mark.filterwarnings("ignore::cvc_torch.DisagreementWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::cvc_torch.DisagreementWarning"),
+    pytest.mark.usefixtures("few_refits"),
+]
 
 
 def kernel(times, reach):
@@ -101,9 +106,12 @@ def test_a_cycle_that_the_learner_explains_does_not_lengthen_the_periods():
     rng, times = np.random.default_rng(0), np.arange(900.0)
     phase = times % 300 / 300
     y = 3 * np.cos(2 * np.pi * phase) + series(rng, times, 2)
-    result = run(KNeighborsRegressor(20), cvc.Temporal(times), phase[:, None], y, pairs=0)
+    validate = partial(run, effects=cvc.Temporal(times), X=phase[:, None], y=y, pairs=2)
+    result = validate(KNeighborsRegressor(20))
     assert result.effects[0].details["gap"] < 15
     assert result.effects[0].count >= 15
+    # Another learner gets longer periods, and still takes that generator.
+    assert validate(LeastSquares(), generator=result.generator).effects[0].count < 15
 
 
 def test_dates_and_the_order_of_the_rows_change_nothing():
