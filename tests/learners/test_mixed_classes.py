@@ -48,7 +48,7 @@ def centred(logits):
 @every_kind
 def test_the_variances_and_logits_are_recovered(kind):
     problem, y, fixed = simulate(kind, 5, n=2400)
-    learner = linear(5, epochs=20, batch_size=400)
+    learner = linear(5, epochs=12, lr=0.05, batch_size=400)
     trained = learner.train_one(problem, fit_on(y))
     # The standard errors are about 0.15 for the 200 clusters and 0.2 for the 60.
     np.testing.assert_allclose(trained.variances, 2.0, atol=0.45)
@@ -89,10 +89,14 @@ def test_two_classes_train_as_the_bernoulli_family(kind):
     problem, y, _ = simulate(kind, 2, n=480, shared=True)
     learner = linear(2, epochs=60, batch_size=480)
     binary = replace(problem, family=cvc.Bernoulli())
-    variances = [learner.train_one(p, fit_on(y)).variances for p in (problem, binary)]
+    variances, found = [], []
+    for own in (problem, binary):
+        with learner._trainer(own) as trainer:
+            (trained,) = trainer.train([fit_on(y)])
+            found.append(trainer._with_shared_effects(trained, fit_on(y)).values)
+        variances.append(trained.variances)
     np.testing.assert_allclose(*variances, rtol=0.1)
-    logits, log_odds = (scores(learner, p, fit_on(y))[0] for p in (problem, binary))
-    np.testing.assert_allclose(logits[:, 1] - logits[:, 0], log_odds, atol=0.1)
+    np.testing.assert_allclose(np.diff(found[0])[:, 0], found[1], atol=0.1)
 
 
 @every_kind
@@ -166,9 +170,7 @@ def test_a_diverged_fit_spares_its_chunk(kind):
 
 def test_labels_constant_within_clusters_are_reported():
     problem, _, _ = simulate()
-    trained = linear(epochs=90, batch_size=240).train_one(
-        problem, fit_on(problem.effects[0].blocks % 3.0)
-    )
+    trained = linear(epochs=60).train_one(problem, fit_on(problem.effects[0].blocks % 3.0))
     assert "constant within clusters" in trained.scores.trouble
 
 

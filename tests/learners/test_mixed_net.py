@@ -39,7 +39,7 @@ def fit_on(y, rows=None, seed=0):
 
 
 def linear(**options):
-    defaults = {"epochs": 4, "lr": 0.02, "batch_size": 45, "mixed": True}
+    defaults = {"epochs": 4, "lr": 0.02, "batch_size": 85, "mixed": True}
     return cvc.NetLearner(lambda: nn.Linear(2, 1), **defaults | options)
 
 
@@ -68,7 +68,7 @@ def test_a_linear_net_finds_the_glmm(kind, family):
     problem, y = simulate(kind, family, n=800)
     glmm = cvc.GLMM().fit(problem.X, y, effects=problem.effects, family=family)
     fit = fit_on(y)
-    trained = linear(epochs=40, lr=0.02, batch_size=400).train_one(problem, fit)
+    trained = linear(epochs=50, lr=0.04, batch_size=800).train_one(problem, fit)
     np.testing.assert_allclose(trained.variances, glmm.variances_, rtol=0.15)
     expected = glmm.predict(problem.X[fit.test], scale="score")
     np.testing.assert_allclose(trained.scores.values, expected, atol=0.1)
@@ -78,7 +78,7 @@ def test_a_linear_net_finds_the_glmm(kind, family):
 def test_pairs_come_close_to_the_full_likelihood(kind):
     problem, y = simulate(kind, n=1000)
     glmm = cvc.GLMM().fit(problem.X, y, effects=problem.effects, family="gaussian")
-    trained = linear(epochs=40, batch_size=200).train_one(problem, fit_on(y))
+    trained = linear(epochs=40, lr=0.04, batch_size=500).train_one(problem, fit_on(y))
     np.testing.assert_allclose(trained.variances, glmm.variances_, rtol=0.3)
     np.testing.assert_allclose(trained.ranges, glmm.ranges_, rtol=0.3)
 
@@ -104,7 +104,7 @@ def test_the_variance_does_not_swallow_the_mean_of_the_labels():
 def test_a_fit_does_not_depend_on_its_chunk(kind, family):
     problem, y = simulate(kind, family, shared=True)
     fits = [fit_on(y, 220), fit_on(y, 131, seed=1), fit_on(y[::-1].copy(), 220)]
-    learner = replace(linear(batch_size=90), make_net=normalised)
+    learner = replace(linear(batch_size=120), make_net=normalised)
     together = scores(replace(learner, batched=True), problem, *fits)
     apart = scores(replace(learner, batched=False), problem, *fits)
     np.testing.assert_allclose(together, apart, atol=1e-7)

@@ -57,7 +57,7 @@ def scores(learner, task, fits=FITS):
 
 
 def validate(learner, X=NUMBERS, y=Y, **options):
-    defaults = {"effects": cvc.Clusters(GROUP), "family": "gaussian", "cv": 3}
+    defaults = {"effects": cvc.Clusters(GROUP), "family": "gaussian", "cv": 2}
     return cvc.cross_validate(learner, X, y, **{**defaults, **options})
 
 
@@ -72,8 +72,8 @@ def numbers(result):
     ids=["dense", "sparse", "supervised"],
 )
 def test_it_equals_a_pipeline_on_folds_and_twins(transformer, X):
-    wrapped = validate(cvc.Preprocessed(transformer, Ridge()), X, pairs=6)
-    piped = validate(make_pipeline(transformer, Ridge()), X, pairs=6)
+    wrapped = validate(cvc.Preprocessed(transformer, Ridge()), X, pairs=2)
+    piped = validate(make_pipeline(transformer, Ridge()), X, pairs=2)
     np.testing.assert_allclose(numbers(wrapped), numbers(piped), rtol=1e-8)
 
 

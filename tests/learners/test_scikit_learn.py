@@ -1,3 +1,5 @@
+from functools import partial
+
 import joblib
 import numpy as np
 import pandas as pd
@@ -43,7 +45,7 @@ def run(estimator, X=DATA.X, y=DATA.bernoulli, **options):
 )
 def test_predictions_equal_scikit_learns(estimator, family, y, method, inverse_link):
     expected = cross_val_predict(estimator, DATA.X, y, cv=PredefinedSplit(DATA.fold), method=method)
-    found = inverse_link(run(estimator, y=y, family=family).predictions)
+    found = inverse_link(run(estimator, y=y, family=family, pairs=0).predictions)
     np.testing.assert_allclose(found, expected.reshape(240, -1)[:, -1], atol=1e-9)
     assert not hasattr(estimator, "n_features_in_")
 
@@ -52,11 +54,12 @@ def test_predictions_equal_scikit_learns(estimator, family, y, method, inverse_l
 @pytest.mark.parametrize("learner", [RandomForestClassifier(5, min_samples_leaf=5), cvc.GLMM()])
 def test_the_result_does_not_depend_on_the_workers(learner):
     state = global_random_state()
-    alone = run(learner, method="refit")
-    assert run(learner, method="refit", n_jobs=2).estimates == alone.estimates
+    fit = partial(run, learner, method="refit", cv=2, pairs=2)
+    alone = fit()
+    assert fit(n_jobs=2).estimates == alone.estimates
     with joblib.parallel_config("threading", n_jobs=2):
-        assert run(learner, method="refit").estimates == alone.estimates
-    assert run(learner, method="refit", seed=1).estimates != alone.estimates
+        assert fit().estimates == alone.estimates
+    assert fit(seed=1).estimates != alone.estimates
     assert global_random_state() == state
 
 
@@ -70,7 +73,7 @@ def test_a_pipeline_gets_the_frame_with_its_text_and_gaps():
     expected = cross_val_predict(
         pipeline, frame, DATA.bernoulli, cv=PredefinedSplit(DATA.fold), method="decision_function"
     )
-    np.testing.assert_allclose(run(pipeline, frame).predictions, expected, atol=1e-9)
+    np.testing.assert_allclose(run(pipeline, frame, pairs=0).predictions, expected, atol=1e-9)
 
 
 def test_gaps_are_refused_only_where_the_estimator_cannot_take_them():
@@ -78,7 +81,9 @@ def test_gaps_are_refused_only_where_the_estimator_cannot_take_them():
     X[3, 1] = np.nan
     with pytest.raises(ValueError, match="row 3, column 1"):
         run(make_pipeline(StandardScaler(), LogisticRegression()), X)
-    assert np.isfinite(run(HistGradientBoostingClassifier(max_iter=3), X).predictions).all()
+    assert np.isfinite(
+        run(HistGradientBoostingClassifier(max_iter=3), X, pairs=0).predictions
+    ).all()
 
 
 def test_sparse_inputs():

@@ -1,4 +1,6 @@
-"""Two processes on the CPU. Each saves what it saw in the working folder."""
+"""Two processes on the CPU. Each saves what it saw in the folder."""
+
+import os
 
 import lightning.pytorch as pl
 import torch
@@ -20,7 +22,11 @@ class Watching(pl.Callback):
 KEYS = ("cvc_log_loss", "w_log_loss", "cvc_auc")
 
 
-def main():
+def main(rank, port, folder):
+    os.chdir(folder)
+    os.environ.update(
+        MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port), WORLD_SIZE="2", LOCAL_RANK=str(rank)
+    )
     data = clustered(**LEAN | {"metrics": ["log_loss", "auc"]})
     ddp = {"strategy": "ddp", "devices": 2, "logger": False}
 
@@ -49,7 +55,3 @@ def main():
         "cheap": cheap,
     }
     torch.save(seen, f"process{trainer.global_rank}.pt")
-
-
-if __name__ == "__main__":
-    main()

@@ -57,7 +57,13 @@ class Activities(pl.LightningModule):
 @pytest.mark.parametrize("method", ["refit", "hot_start"])
 def test_the_callback_logs_scikit_learns_metrics_and_corrects_them(method):
     names = np.array(["lie", "run", "sit", "walk"])[DATA.y]
-    options = {"family": "categorical", "metrics": NAMES, "method": method, "hot_start_epochs": 2}
+    options = {
+        "family": "categorical",
+        "metrics": NAMES,
+        "method": method,
+        "hot_start_epochs": 2,
+        "pairs": 1,
+    }
     effects = cvc.Clusters(DATA.groups)
     callback = CorrectedCV(DATA.X, names, effects=effects, validation=DATA.validation, **options)
     trainer = fit(DATA, [callback], Activities)

@@ -1,13 +1,13 @@
 """Two-process DDP on the CPU, started once for all these tests."""
 
-import os
+import multiprocessing
 import socket
-import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 import torch
+
+from tests.lightning.ddp_script import main
 
 
 @pytest.fixture(scope="module")
@@ -16,20 +16,15 @@ def seen(tmp_path_factory):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    shared = {
-        "PYTHONPATH": str(Path(__file__).parents[2]),
-        "OMP_NUM_THREADS": "1",
-        "MASTER_ADDR": "127.0.0.1",
-        "MASTER_PORT": str(port),
-        "WORLD_SIZE": "2",
-    }
-    command = [sys.executable, "-m", "tests.lightning.ddp_script"]
-    processes = [
-        subprocess.Popen(command, cwd=folder, env=os.environ | shared | {"LOCAL_RANK": str(rank)})
-        for rank in range(2)
-    ]
+    # A forked process need not import Lightning again.
+    context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    processes = [context.Process(target=main, args=(rank, port, folder)) for rank in range(2)]
     try:
-        assert [process.wait(timeout=300) for process in processes] == [0, 0]
+        for process in processes:
+            process.start()
+        for process in processes:
+            process.join(300)
+        assert [process.exitcode for process in processes] == [0, 0]
     finally:
         for process in processes:
             process.kill()

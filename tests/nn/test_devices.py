@@ -73,6 +73,7 @@ def test_a_likelihood_gives_what_it_does_on_the_cpu(name, spatial):
         ("categorical", [cvc.Clusters(FINE)], 4),
         ("poisson", [cvc.Clusters(FINE), cvc.Clusters(COARSE)], 5),
         ("bernoulli", [cvc.Spatial(COORDS, shared=True)], 3),
+        ("poisson", [cvc.Clusters(FINE, slopes=COORDS[:, 0])], 4),
     ],
 )
 def test_a_training_step_seldom_waits(name, effects, most_waits):
@@ -82,7 +83,9 @@ def test_a_training_step_seldom_waits(name, effects, most_waits):
     member = plan.member(fit, plan.start(fit, scores), scores)
 
     def steps(device):
-        feeder = SimpleNamespace(dtype=torch.float32, device=device)
+        feeder = SimpleNamespace(
+            dtype=torch.float32, device=device, with_offset=lambda outputs, rows: outputs
+        )
         objective = plan.objective([member], family, feeder, 1, 12)
         outputs = OUTPUTS[None, :12, : family.widths[0]].to(device)
         for _, loss_of in objective.steps():
