@@ -68,7 +68,7 @@ def test_a_linear_net_finds_the_glmm(kind, family):
     problem, y = simulate(kind, family, n=800)
     glmm = cvc.GLMM().fit(problem.X, y, effects=problem.effects, family=family)
     fit = fit_on(y)
-    trained = linear(epochs=50, lr=0.04, batch_size=800).train_one(problem, fit)
+    trained = linear(epochs=40, lr=0.02, batch_size=400).train_one(problem, fit)
     np.testing.assert_allclose(trained.variances, glmm.variances_, rtol=0.15)
     expected = glmm.predict(problem.X[fit.test], scale="score")
     np.testing.assert_allclose(trained.scores.values, expected, atol=0.1)
@@ -234,7 +234,7 @@ def test_tiny_and_one_class_fits_give_scores(kind):
 
 def test_labels_constant_within_clusters_are_reported():
     problem, _ = simulate("clusters", "bernoulli")
-    trained = linear(epochs=80, batch_size=240).train_one(
+    trained = linear(epochs=40, batch_size=45).train_one(
         problem, fit_on(problem.effects[0].blocks % 2.0)
     )
     assert "constant within clusters" in trained.scores.trouble

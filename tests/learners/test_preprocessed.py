@@ -20,6 +20,7 @@ from cvc_torch.learners import preprocessed
 from cvc_torch.learners.capabilities import LinearLearner, NeuralLearner, offers
 from cvc_torch.learners.net.trainer import ChunkTrainer
 
+pytestmark = pytest.mark.usefixtures("few_refits")
 rng = np.random.default_rng(0)
 GROUP = np.repeat(np.arange(24), 5)
 NUMBERS = rng.normal(size=(24, 4))[GROUP] + 0.3 * rng.normal(size=(120, 4))

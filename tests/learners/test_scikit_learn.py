@@ -18,7 +18,10 @@ from sklearn.tree import DecisionTreeClassifier
 import cvc_torch as cvc
 from tests.helpers import clustered, global_random_state
 
-pytestmark = pytest.mark.filterwarnings("ignore::cvc_torch.DisagreementWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::cvc_torch.DisagreementWarning"),
+    pytest.mark.usefixtures("few_refits"),
+]
 DATA = clustered()
 
 

@@ -25,6 +25,7 @@ from tests.lightning.toys import (
     same_weights,
 )
 
+pytestmark = pytest.mark.usefixtures("few_refits")
 DATA = clustered(**LEAN)
 DEFAULTS = {"pairs": None, "metrics": None}
 METHODS = ["refit", "last_layer", "hot_start"]

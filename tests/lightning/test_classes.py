@@ -27,6 +27,7 @@ def windows(people=24, size=10):
     return Data(torch.tensor(X).float(), torch.tensor(y), person, validation, None)
 
 
+pytestmark = pytest.mark.usefixtures("few_refits")
 DATA = windows()
 
 

@@ -21,6 +21,7 @@ from cvc_torch.lightning.copying import copy_module
 from cvc_torch.seeding import seeded_globals
 from tests.lightning.toys import LEAN, QUIET, Classifier, clustered, fit, same_weights
 
+pytestmark = pytest.mark.usefixtures("few_refits")
 DATA = clustered(clusters=10, **LEAN)
 SCHEDULERS = {
     "none": None,

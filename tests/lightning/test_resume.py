@@ -8,6 +8,7 @@ from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 
 from tests.lightning.toys import LEAN, Classifier, clustered, fit
 
+pytestmark = pytest.mark.usefixtures("few_refits")
 DATA = clustered(**LEAN)
 
 
