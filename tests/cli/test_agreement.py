@@ -18,6 +18,9 @@ from tests.cli.tables import evaluate, save
 
 pytestmark = pytest.mark.usefixtures("few_refits")
 
+# With 30 clusters or fewer, there are three times as many blocked folds to fit.
+MANY_FARMS = np.arange(96) // 3
+
 
 def assert_same(printed, result):
     estimates = pd.DataFrame(json.loads(printed)["estimates"]).T
@@ -91,6 +94,7 @@ class TestModels:
     @pytest.mark.parametrize("codes", [False, True], ids=["words", "codes"])
     def test_classes_with_metrics_and_a_level(self, plots, tmp_path, capsys, codes):
         classes = [10, 2, 7] if codes else ["poor", "fair", "good"]
+        plots["farm"] = MANY_FARMS
         plots["grade"] = pd.qcut(plots.crop, 3, labels=classes).tolist()
         net = cvc.NetLearner(
             lambda: nn.Sequential(nn.LazyLinear(64), nn.ReLU(), nn.Linear(64, 3)),
@@ -114,25 +118,26 @@ class TestModels:
         assert content["classes"] == sorted(classes)
 
     def test_boosting_counts_with_an_exposure(self, plots, tmp_path, capsys):
-        plots["acres"] = 1 + plots.east.abs()
+        plots = plots.assign(acres=1 + plots.east.abs(), farm=MANY_FARMS)
         learner = cvc.Preprocessed(StandardScaler(), cvc.GPBoostLearner(boosted=True))
         options = "--groups farm --model boost --exposure acres"
         arguments = {"effects": cvc.Clusters(plots.farm), "offset": np.log(plots.acres)}
         check(plots, tmp_path, capsys, options, learner, "pests", family="poisson", **arguments)
 
-    def test_a_glmm_with_slopes_and_dates(self, plots, tmp_path, capsys):
+    def test_a_glmm_with_slopes(self, plots, tmp_path, capsys):
+        arguments = {"effects": cvc.Clusters(plots.farm, slopes=plots.rain), "family": "gaussian"}
+        plots["crop"] += 300 * plots.rain * np.cos(plots.farm)
+        learner = cvc.Preprocessed(StandardScaler(), cvc.GLMM())
+        options = "--groups farm --slopes rain --model glmm"
+        check(plots, tmp_path, capsys, options, learner, "crop", pairs=2, **arguments)
+
+    def test_a_glmm_with_dates(self, plots, tmp_path, capsys):
         days = pd.Series(pd.date_range("2024-01-01", periods=96))
         plots["day"] = days.dt.strftime("%d/%m/%Y")
-        effects = [
-            cvc.Clusters(plots.farm % 12, slopes=plots.rain),
-            cvc.Temporal(days, block_size="14D"),
-        ]
-        options = "--groups farm --slopes rain --time day --block-size 14D --model glmm"
+        arguments = {"effects": cvc.Temporal(days, block_size="14D"), "family": "gaussian"}
         learner = cvc.Preprocessed(StandardScaler(), cvc.GLMM())
-        table = plots.assign(farm=plots.farm % 12)
-        _, err = check(
-            table, tmp_path, capsys, options, learner, "crop", effects=effects, family="gaussian"
-        )
+        options = "--time day --block-size 14D --model glmm"
+        _, err = check(plots, tmp_path, capsys, options, learner, "crop", **arguments)
         assert "read as dates with the day first, from 2024-01-01 to 2024-04-05" in err
 
     def test_a_glmm_with_targets_in_another_layout(self, plots, tmp_path, capsys):
@@ -181,7 +186,7 @@ def test_the_options_of_a_field(plots, tmp_path, capsys, monkeypatch, options, s
 @pytest.mark.parametrize("option", ["--family poisson", "--exposure area"])
 def test_the_net_learns_large_counts(plots, tmp_path, capsys, option):
     counts = np.random.default_rng(2).poisson(np.exp(6 + 0.3 * plots.rain))
-    path = save(plots.assign(pests=counts, area=1e6), tmp_path)
+    path = save(plots.assign(pests=counts, area=1e6, farm=MANY_FARMS), tmp_path)
     options = f"--target pests {option} --features rain --groups farm --folds 2 --pairs 0 --json"
     assert evaluate(path, *options.split()) == 0
     error = json.loads(capsys.readouterr().out)["estimates"]["squared_error"]["cv"]
