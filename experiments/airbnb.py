@@ -114,7 +114,7 @@ def split(
 
 def make_learner(preset: Preset, features: int) -> cvc.Preprocessed:
     """The net, behind imputation and scaling that each fit learns from its own rows."""
-    # arcsinh tames prices and numbers of nights, and is close to linear on flags.
+    # arcsinh compresses prices and numbers of nights, and is close to linear on flags.
     scaling = make_pipeline(
         SimpleImputer(strategy="median", keep_empty_features=True),
         FunctionTransformer(np.arcsinh),

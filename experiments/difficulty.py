@@ -62,7 +62,7 @@ def report(samples: pd.DataFrame, scenario: str, names: Mapping[str, str]) -> st
         bias = gap - luck(*(part[kept] for part in counts)).mean()
         return np.array([bias, *(np.array(corrections) / bias)])
 
-    # The samples lean on each other's verdicts, which the jackknife allows for.
+    # Each sample's value depends on the other samples, which the jackknife allows for.
     everyone = np.arange(len(samples))
     leaving_one = [estimates(everyone != index) for index in everyone]
     bias, *shares = zip(

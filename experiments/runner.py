@@ -159,7 +159,7 @@ def _backend(jobs: int, dask: str | None) -> Iterator[None]:
     own = {"n_workers": jobs, "threads_per_worker": 1, "host": "127.0.0.1"}
     client = Client(**own, dashboard_address=None) if dask == LOCAL else Client(dask)
     with client, parallel_config("dask", n_jobs=-1):
-        # Told of one thread, joblib would bypass the cluster and run the samples here.
+        # If the cluster reported one thread, joblib would run the samples here.
         backend, _ = get_active_backend()
         threads = backend.effective_n_jobs
         backend.effective_n_jobs = lambda n_jobs: max(2, threads(n_jobs))

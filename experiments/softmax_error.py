@@ -57,7 +57,7 @@ class Cluster:
         """The log integral by the trapezoid rule, on a grid that widens away from the mode."""
         mode, covariance = self.peak()
         values, vectors = np.linalg.eigh(covariance)
-        # The prior alone puts everything beyond 7 from the mode out of reach.
+        # The prior alone makes the mass further than 7 from the mode negligible.
         scales = 3 * np.sqrt(values)
         reach = np.arcsinh(7 / scales)
         t = reach * (np.indices((points,) * self.dimension).reshape(self.dimension, -1).T)
