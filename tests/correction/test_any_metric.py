@@ -90,8 +90,9 @@ def test_classes_against_brute_force():
     result = run(
         OneHotLeastSquares(), y, cvc.Generator(logits, [4.0]), metrics, family="categorical"
     )
-    for name, oracle in (oracles | {"function": macro_f1}).items():
-        assert_near(result[name], *brute_force(draw, lambda y: HAT @ np.eye(3)[y], oracle))
+    truths = {n: brute_force(draw, lambda y: HAT @ np.eye(3)[y], own) for n, own in oracles.items()}
+    for name, truth in (truths | {"function": truths["f1_macro"]}).items():
+        assert_near(result[name], *truth)
 
     raw, corrected = result.confusion.raw, result.confusion.corrected
     np.testing.assert_array_equal(raw, skm.confusion_matrix(y, result.predictions.argmax(axis=1)))
@@ -99,6 +100,7 @@ def test_classes_against_brute_force():
     assert result["accuracy"].corrected == pytest.approx(corrected.trace() / 120)
 
 
+@pytest.mark.usefixtures("few_refits")
 def test_two_classes_agree_in_both_families():
     y, metrics = (
         np.where(DATA.bernoulli, "yes", "no"),

@@ -45,6 +45,7 @@ def test_local_workers_give_the_same_samples(tmp_path, where):
     assert run_elsewhere(draw, 3, tmp_path / "there", **where).equals(here)
 
 
+@pytest.mark.usefixtures("few_refits")
 def test_cross_validate_under_dask(cluster):
     panel, X, y, _ = logistic.simulate(logistic.PRESETS["quick"], 0)
     validate = partial(

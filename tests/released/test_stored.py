@@ -11,7 +11,10 @@ import torch
 import cvc_torch as cvc
 from tests.released import stored
 
-pytestmark = pytest.mark.filterwarnings("ignore::cvc_torch.CorrectionWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::cvc_torch.CorrectionWarning"),
+    pytest.mark.usefixtures("few_refits"),
+]
 KINDS = ["clusters", "spatial"]
 
 

@@ -1,6 +1,5 @@
 import tracemalloc
 import warnings
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,10 +13,11 @@ from sklearn.neighbors import KNeighborsRegressor
 import cvc_torch as cvc
 from tests.helpers import LeastSquares, Untrainable, clustered, label_covariance
 
-pytestmark = pytest.mark.filterwarnings("ignore::cvc_torch.DisagreementWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::cvc_torch.DisagreementWarning"),
+    pytest.mark.usefixtures("few_refits"),
+]
 DATA = clustered()
-# The true generator saves the fit of one, in tests that are about something else.
-KNOWN = cvc.Generator(DATA.fixed, [2.25])
 
 
 def run(learner, **options):
@@ -214,17 +214,16 @@ class Failing(LeastSquares):
 
 
 def test_failed_twins_are_left_out_and_reported():
-    known = partial(run, generator=KNOWN)
     with pytest.warns(cvc.FitWarning, match="1 of 10 bootstrap fits gave NaN.*left out"):
-        result = known(Failing({0}), pairs=5)
-    kept = known(LeastSquares(), pairs=5)["log_loss"].replicates[1:]
+        result = run(Failing({0}), pairs=5)
+    kept = run(LeastSquares(), pairs=5)["log_loss"].replicates[1:]
     assert result["log_loss"].correction == pytest.approx(np.mean(kept))
     assert np.isfinite(result.to_frame()).all(axis=None)
     with pytest.raises(cvc.FitError, match="3 of 5 bootstrap pairs diverged"):
-        known(Failing({0, 2, 4}), pairs=5)
+        run(Failing({0, 2, 4}), pairs=5)
     # Failures in the first round lead to more pairs, and not yet to an error.
     with pytest.warns(cvc.FitWarning, match="2 of 10 bootstrap fits gave NaN"):
-        known(Failing({0, 2}))
+        run(Failing({0, 2}))
 
 
 def test_a_learner_that_returns_the_wrong_shape():
@@ -249,7 +248,7 @@ def test_a_wrong_model_of_the_effects_sets_off_the_warning(variance, warns):
 
 @pytest.mark.parametrize("progress", [True, False, None])
 def test_progress_goes_to_stderr_when_asked_for(progress, capsys):
-    run(LeastSquares(), progress=progress, generator=KNOWN)
+    run(LeastSquares(), progress=progress)
     out, err = capsys.readouterr()
     assert (out, "Bootstrap" in err) == ("", bool(progress))
 

@@ -13,6 +13,7 @@ from cvc_torch.correction.combination import interval
 from cvc_torch.correction.sampling import Variance
 from tests.helpers import LeastSquares, clustered
 
+pytestmark = pytest.mark.usefixtures("few_refits")
 DATA = clustered()
 
 
