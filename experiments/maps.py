@@ -10,6 +10,7 @@ values has the columns lon, lat and target, and its other columns, but for group
 """
 
 import argparse
+import time
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -28,7 +29,7 @@ from sklearn.tree import DecisionTreeRegressor
 import cvc_torch as cvc
 from cvc_torch.effects.geometry import on_sphere
 from experiments import runner
-from experiments.benchmarks.measuring import peak_megabytes, seconds
+from experiments.benchmarks.measuring import peak_megabytes
 from experiments.study import quietly
 from experiments.tables import markdown, with_error
 
@@ -140,7 +141,8 @@ def sample(name, design, draw, index):
     fixed = np.mean((cross_val_predict(design.learner, X, y, cv=blocks) - y) ** 2)
     e = result["squared_error"]
     values = {key: fixed if key == "fixed" else getattr(e, key) for key in ESTIMATORS}
-    return {f"squared_error/{key}": value for key, value in (values | {"truth": truth}).items()} | {
+    values["truth"] = truth
+    return {f"squared_error/{key}": value for key, value in values.items()} | {
         "covered": e.interval[0] <= truth <= e.interval[1],
         "width": (e.interval[1] - e.interval[0]) / truth,
         "warned": bool(result.warnings),
@@ -171,12 +173,11 @@ def measure_scale(rows=100_000, targets=1_000_000):
         [field(np.random.default_rng(1), part, 0.1) for part in np.split(coords, 20)]
     )
     y, grid = y + rng.normal(0, _NOISE, rows), rng.random((targets, 2))
-
-    def call():
-        effect, tree = cvc.Spatial(coords, targets=grid), DecisionTreeRegressor(max_depth=10)
-        print(cvc.cross_validate(tree, coords, y, effects=effect, family="gaussian"))
-
-    return f"{seconds(call):.0f} s, and a peak of {peak_megabytes():.0f} MB for the whole process"
+    start = time.process_time()
+    effect, tree = cvc.Spatial(coords, targets=grid), DecisionTreeRegressor(max_depth=10)
+    result = cvc.cross_validate(tree, coords, y, effects=effect, family="gaussian")
+    spent = time.process_time() - start
+    return f"{result}\n\n{spent:.0f} s of CPU; the process peaked at {peak_megabytes():.0f} MB"
 
 
 def main(argv=None):
