@@ -27,7 +27,8 @@ class BlockedKFold:
 
     Args:
         effects: What links the rows, as for `cross_validate`.
-        n_splits: The number of folds. Effects that cross are cut into a grid of more cells.
+        n_splits: The number of folds. Effects that cross are cut into a grid of more cells, and
+            a match with `targets` may need fewer; `get_n_splits` tells.
         seed: Fixes which units share a fold.
 
     Example:
@@ -59,7 +60,7 @@ class BlockedKFold:
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
         """The number of folds that `split` gives."""
-        return len(self._folds(X, y)) if len(new_effects(self.effects)) > 1 else self.n_splits
+        return len(self._folds(X, y))
 
     def take(self, rows: Rows) -> Self:
         """The splitter for these rows only, as a search inside an outer fold needs."""
@@ -83,7 +84,8 @@ class BlockedKFold:
         classes = labels if family.has_classes else None
         count, train_size = self.n_splits, n * (1 - 1 / self.n_splits)
         folds = cut_blocked(new, count, [count] * len(new), train_size, self.seed, classes)
-        if len(folds) < self.n_splits:
+        # Targets choose their own regions, which may be fewer than the folds.
+        if len(folds) < (2 if any(effect.is_predicted for effect in new) else count):
             counts = zip(effect_names(new), new, strict=True)
             units = ", ".join(f"{e.n_blocks} {e.unit}s of {name}" for name, e in counts)
             raise ValueError(

@@ -57,8 +57,7 @@ def about_the_design(study: Study) -> Iterator[Finding]:
     if all(effect.shared for effect in effects):
         yield Finding("Every effect is shared with future data, so CV needs no correction.")
     elif not study.leaky:
-        unit = next(effect.unit for effect in effects if not effect.shared)
-        yield Finding(f"No fold tests on a new {unit} that it trains on: the correction is 0.")
+        yield Finding("The test rows are as new as future rows will be: the correction is 0.")
     for name, effect in zip(effect_names(effects), effects, strict=True):
         yield from map(Finding, effect.design_notes())
         yield from (Finding(text, CorrectionWarning) for text in effect.design_warnings())
@@ -202,12 +201,13 @@ def _about_the_generator(study: Study, outcome: Outcome) -> Iterator[Finding]:
     if generator is None or not study.leaky:
         return
     names, copula = effect_names(effects), generator.copula
-    for name, effect, variance in zip(names, effects, generator.variances, strict=False):
+    for name, effect, own in zip(names, effects, generator.covariances(effects), strict=False):
+        yield from (Finding(text, CorrectionWarning) for text in effect.fit_warnings(own))
         if effect.variance is not None:
             continue
         if effect.shared and not outcome.from_features:
             yield Finding(f"The variance of {name} is what the learner's scores leave unexplained.")
-        if effect in new_effects(effects) and variance == 0 and not effect.slope_terms():
+        if effect in new_effects(effects) and own.variance == 0 and not effect.slope_terms():
             yield Finding(f"The variance of {name} is estimated at 0, so it adds no correction.")
     alike = copula.look_alikes if copula else None
     for position, (name, effect) in enumerate(zip(names, effects, strict=True)):

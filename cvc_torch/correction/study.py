@@ -90,7 +90,7 @@ class Study:
         residuals = partial(linear_residuals, X, labels.values, family, known, row_times(effects))
         count = fold_count(len(labels.values), training_size(folds))
         effects = tuple(effect.adapted_to(residuals, count) for effect in effects)
-        leaky = any(leaks(fold, effects) for fold in folds)
+        leaky = leaks(folds, effects)
         random = leaky and are_random(cv, folds, X, labels.values, effects)
         problem = Problem(
             X,
@@ -135,8 +135,7 @@ class Study:
         effects = tuple(effect.adapted_to(residuals, count) for effect in self.problem.effects)
         if all(map(is_, effects, self.problem.effects)):
             return self
-        leaky = any(leaks(fold, effects) for fold in self.folds)
-        problem = replace(self.problem, effects=effects)
+        problem, leaky = replace(self.problem, effects=effects), leaks(self.folds, effects)
         return replace(self, problem=problem, leaky=leaky)._with_blocked_folds()
 
     def _with_blocked_folds(self) -> "Study":
@@ -147,7 +146,7 @@ class Study:
             blocked = blocked_folds(effects, training_size(self.folds), seed, classes=classes)
         elif self.leaky:
             blocked = blocked_within(self.folds, effects, seed)
-        effects = tuple(effect.tested_by(blocked or self.folds) for effect in effects)
+        effects = tuple(effect.tested_by(self.folds, blocked) for effect in effects)
         return replace(self, problem=replace(self.problem, effects=effects), blocked=blocked)
 
 

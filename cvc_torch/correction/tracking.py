@@ -50,7 +50,7 @@ def with_few_blocked_folds(study: Study) -> Study:
     problem, size = study.problem, min(len(study.folds[0].train), _BLOCKED_SHARE * len(study.y))
     classes = study.y if problem.family.has_classes else None
     folds = blocked_folds(problem.effects, size, problem.seed, classes=classes, most=_BLOCKED_FOLDS)
-    effects = tuple(effect.tested_by(folds or study.folds) for effect in problem.effects)
+    effects = tuple(effect.tested_by(study.folds, folds) for effect in problem.effects)
     return replace(study, problem=replace(problem, effects=effects), blocked=folds)
 
 

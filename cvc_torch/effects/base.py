@@ -155,6 +155,10 @@ class Effect(ABC):
         """Which rows a model must not train on, if `rows` are to stand for future ones."""
         return np.isin(self.blocks, self.blocks[rows])
 
+    def is_held_out_by(self, folds: Sequence["Fold"]) -> bool:
+        """Whether these folds' test rows are as new to their training rows as future ones are."""
+        return not any(self.rows_linked_to(fold.test)[fold.train].any() for fold in folds)
+
     def blocked_fold_count(self, n_folds: int) -> int:
         """How many blocked folds to make, where `n_folds` would train on as many rows as CV."""
         # With few units, each one that training lacks counts.
@@ -177,8 +181,8 @@ class Effect(ABC):
             loads[parts[units]] += sizes[units]
         return parts[self.blocks]
 
-    def tested_by(self, folds: Sequence["Fold"]) -> Self:
-        """The effect once it knows the folds that stand for future data, to report on them."""
+    def tested_by(self, ordinary: Sequence["Fold"], blocked: Sequence["Fold"]) -> Self:
+        """The effect once it knows a study's folds, of which there may be no blocked ones."""
         return self
 
     def design_notes(self) -> list[str]:
@@ -187,6 +191,10 @@ class Effect(ABC):
 
     def design_warnings(self) -> list[str]:
         """Sentences for the result on why that layout may mislead, and what to do."""
+        return []
+
+    def fit_warnings(self, covariance: Covariance) -> list[str]:
+        """The same, once the generator has these parameters for the effect."""
         return []
 
     def design_details(self) -> dict[str, float | str]:

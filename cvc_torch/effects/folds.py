@@ -35,10 +35,9 @@ def touching(rows: Rows, effects: Sequence[Effect]) -> np.ndarray:
     return np.any([effect.rows_linked_to(rows) for effect in effects], axis=0)
 
 
-def leaks(fold: Fold, effects: Sequence[Effect]) -> bool:
-    """Whether a test row has a unit in common with a training row, which a future row will not."""
-    new = new_effects(effects)
-    return bool(new) and bool(touching(fold.test, new)[fold.train].any())
+def leaks(folds: Sequence[Fold], effects: Sequence[Effect]) -> bool:
+    """Whether test rows have something in common with training rows, which future rows will not."""
+    return not all(effect.is_held_out_by(folds) for effect in new_effects(effects))
 
 
 def training_size(folds: Sequence[Fold]) -> float:

@@ -140,11 +140,15 @@ class Spatial(Field):
             return super().deal_rows(count, seed, classes)
         return self._pieces.deal(count)
 
-    def tested_by(self, folds: Sequence[Fold]) -> Self:
+    def is_held_out_by(self, folds: Sequence[Fold]) -> bool:
+        matched = self._targets is not None and self._targets.are_matched_by(folds, self.points)
+        return matched or super().is_held_out_by(folds)
+
+    def tested_by(self, ordinary: Sequence[Fold], blocked: Sequence[Fold]) -> Self:
         if self._targets is None:
             return self
         tested = copy.copy(self)
-        tested._targets = self._targets.tested_by(folds, self._coords, self.blocks)
+        tested._targets = self._targets.tested_by(ordinary, blocked, self._coords, self.blocks)
         return tested
 
     def design_notes(self) -> list[str]:

@@ -4,7 +4,7 @@ Of a field with correlation k, the targets have this share in common with the da
 
     E k(d) / E k(d₀)
 
-Here d is a target's distance to the data, and d₀ a test row's to the training rows of a random
+Here d is a target's distance to the data, and d₀ a test row's to the training rows of its ordinary
 fold. Twins redraw only the rest, so targets that are as near as the test rows need no correction.
 """
 
@@ -35,6 +35,8 @@ _KEPT_TARGETS, _DRAWN_PLACES = 10_000, 1500
 _SAME_PLACE = 0.01
 # Folds are too far if more than this share of the test rows stands for no target.
 _TOO_FAR = 0.25
+# A user's folds need no correction once they go this share of the way from random to matched ones.
+_NEARLY_MATCHED = 0.85
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,7 @@ class Targets:
         count: The number of places, of which `coords` is a random sample.
         n_folds: The number of folds that `layout` is for; None if it was made on other rows.
         map: How a study's folds match the places, once it has cut them.
+        ordinary_distances: From test to training rows in that study's ordinary folds.
     """
 
     count: int
@@ -53,6 +56,7 @@ class Targets:
     layout: Layout
     n_folds: int | None
     map: TargetMap | None = None
+    ordinary_distances: Floats | None = None
 
     @classmethod
     def matched(
@@ -67,30 +71,53 @@ class Targets:
         """The same for other rows, or for another number of folds."""
         distances = _distances(self.coords, self.lonlat, points)
         layout, regions = matched_layout(points, distances, n_folds)
-        return replace(self, layout=layout, n_folds=n_folds, map=None), regions
+        return Targets(self.count, self.coords, self.lonlat, layout, n_folds), regions
 
     def with_pieces(self, pieces: Pieces) -> "Targets":
         """The layout carried over to other rows, until a study matches them afresh."""
-        return replace(self, layout=replace(self.layout, pieces=pieces), n_folds=None, map=None)
+        layout = replace(self.layout, pieces=pieces)
+        return Targets(self.count, self.coords, self.lonlat, layout, None)
 
-    def tested_by(self, folds: Sequence[Fold], coords: Floats, regions: Rows) -> "Targets":
-        """The targets with the map of these folds, whose rows lie at `coords`."""
-        rows = _sample(len(coords), _DRAWN_PLACES)
+    def are_matched_by(self, folds: Sequence[Fold], points: Floats) -> bool:
+        """Whether these folds' test rows lie about as far off as those of the matched folds."""
+        layout = self.layout
+        random, matched, wanted = (
+            np.sqrt(distances).mean()
+            for distances in (
+                layout.random_distances,
+                layout.test_distances,
+                layout.target_distances,
+            )
+        )
+        way = min(matched, wanted) - random
+        return bool(
+            way > 0
+            and np.sqrt(distances_under(points, folds)).mean() >= random + _NEARLY_MATCHED * way
+        )
+
+    def tested_by(
+        self, ordinary: Sequence[Fold], blocked: Sequence[Fold], coords: Floats, regions: Rows
+    ) -> "Targets":
+        """The targets with the map of a study's folds, whose rows lie at `coords`."""
+        rows, points = _sample(len(coords), _DRAWN_PLACES), as_points(coords, lonlat=self.lonlat)
+        own = distances_under(points, ordinary)
         found = TargetMap(
             coords[rows],
             regions[rows].astype(np.float64),
             self.coords[:_DRAWN_PLACES],
             self.layout.target_distances,
-            distances_under(as_points(coords, lonlat=self.lonlat), folds),
+            distances_under(points, blocked) if blocked else own,
             self.layout.random_distances,
             self.lonlat,
         )
-        return replace(self, map=found)
+        return replace(self, map=found, ordinary_distances=own)
 
     def common_share(self, correlation: Correlation) -> float:
         """The share of the field that the targets have in common with the data."""
         at_targets = float(correlation(self.layout.target_distances).mean())
-        at_test_rows = float(correlation(self.layout.random_distances).mean())
+        tested = self.ordinary_distances
+        tested = self.layout.random_distances if tested is None else tested
+        at_test_rows = float(correlation(tested).mean())
         if self.layout.pieces.are_rows or at_targets >= at_test_rows:
             return 1.0
         return at_targets / at_test_rows if at_targets > 0 else 0.0

@@ -144,13 +144,20 @@ class Temporal(Field):
         return [text]
 
     def design_warnings(self) -> list[str]:
-        if self.shared or not self._reach or self._gap >= self._reach:
+        found = self._too_short_for(self._reach)
+        if form := self._times.date_format:
+            found.append(
+                f"time looks like dates written as numbers, such as {self._times.origin}, whose "
+                f"differences are not durations. Pass pd.to_datetime(time, format={form!r})."
+            )
+        return found
+
+    def fit_warnings(self, covariance: Covariance) -> list[str]:
+        # Residuals lose their trend and each fold's mean, which hides the longest ranges.
+        # Without any correlation in them, the generator's range is arbitrary.
+        if not self._reach or self._too_short_for(self._reach):
             return []
-        return [
-            f"The errors stay correlated for about {self._times.spell(self._reach)}, which is too "
-            "long for this series to show an independent period. The estimate may be too good for "
-            "later ones: use a longer series, or give the model what drives the slow changes."
-        ]
+        return self._too_short_for(covariance.range)
 
     def design_details(self) -> dict[str, float | str]:
         layout = {} if self.shared else {"block_size": self._size, "gap": self._gap}
@@ -191,11 +198,24 @@ class Temporal(Field):
             **self.kernel.gpboost_arguments,
         }
 
+    @property
+    def _longest_gap(self) -> float:
+        return self._span(_LONGEST_GAP) * (len(np.unique(self._times.values)) >= _FEWEST_TIMES)
+
+    def _too_short_for(self, reach: float | None) -> list[str]:
+        """A warning if no gap can be as long as this range."""
+        if self.shared or not reach or self._longest_gap >= reach:
+            return []
+        return [
+            f"The errors stay correlated for about {self._times.spell(reach)}, which is too long "
+            "for this series to show an independent period. The estimate may be too good for "
+            "later ones: use a longer series, or give the model what drives the slow changes."
+        ]
+
     def _lay_out(self, reach: float | None, n_folds: int = 2) -> None:
         """Set the gap and the periods from a range, which is None until it has been fitted."""
         self._reach, self._n_folds = reach, n_folds
-        spared = self._span(_LONGEST_GAP) * (len(np.unique(self._times.values)) >= _FEWEST_TIMES)
-        self._gap = min(_GAP_RANGES * (reach or 0), spared)
+        self._gap = min(_GAP_RANGES * (reach or 0), self._longest_gap)
         longest = self._span(_LONGEST_PERIOD)
         wanted = min(_PERIOD_RANGES * (reach or 0), longest)
         if (size := self._given_size) is None:

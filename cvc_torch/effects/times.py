@@ -61,6 +61,17 @@ class Times:
         return not isinstance(self.origin, Real)
 
     @property
+    def date_format(self) -> str | None:
+        """The format, if these are integers such as 20241231 that jump as months or years end."""
+        if not isinstance(self.origin, int) or not 190_001 <= self.origin <= 21_001_231:
+            return None
+        numbers = self.origin + np.unique(self.values).astype(np.int64)
+        form = "%Y%m" if self.origin <= 210_012 else "%Y%m%d"
+        dates = pd.to_datetime(numbers.astype(str), format=form, errors="coerce")
+        spelt = dates.strftime(form) == numbers.astype(str)
+        return form if np.all(spelt) and numbers[0] // 100 < numbers[-1] // 100 else None
+
+    @property
     def round_lengths(self) -> Floats:
         """The lengths that a person would give to a period, in rising order."""
         return _ROUND_DAYS if self.in_days else _ROUND_NUMBERS

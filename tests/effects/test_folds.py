@@ -50,7 +50,7 @@ def test_every_form_of_cv_repeats(cv, count, leaky):
     first, second = (ordinary_folds(cv, y, effects, 0) for _ in range(2))
     assert len(first) == count
     assert [f.test.tolist() for f in first] == [f.test.tolist() for f in second]
-    assert any(leaks(fold, effects) for fold in first) == leaky
+    assert leaks(first, effects) == leaky
 
 
 def test_few_clusters_get_more_folds_that_train_on_as_many_rows():

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import wasserstein_distance
 from sklearn.gaussian_process.kernels import RBF
 from sklearn.metrics.pairwise import haversine_distances
-from sklearn.model_selection import GroupKFold
+from sklearn.model_selection import GroupKFold, cross_val_predict
 from sklearn.neighbors import KNeighborsRegressor
 
 import cvc_torch as cvc
@@ -131,6 +131,33 @@ def test_the_users_own_folds_are_the_ones_that_are_measured():
     expected = np.median(fold_distances(study, EVEN))
     assert effect.design_details()["test_distance"] == pytest.approx(expected, rel=0.03)
     assert "pessimistic" in effect.design_warnings()[0]
+
+
+@pytest.mark.parametrize("inside", [0, 400])
+def test_folds_that_match_the_targets_already_are_not_corrected_again(inside):
+    effect = cvc.Spatial(CLUMPS, targets=np.vstack([clumps(600)[200 : 200 + inside], GRID]))
+    splitter = cvc.BlockedKFold(effect, 5)
+    e = validate(effect, cv=splitter)["squared_error"]
+    predictions = cross_val_predict(KNeighborsRegressor(3), CLUMPS, Y, cv=splitter)
+    assert (e.correction, e.estimate) == (0, pytest.approx(np.mean((predictions - Y) ** 2)))
+
+
+def test_twins_redraw_only_what_the_users_folds_have_not_held_out(field):
+    # Half of the clumps stay whole, and the others' rows are dealt at random.
+    clump = np.arange(200) % 20
+    study = study_of([field], cv=np.where(clump < 10, clump, np.arange(200) // 20) % 5)
+    kernel, factors = RBF(0.2 / np.sqrt(2)), study.problem.effects[0].factors(Covariance(1.0, 0.2))
+    at_tests = [kernel(CLUMPS[f.test], CLUMPS[f.train]).max(axis=1) for f in study.folds]
+    share = kernel(GRID, CLUMPS).max(axis=1).mean() / np.concatenate(at_tests).mean()
+    assert study.leaky
+    np.testing.assert_allclose(factors.shared.power(2).sum(axis=1), share, atol=0.01)
+
+
+def test_far_targets_leave_the_splitter_fewer_folds():
+    splitter = cvc.BlockedKFold(cvc.Spatial(CLUMPS, targets=GRID + 1), 10)
+    tests = [test for _, test in splitter.split()]
+    assert splitter.get_n_splits() == len(tests) < 10
+    assert sorted(np.concatenate(tests)) == list(range(200))
 
 
 def test_a_second_effect_is_held_out_too(field):

@@ -111,7 +111,8 @@ def test_a_cycle_that_the_learner_explains_does_not_lengthen_the_periods():
     assert result.effects[0].details["gap"] < 15
     assert result.effects[0].count >= 15
     # Another learner gets longer periods, and still takes that generator.
-    assert validate(LeastSquares(), generator=result.generator).effects[0].count < 15
+    with pytest.warns(cvc.CorrectionWarning, match="too long for this series"):
+        assert validate(LeastSquares(), generator=result.generator).effects[0].count < 15
 
 
 def test_dates_and_the_order_of_the_rows_change_nothing():
@@ -141,6 +142,22 @@ def test_drift_is_reported(kind):
     with pytest.warns(cvc.CorrectionWarning) as caught:
         run(LeastSquares(), cvc.Temporal(np.arange(2000)), X, y, pairs=0)
     assert any("Later periods are harder" in str(own.message) for own in caught)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_random_walk_is_too_short_for_its_range(seed):
+    walk = np.random.default_rng(seed).normal(size=600).cumsum()[TIMES.astype(int)]
+    with pytest.warns(cvc.CorrectionWarning) as caught:
+        run(KNeighborsRegressor(), cvc.Temporal(TIMES), y=Y + walk, pairs=2)
+    assert sum("too long for this series" in str(own.message) for own in caught) == 1
+
+
+@pytest.mark.parametrize("form", ["%Y%m%d", "%Y%m"])
+def test_dates_written_as_numbers_get_a_warning(form):
+    numbers = pd.to_datetime(TIMES, unit="D").strftime(form).astype(int)
+    with pytest.warns(cvc.CorrectionWarning, match=f"format='{form}'"):
+        run(LeastSquares(), cvc.Temporal(numbers), pairs=0)
+    assert not cvc.Temporal(numbers.min() + TIMES.astype(int)).design_warnings()
 
 
 def test_a_steady_series_gets_no_warning():
