@@ -102,15 +102,15 @@ def _tuning(folds, **settings):
 
 
 SIMULATED = {
-    "field_clumps": Design(partial(simulated, rows=400, reach=0.15, clumps=20), FOREST, 5, 60),
-    "field_even": Design(partial(simulated, rows=400, reach=0.15), FOREST, 5, 60),
+    "field_clumps": Design(partial(simulated, rows=400, reach=0.15, clumps=20), FOREST, 5, 100),
+    "field_even": Design(partial(simulated, rows=400, reach=0.15), FOREST, 5, 100),
     "field_mixed": Design(
-        partial(simulated, rows=400, reach=0.15, clumps=20, inside=0.4), FOREST, 5, 30
+        partial(simulated, rows=400, reach=0.15, clumps=20, inside=0.4), FOREST, 5, 100
     ),
 }
 REAL = {
-    "california_clumps": Design(partial(california, clumps=25), FOREST, 5, 30, block_size=50.0),
-    "california_even": Design(california, FOREST, 5, 30, block_size=50.0),
+    "california_clumps": Design(partial(california, clumps=25), FOREST, 5, 100, block_size=50.0),
+    "california_even": Design(california, FOREST, 5, 100, block_size=50.0),
 }
 # The library's constants were fixed on these, and on no design above.
 TUNING = {

@@ -9,6 +9,7 @@ from cvc_torch.correction.bias import Bias, estimate_bias
 from cvc_torch.correction.bootstrap import Bootstrap
 from cvc_torch.correction.combination import Combined, Gap, combine, interval, unchecked
 from cvc_torch.correction.estimates import Estimate
+from cvc_torch.correction.forward import Forward
 from cvc_torch.correction.held_out import HeldOut
 from cvc_torch.correction.sampling import Sampling, Variance
 from cvc_torch.correction.study import Study
@@ -28,7 +29,7 @@ class Evidence:
     ordinary: HeldOut
     blocked: HeldOut | None
     bootstrap: Bootstrap
-    forward: HeldOut | None = None
+    forward: Forward | None = None
 
 
 @dataclass(frozen=True, eq=False)

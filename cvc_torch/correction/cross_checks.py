@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import stats
 
-from cvc_torch.correction.assessment import Assessment, assess, ignores_labels
+from cvc_torch.correction.assessment import Assessment, Evidence, assess, ignores_labels
 from cvc_torch.correction.diagnostics import FEW_UNITS, Finding
 from cvc_torch.correction.held_out import HeldOut
 from cvc_torch.correction.pipeline import Outcome
@@ -35,7 +35,7 @@ def cross_checks(study: Study, outcome: Outcome) -> Iterator[Finding]:
     if checks_model:
         yield from _against_blocked(study, outcome, found)
     if evidence.forward is not None:
-        yield from _against_forward(study, evidence.forward, found)
+        yield from _against_forward(study, evidence, found)
 
 
 def _against_blocked(study: Study, outcome: Outcome, found: Assessment) -> Iterator[Finding]:
@@ -74,23 +74,34 @@ def _against_blocked(study: Study, outcome: Outcome, found: Assessment) -> Itera
     yield Finding(f"{text} {advice}", DisagreementWarning)
 
 
-def _against_forward(study: Study, forward: HeldOut, found: Assessment) -> Iterator[Finding]:
+def _against_forward(study: Study, evidence: Evidence, found: Assessment) -> Iterator[Finding]:
     """Whether the latest periods, predicted from the past alone, are harder than the estimate."""
-    loss = own_loss(study.problem.family)
-    e, value = found.estimate, loss.value(study.y[forward.rows], forward.scores)
+    assert evidence.forward is not None and evidence.blocked is not None
+    loss, e, rows = own_loss(study.problem.family), found.estimate, evidence.forward.past.rows
+
+    def on_late_rows(held: HeldOut) -> float:
+        late = np.isin(held.rows, rows)
+        return loss.value(study.y[held.rows[late]], held.scores[late])
+
+    value = on_late_rows(evidence.forward.past)
+    from_fewer_rows = on_late_rows(evidence.forward.control) - on_late_rows(evidence.blocked)
+    unexplained = value - max(from_fewer_rows, 0)
+    few_periods = found.combined.error().degrees < FEW_UNITS
     text = (
-        f"Later periods are harder: on the last {len(np.unique(forward.rows)) / len(study.y):.0%} "
-        f"of the rows, forward-only folds give {loss.name} {value:.4g} against an estimate of "
-        f"{e.estimate:.4g}."
+        f"the last {len(np.unique(rows)) / len(study.y):.0%} of the rows, forward-only folds give "
+        f"{loss.name} {value:.4g} against an estimate of {e.estimate:.4g}."
     )
-    if value > e.interval[1]:
+    if unexplained > e.interval[1]:
         advice = (
             "That is drift, which no correction for correlation covers, so expect worse than the "
             "estimate. Look for what changes over time, and give the model features that follow it."
         )
-        yield Finding(f"{text} {advice}", CorrectionWarning)
-    elif value > e.estimate + e.standard_error / 2 and found.combined.error().degrees < FEW_UNITS:
-        yield Finding(f"{text} The periods are too few to tell whether that is drift or chance.")
+        yield Finding(f"Later periods are harder: on {text} {advice}", CorrectionWarning)
+    elif unexplained > e.estimate + e.standard_error / 2 and few_periods:
+        doubt = "The periods are too few to tell whether that is drift or chance."
+        yield Finding(f"Later periods are harder: on {text} {doubt}")
+    elif value > e.interval[1]:
+        yield Finding(f"On {text} That may be drift, or their having fewer rows to train on.")
 
 
 def _beyond_chance(found: Assessment) -> bool:

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from cvc_torch.correction.assessment import Evidence
 from cvc_torch.correction.bootstrap import Bootstrap
-from cvc_torch.correction.forward import forward_folds
+from cvc_torch.correction.forward import Forward, forward_folds
 from cvc_torch.correction.held_out import HeldOut, reference_rows, scored_rows
 from cvc_torch.correction.methods.base import Candidate
 from cvc_torch.correction.study import Study
@@ -19,7 +19,7 @@ from cvc_torch.learners.running import require_finite, run_fits
 from cvc_torch.metrics.base import RANK
 from cvc_torch.seeding import derive_seed
 
-ORDINARY, BLOCKED, FORWARD = "cross-validation", "blocked", "forward"
+ORDINARY, BLOCKED, FORWARD, CONTROL = "cross-validation", "blocked", "forward", "control"
 
 
 class FoldFits:
@@ -65,17 +65,21 @@ class FoldFits:
             study.blocked, self.run(study, "Generator", {"generator": fits})["generator"]
         )
 
-    def forward(self, study: Study) -> HeldOut | None:
-        """The scores under forward-only folds, if there is an effect in time."""
+    def forward(self, study: Study) -> Forward | None:
+        """The scores under forward-only folds and their controls, if there is an effect in time."""
         folds = study.blocked if study.leaky else study.folds
         if not (forward := forward_folds(folds, study.problem.effects)):
             return None
-        # A fold that had no later rows to lose then needs no new fit.
-        every = [forward.get(position, fold) for position, fold in enumerate(folds)]
         purpose, embed = ("blocked fit", self._embed) if study.leaky else ("fit", False)
-        fits = _fits(study, every, purpose, _reference(study), embed)
-        scores = self.run(study, "Forward folds", {FORWARD: [fits[i] for i in forward]})
-        return HeldOut.of(list(forward.values()), scores[FORWARD])
+        kinds = dict(zip((FORWARD, CONTROL), zip(*forward.values(), strict=True), strict=True))
+        fits = {}
+        for kind, own in kinds.items():
+            # With its position a fold keeps its seed, so one that lost no rows needs no new fit.
+            every = dict(enumerate(folds)) | dict(zip(forward, own, strict=True))
+            made = _fits(study, list(every.values()), purpose, _reference(study), embed)
+            fits[kind] = [made[position] for position in forward]
+        scores = self.run(study, "Forward folds", fits)
+        return Forward(*(HeldOut.of(own, scores[kind]) for kind, own in kinds.items()))
 
     def run(
         self, study: Study, title: str, kinds: Mapping[str, Sequence[Fit]]

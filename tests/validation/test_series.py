@@ -87,9 +87,9 @@ def test_blocked_folds_are_contiguous_and_keep_the_gap_that_is_reported(options)
     for fit in blocked:
         assert abs(lags(fit)).min() > details["gap"]
         assert (abs(np.sign(lags(fit)).mean(axis=1)) == 1).all()
-    forward = learner.fits[10:]
-    assert len(forward) == 1
-    assert lags(forward[0]).max() < -details["gap"]
+    forward, control = learner.fits[10:]
+    assert lags(forward).max() < -details["gap"] < details["gap"] < lags(control).max()
+    assert len(control.train) == len(forward.train)
 
 
 def test_short_periods_do_not_narrow_the_interval():
@@ -158,6 +158,17 @@ def test_dates_written_as_numbers_get_a_warning(form):
     with pytest.warns(cvc.CorrectionWarning, match=f"format='{form}'"):
         run(LeastSquares(), cvc.Temporal(numbers), pairs=0)
     assert not cvc.Temporal(numbers.min() + TIMES.astype(int)).design_warnings()
+
+
+def test_fewer_training_rows_are_not_taken_for_drift():
+    class WorseOnFewerRows:
+        def fit_predict(self, problem, fits):
+            return [np.full(len(fit.test), 3 * (540 / len(fit.train) - 1)) for fit in fits]
+
+    y = np.random.default_rng(0).normal(size=600)
+    result = run(WorseOnFewerRows(), cvc.Temporal(TIMES), y=y, cv=10, pairs=0)
+    assert not result.warnings
+    assert "fewer rows to train on" in result.notes[-1]
 
 
 def test_a_steady_series_gets_no_warning():
