@@ -33,21 +33,22 @@ def run(args: argparse.Namespace) -> None:
 
     # Imported late, so that a mistake above is reported without the wait for torch.
     from cvc_torch.cli.effects import build_effects, build_folds
-    from cvc_torch.cli.models import build_learner, choose_metrics
+    from cvc_torch.cli.models import build_features, build_learner, choose_metrics
     from cvc_torch.validation import cross_validate
 
     metrics = choose_metrics(args.metrics, sample)
     effects, region_notes = build_effects(sample, places, args)
     folds = build_folds(sample, args)
     learner = build_learner(args.model, sample, effects)
-    notes = [*sample.notes, *place_notes, *region_notes]
+    X, feature_notes = build_features(sample, effects)
+    notes = [*sample.notes, *place_notes, *region_notes, *feature_notes]
     for note in (*table.notes, *notes):
         say(note)
     say(f"Cross-validating the {args.model} model on {counted(len(sample.y), 'row')}.")
     with redirect_stdout(sys.stderr):
         result = cross_validate(
             learner,
-            sample.X,
+            X,
             sample.labels,
             effects=effects,
             family=sample.target.family,

@@ -1,4 +1,4 @@
-"""The learners and metrics that `cvc-torch evaluate` hands to `cross_validate`."""
+"""The learners, features and metrics that `cvc-torch evaluate` hands to `cross_validate`."""
 
 import math
 from collections.abc import Sequence
@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.compose import make_column_selector, make_column_transformer
 from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline
@@ -15,12 +16,14 @@ from torch import nn
 from cvc_torch.cli.features import MOST_CATEGORIES
 from cvc_torch.cli.sample import Sample
 from cvc_torch.effects.base import Effect
+from cvc_torch.effects.field import Field
 from cvc_torch.families import as_family
 from cvc_torch.learners.glmm.estimator import GLMM
 from cvc_torch.learners.gpboost import GPBoostLearner
 from cvc_torch.learners.net.learner import NetLearner
 from cvc_torch.learners.preprocessed import Preprocessed
 from cvc_torch.metrics.resolving import as_measures
+from cvc_torch.tables.errors import quote_some
 
 # Batches grow with the table, so that a net takes about as many steps on a small one.
 _BATCHES, _BATCH_LIMITS = 40, (8, 1000)
@@ -42,9 +45,27 @@ def build_learner(model: str, sample: Sample, effects: Sequence[Effect]) -> Prep
         epochs=20,
         batch_size=int(np.clip(len(sample.y) // _BATCHES, *_BATCH_LIMITS)),
         # Effect columns are not features, so only a mixed net can gain from known groups or places.
-        mixed=any(effect.is_predicted for effect in effects),
+        mixed=_can_be_mixed(sample, effects) and any(effect.is_predicted for effect in effects),
     )
     return Preprocessed(_encoder(), net, scale_target=family == "gaussian")
+
+
+def build_features(sample: Sample, effects: Sequence[Effect]) -> tuple[pd.DataFrame, list[str]]:
+    """The features, with the known groups and places among them if no mixed net can learn those."""
+    known = [effect for effect in effects if effect.is_predicted]
+    if not known or _can_be_mixed(sample, effects):
+        return sample.X, []
+    columns: dict[str, Any] = {}
+    for effect in known:
+        if isinstance(effect, Field):
+            columns |= {f"{effect.name} (axis {i})": own for i, own in enumerate(effect.points.T)}
+        else:
+            columns[f"{effect.name} (group)"] = effect.blocks.astype(str)
+    note = (
+        "A mixed net for several classes takes only groups without slopes, so a plain net gets "
+        f"{quote_some([str(effect.name) for effect in known])} among its features."
+    )
+    return sample.X.assign(**columns), [note]
 
 
 def choose_metrics(typed: Sequence[str], sample: Sample) -> list[str] | None:
@@ -60,6 +81,10 @@ def choose_metrics(typed: Sequence[str], sample: Sample) -> list[str] | None:
         message = str(error).removeprefix("metrics").split(", or your own")[0]
         raise ValueError(f"--metrics{message}") from None
     return names
+
+
+def _can_be_mixed(sample: Sample, effects: Sequence[Effect]) -> bool:
+    return not sample.target.is_categorical or all(e.is_random_intercept for e in effects)
 
 
 def _perceptron(start: int, outputs: int) -> nn.Module:

@@ -183,6 +183,23 @@ def test_the_options_of_a_field(plots, tmp_path, capsys, monkeypatch, options, s
     assert "new squares" not in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(
+    ("options", "by"),
+    [("--shared kind --time day", "kind"), ("--coords x y --planar --targets {map}", "side")],
+)
+def test_a_net_for_classes_learns_known_groups_and_places(tmp_path, capsys, options, by):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.random((150, 3)), columns=["x", "y", "noise"])
+    table = table.assign(day=np.arange(150), kind=rng.integers(3, size=150), side=table.x * 3 // 1)
+    path = save(table.assign(cover=np.array(["a", "b", "c"])[table[by].astype(int)]), tmp_path)
+    table[["x", "y"]].round(2).to_csv(tmp_path / "map.csv", index=False)
+    common = "--target cover --features noise --metrics accuracy --folds 2 --pairs 0 --json"
+    assert evaluate(path, *common.split(), *options.format(map=tmp_path / "map.csv").split()) == 0
+    out, err = capsys.readouterr()
+    assert json.loads(out)["estimates"]["accuracy"]["estimate"] > 0.8
+    assert "among its features" in err
+
+
 @pytest.mark.parametrize("option", ["--family poisson", "--exposure area"])
 def test_the_net_learns_large_counts(plots, tmp_path, capsys, option):
     counts = np.random.default_rng(2).poisson(np.exp(6 + 0.3 * plots.rain))
