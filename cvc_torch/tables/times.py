@@ -45,7 +45,8 @@ def as_numbers(times: NDArray[Any]) -> NDArray[np.float64]:
 def span(times: NDArray[Any]) -> str:
     """The first and the last of some dates or numbers."""
     ends = np.nanmin(times).item(), np.nanmax(times).item()
-    return " to ".join(str(end).removesuffix(" 00:00:00").removesuffix(".0") for end in ends)
+    rounded = (round(end, 6) if isinstance(end, float) else end for end in ends)
+    return " to ".join(str(end).removesuffix(" 00:00:00").removesuffix(".0") for end in rounded)
 
 
 def date_unit(table: Table, name: str) -> str | None:
