@@ -14,7 +14,7 @@ from experiments.scoreboard.scoring import judge
 _SHOWN = {
     "cv": ("Random CV", "v"),
     "corrected": ("CV_c", "s"),
-    "plain_blocked": ("GroupKFold", "D"),
+    "plain_blocked": ("GroupKFold, or KFold in time", "D"),
     "estimate": ("Estimate", "o"),
 }
 
@@ -94,8 +94,8 @@ def draw(samples: Mapping[str, pd.DataFrame], path: Path) -> None:
 
 
 def _by_design(scores: pd.DataFrame) -> str:
-    header = ["Design", "Metric", "Samples", "Truth", "CV's bias", "CV_c removes", "RMSE ratio"]
-    header += ["CV_c's", "Floor's", "Coverage", "Width", "Warned"]
+    header = ["Design", "Metric", "Samples", "Truth", "CV's bias", "CV_c removes"]
+    header += ["Estimate removes", "RMSE ratio", "CV_c's", "Floor's", "Coverage", "Width", "Warned"]
     rows = [
         [
             f"{design}{' †' * (own.too_few > 0.5)}" * own["first"],
@@ -103,7 +103,10 @@ def _by_design(scores: pd.DataFrame) -> str:
             f"{own.samples:.0f}",
             f"{own.truth:.3f}",
             f"{own.cv_bias:+.3f}",
-            tables.with_error(own.corrected_removed, own.corrected_removed_se, percent=True),
+            *(
+                tables.with_error(own[f"{name}_removed"], own[f"{name}_removed_se"], percent=True)
+                for name in ("corrected", "estimate")
+            ),
             f"{own.ratio:.2f} ({own.ratio_se:.2f})",
             *(f"{own[name]:.2f}" for name in ("corrected_ratio", "floor_ratio")),
             f"{own.coverage:.0%}",

@@ -88,7 +88,7 @@ def judge(samples: pd.DataFrame, metric: str) -> dict[str, float]:
         "cv_bias": summary.bias["cv"],
         "correction": (own["corrected"] - own["cv"]).mean(),
         **{f"{name}_removed": summary.removed[name] for name in (*ESTIMATORS[1:], "plain_blocked")},
-        "corrected_removed_se": summary.removed_se["corrected"],
+        **{f"{name}_removed_se": summary.removed_se[name] for name in ("corrected", "estimate")},
         "rmse": rmse,
         "ratio": ratio,
         "ratio_se": ratio_se,
