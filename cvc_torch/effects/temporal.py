@@ -224,7 +224,9 @@ class Temporal(Field):
             first = np.searchsorted(lengths, max(wanted, self._span(_SHORTEST_PERIOD)) * (1 - 1e-9))
             last = np.searchsorted(lengths, most * (1 + 1e-9)) - 1
             size = float(lengths[max(min(int(first), int(last)), 0)])
-        self._size, self._joined = size, max(1, round(wanted / size))
+        # Fitted ranges run short, so a unit is rounded up.
+        joined = min(math.ceil(wanted / size - 1e-9), round(longest / size))
+        self._size, self._joined = size, max(joined, 1)
         self._cut_periods()
 
     def _cut_periods(self) -> None:
