@@ -9,7 +9,7 @@ from torch import nn
 from torch.nn import functional
 
 import cvc_torch as cvc
-from cvc_torch.correction import recipes
+from cvc_torch.correction import look_alikes
 from cvc_torch.lightning import CorrectedCV, LightningLearner
 from tests.lightning.toys import Classifier, Data, clustered, fit
 
@@ -124,14 +124,14 @@ def test_two_logits_are_read_as_their_difference(method):
 
 
 def test_the_blocked_copies_give_the_generator_their_embedding(monkeypatch):
-    received, as_points = [], recipes.as_points
+    received, as_points = [], look_alikes.as_points
 
     def recorded(features, **options):
         if features.ndim == 2:
             received.append(features.shape)
         return as_points(features, **options)
 
-    monkeypatch.setattr(recipes, "as_points", recorded)
+    monkeypatch.setattr(look_alikes, "as_points", recorded)
     fit(DATA, [DATA.callback(family="categorical", pairs=1)], Activities, max_epochs=1)
     assert {units for _, units in received} == {16}
     assert sum(rows for rows, _ in received) == len(DATA.y)
