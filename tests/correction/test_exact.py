@@ -70,11 +70,10 @@ def test_a_spatial_field():
 def test_the_monte_carlo_error_is_the_spread_over_seeds(pairs):
     options = {"generator": cvc.Generator(DATA.fixed, [2.0, 1.0]), "pairs": pairs}
     runs = [
-        gaussian(LeastSquares(), group(), seed=s, **options)["squared_error"] for s in range(80)
+        gaussian(LeastSquares(), group(), seed=s, **options)["squared_error"] for s in range(150)
     ]
     reported = np.sqrt(np.mean([run.mc_error**2 for run in runs]))
-    # A standard deviation of 80 values has an error of 8%.
-    assert reported == pytest.approx(np.std([run.correction for run in runs]), rel=0.24)
+    assert reported == pytest.approx(np.std([run.correction for run in runs]), rel=0.2)
 
 
 def test_no_correlation_gives_next_to_no_correction():

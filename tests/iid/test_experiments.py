@@ -27,8 +27,8 @@ def test_batched_discriminants_equal_refits():
         assert_allclose(np.diff(quadratic[fit]), 2 * np.diff(positive - negative))
 
 
-def test_mean_standard_errors_are_the_published_ones():
-    n, datasets = 20, 300
+@pytest.mark.parametrize(("n", "datasets"), [(20, 300), (60, 60)])
+def test_mean_standard_errors_are_the_published_ones(n, datasets):
     ours = yousef.simulate("LDA", n, 5, datasets=datasets)
     published = np.divide(yousef.PUBLISHED["LDA", n, 5], 1e4)
     assert abs(ours[0] - published[0]) < 4 * published[1] / datasets**0.5

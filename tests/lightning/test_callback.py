@@ -98,9 +98,7 @@ class Restless(Classifier):
 def test_training_is_bit_identical(method, validate):
     options = {"validate": validate, "accumulate_grad_batches": 2, "max_epochs": 2}
     X, y = DATA.X.clone(), DATA.y.clone()
-    # The blocked fits are the same under every method.
-    generator = None if method == "last_layer" else DATA.generator
-    callback = DATA.callback(method=method, generator=generator, last_layer="net.4")
+    callback = DATA.callback(method=method, generator=None, last_layer="net.4")
     without, watched = (fit(DATA, c, Restless, **options) for c in ([], [callback]))
     assert same_weights(without.lightning_module, watched.lightning_module)
     assert without.lightning_module.draws == watched.lightning_module.draws
