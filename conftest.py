@@ -19,7 +19,7 @@ def pytest_collection_finish():
 @pytest.fixture
 def few_refits(monkeypatch):
     """Adjust a fitted generator by 8 refits instead of 64, where its accuracy does not matter."""
-    monkeypatch.setattr("cvc_torch.correction.adjustment._MOST_REFITS", 2)
+    monkeypatch.setattr("cvc_torch.generator.adjustment._MOST_REFITS", 2)
 
 
 @pytest.fixture(autouse=True)

@@ -6,21 +6,23 @@ Names load on first use, so that the command line can answer without importing t
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from cvc_torch.moved import serve_old_paths
+
 if TYPE_CHECKING:
     from cvc_torch import iid, nn
-    from cvc_torch.correction.estimates import Estimate
-    from cvc_torch.correction.generator import Generator
     from cvc_torch.effects.base import Effect
-    from cvc_torch.effects.clusters import Clusters
-    from cvc_torch.effects.spatial import Spatial
-    from cvc_torch.effects.temporal import Temporal
+    from cvc_torch.effects.clusters.effect import Clusters
+    from cvc_torch.effects.space.effect import Spatial
+    from cvc_torch.effects.time.effect import Temporal
+    from cvc_torch.estimation.estimates import Estimate
     from cvc_torch.exceptions import CorrectionWarning, DisagreementWarning, FitError, FitWarning
     from cvc_torch.families import Bernoulli, Categorical, Family, Gaussian, Poisson
+    from cvc_torch.fitting.protocol import Fit, Learner, Problem, Scores
+    from cvc_torch.generator.model import Generator
     from cvc_torch.learners.glmm.estimator import GLMM
     from cvc_torch.learners.gpboost import GPBoostLearner
     from cvc_torch.learners.net.learner import NetLearner
     from cvc_torch.learners.preprocessed import Preprocessed
-    from cvc_torch.learners.protocol import Fit, Learner, Problem, Scores
     from cvc_torch.losses import Loss
     from cvc_torch.metrics.adapters import Metric
     from cvc_torch.results.comparison import Comparison
@@ -31,21 +33,23 @@ if TYPE_CHECKING:
 
 __version__ = "0.4.0"
 
+serve_old_paths()
+
 _SUBPACKAGES = ("iid", "lightning", "nn")
 _EXPORTS = {
-    "correction.estimates": ("Estimate",),
-    "correction.generator": ("Generator",),
+    "estimation.estimates": ("Estimate",),
+    "generator.model": ("Generator",),
     "effects.base": ("Effect",),
-    "effects.clusters": ("Clusters",),
-    "effects.spatial": ("Spatial",),
-    "effects.temporal": ("Temporal",),
+    "effects.clusters.effect": ("Clusters",),
+    "effects.space.effect": ("Spatial",),
+    "effects.time.effect": ("Temporal",),
     "exceptions": ("CorrectionWarning", "DisagreementWarning", "FitError", "FitWarning"),
     "families": ("Bernoulli", "Categorical", "Family", "Gaussian", "Poisson"),
     "learners.glmm.estimator": ("GLMM",),
     "learners.gpboost": ("GPBoostLearner",),
     "learners.net.learner": ("NetLearner",),
     "learners.preprocessed": ("Preprocessed",),
-    "learners.protocol": ("Fit", "Learner", "Problem", "Scores"),
+    "fitting.protocol": ("Fit", "Learner", "Problem", "Scores"),
     "losses": ("Loss",),
     "metrics.adapters": ("Metric",),
     "results.comparison": ("Comparison",),

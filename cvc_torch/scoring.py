@@ -8,31 +8,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cvc_torch.correction import diagnostics, few_units
-from cvc_torch.correction.assessment import Evidence, as_estimate, held_out_value
-from cvc_torch.correction.bias import Bias
-from cvc_torch.correction.bootstrap import Bootstrap
-from cvc_torch.correction.estimates import Estimate
-from cvc_torch.correction.findings import Finding
-from cvc_torch.correction.held_out import HeldOut
-from cvc_torch.correction.residuals import fold_residuals
-from cvc_torch.correction.study import check_confidence, check_ids, check_indexes, encoded
+from cvc_torch import tuning
+from cvc_torch.design.held_out import HeldOut
+from cvc_torch.design.residuals import fold_residuals
+from cvc_torch.design.study import check_confidence, check_ids, check_indexes, encoded
+from cvc_torch.diagnostics import few_units
+from cvc_torch.diagnostics import fits as diagnostics
 from cvc_torch.effects.adapting import adapted
 from cvc_torch.effects.base import Effect, as_effects, effect_names
-from cvc_torch.effects.temporal import Temporal
+from cvc_torch.effects.time.effect import Temporal
+from cvc_torch.estimation.assessment import as_estimate, held_out_value
+from cvc_torch.estimation.bias import Bias
+from cvc_torch.estimation.estimates import Estimate
+from cvc_torch.estimation.evidence import Evidence
 from cvc_torch.exceptions import CorrectionWarning
 from cvc_torch.families import Categorical, Family, as_family, classes_of, on_arrays
+from cvc_torch.findings.finding import Finding
 from cvc_torch.inputs import Floats, as_numeric, as_pandas, check_choice
 from cvc_torch.metrics.base import Measure
 from cvc_torch.metrics.resolving import as_measures
-from cvc_torch.results.reporting import described, known_variances
+from cvc_torch.pipeline.reporting import described, known_variances
 from cvc_torch.results.result import SCORE, Result
+from cvc_torch.twins.bootstrap import Bootstrap
 
 _SCALES = ("mean", "score")
 # Probabilities in half precision add up to 1 only this nearly.
 _SUM_TOLERANCE = 0.02
-# There are no folds here, but an effect that chooses its own units should make this many.
-_FEWEST_UNITS = 5
 
 
 def score(
@@ -87,7 +88,7 @@ def score(
     held = HeldOut(rows, scores, np.zeros_like(rows))
     # No forward folds report a trend here, so it stays in and widens the interval.
     residuals = partial(fold_residuals, held, labels.values, family, times=None)
-    effects = adapted(effects, residuals, _FEWEST_UNITS)
+    effects = adapted(effects, residuals, tuning.FEWEST_SCORED_UNITS)
 
     doubts = check_indexes(effects, y=y, predictions=predictions) + check_ids(effects)
     doubts += [text for e in effects if isinstance(e, Temporal) for text in e.design_warnings()]

@@ -6,15 +6,16 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from cvc_torch.correction.forward import row_times
-from cvc_torch.correction.look_alikes import as_points
-from cvc_torch.correction.residuals import linear_residuals
+from cvc_torch.design.folds import ordinary_folds
+from cvc_torch.design.forward import row_times
+from cvc_torch.design.residuals import linear_residuals
 from cvc_torch.effects.adapting import adapted
-from cvc_torch.effects.base import Effect, as_effects, effect_names, index_of
+from cvc_torch.effects.base import Effect, as_effects, effect_names, index_of, new_effects
 from cvc_torch.effects.blocking import cut_blocked
-from cvc_torch.effects.folds import Fold, new_effects, ordinary_folds
+from cvc_torch.effects.fold import Fold
 from cvc_torch.families import Categorical, Family, Gaussian
 from cvc_torch.inputs import Floats, Rows, check_inputs, check_integer, count_rows, to_numpy
+from cvc_torch.inputs.points import as_points
 
 # Labels with more distinct values than this are taken for quantities, unless they are text.
 _MOST_CLASSES = 10

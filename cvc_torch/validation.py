@@ -4,14 +4,14 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from cvc_torch.correction.diagnostics import ask_for_direction
-from cvc_torch.correction.pipeline import as_candidate, run_study
-from cvc_torch.correction.study import Study
+from cvc_torch.design.study import Study
+from cvc_torch.diagnostics.fits import ask_for_direction
 from cvc_torch.effects.base import Effect
 from cvc_torch.families import Family
 from cvc_torch.inputs import Inputs
+from cvc_torch.pipeline.reporting import report
+from cvc_torch.pipeline.rounds import as_candidate, run_study
 from cvc_torch.results.comparison import Comparison
-from cvc_torch.results.reporting import report
 from cvc_torch.results.result import Result
 
 

@@ -27,7 +27,7 @@ from sklearn.neighbors import KNeighborsRegressor
 from sklearn.tree import DecisionTreeRegressor
 
 import cvc_torch as cvc
-from cvc_torch.effects.geometry import on_sphere
+from cvc_torch.effects.space.geometry import on_sphere
 from experiments import runner
 from experiments.benchmarks.measuring import peak_megabytes
 from experiments.study import quietly

@@ -15,7 +15,7 @@ from torch import nn
 import cvc_torch as cvc
 from cvc_torch.effects.kernels import KERNELS
 from cvc_torch.families import as_family, on_arrays
-from cvc_torch.results.tables import Table
+from cvc_torch.results.tables import PrintedTable
 from cvc_torch.seeding import derive_seed, seeded_globals, stream
 
 ROWS, FEATURES, SIDE = 2000, 5, 1000.0
@@ -175,9 +175,10 @@ def main(arguments=None):
             recovered.append([name, label, truth, values.mean(), spread, f"{miss:+.0%}", verdict])
     header = ["setting", "estimate", "true", "mean", "s.e.", "off by", "target"]
     print(
-        Table(f"Means over {runs} data sets of {ROWS} rows", header, recovered).text(), end="\n\n"
+        PrintedTable(f"Means over {runs} data sets of {ROWS} rows", header, recovered).text(),
+        end="\n\n",
     )
-    print(Table("RMSE of the fixed scores", ["setting", "mixed", "plain"], errors).text())
+    print(PrintedTable("RMSE of the fixed scores", ["setting", "mixed", "plain"], errors).text())
 
 
 if __name__ == "__main__":

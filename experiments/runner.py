@@ -20,7 +20,7 @@ from tqdm.auto import tqdm
 
 import cvc_torch as cvc
 from cvc_torch.files import replacing
-from cvc_torch.learners.parallel import single_thread
+from cvc_torch.fitting.process_state import single_thread
 from cvc_torch.seeding import seeded_globals
 
 Sample = Callable[[int], Mapping[str, float]]

@@ -11,7 +11,7 @@ import torch
 from scipy import linalg, optimize, special, stats
 
 from cvc_torch.nn import RandomInterceptNLL
-from cvc_torch.results.tables import Table
+from cvc_torch.results.tables import PrintedTable
 from cvc_torch.seeding import stream
 
 CLASSES, VARIANCES, SIZES = (3, 4, 10, 26), (1.0, 4.0, 25.0), (1, 5, 30, 300)
@@ -118,7 +118,7 @@ def main(arguments=None):
             rows.append([str(n_classes), f"{variance:g}", *worst])
     header = ["classes", "variance", *(f"nodes={n}" for n in NODES), "reference"]
     title = f"Largest error in a cluster's log-likelihood, over clusters of {SIZES} rows"
-    print(Table(title, header, rows).text())
+    print(PrintedTable(title, header, rows).text())
 
 
 if __name__ == "__main__":

@@ -11,8 +11,9 @@ from sklearn.metrics import f1_score, roc_auc_score
 from torch.utils.data import ConcatDataset, Dataset
 
 import cvc_torch as cvc
+from cvc_torch.fitting.running import run_fits
 from cvc_torch.inputs import Floats
-from cvc_torch.learners.running import as_learner, run_fits
+from cvc_torch.learners.resolving import as_learner
 
 # What a learner may offer besides fit_predict.
 _CAPABILITIES = (

@@ -40,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     """Print the answer in words and as a table, and save the plot."""
     from cvc_torch.results.plots import add_legend
-    from cvc_torch.results.tables import Table
+    from cvc_torch.results.tables import PrintedTable
 
     check_destination("--plot", args.plot)
     print(_INTRODUCTION, flush=True)
@@ -51,7 +51,11 @@ def run(args: argparse.Namespace) -> None:
         for name, e in result.estimates.items()
     ]
     header = ("metric", "estimate", "95% interval", "truth", "CV", "CV_c", "blocked CV")
-    print(Table("", header, rows, [f"Warning: {warning}" for warning in result.warnings]).text())
+    print(
+        PrintedTable(
+            "", header, rows, [f"Warning: {warning}" for warning in result.warnings]
+        ).text()
+    )
 
     figure = result.plot()
     for axes, metric in zip(figure.axes, result, strict=False):

@@ -13,10 +13,10 @@ from sklearn.model_selection import TimeSeriesSplit
 from cvc_torch.cli.features import Columns
 from cvc_torch.cli.sample import Sample
 from cvc_torch.effects.base import Effect, check_estimable
-from cvc_torch.effects.clusters import Clusters
-from cvc_torch.effects.geometry import as_coordinates, grid_blocks, on_sphere
-from cvc_torch.effects.spatial import Spatial
-from cvc_torch.effects.temporal import Temporal
+from cvc_torch.effects.clusters.effect import Clusters
+from cvc_torch.effects.space.effect import Spatial
+from cvc_torch.effects.space.geometry import as_coordinates, grid_blocks, on_sphere
+from cvc_torch.effects.time.effect import Temporal
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.tables.errors import quote
 

@@ -14,7 +14,7 @@ from cvc_torch.cli.features import Columns, choose_features, read_covariate
 from cvc_torch.cli.messages import counted
 from cvc_torch.cli.roles import Roles, assign_roles
 from cvc_torch.cli.target import Target, read_target
-from cvc_torch.tables import Table, TableError, Times, read_times
+from cvc_torch.tables import Table, TableError, TimeColumn, read_times
 from cvc_torch.tables.errors import quote
 from cvc_torch.tables.times import span
 
@@ -144,7 +144,7 @@ def _check_target(table: Table, target: Target, rows: NDArray[np.bool_]) -> list
     return [describe_classes(table, target.name, codes, target.classes)]
 
 
-def _read_time(table: Table, name: str, args: Namespace) -> Times:
+def _read_time(table: Table, name: str, args: Namespace) -> TimeColumn:
     time = read_times(table, name, args.date_format)
     # A period without a unit says that the numbers are no dates, however much they look like it.
     if time.from_counts and isinstance(args.time_block, float) and not args.date_format:
@@ -152,7 +152,7 @@ def _read_time(table: Table, name: str, args: Namespace) -> Times:
     return time
 
 
-def _check_time(table: Table, name: str, time: Times, rows: NDArray[np.bool_]) -> str:
+def _check_time(table: Table, name: str, time: TimeColumn, rows: NDArray[np.bool_]) -> str:
     """Refuse missing times and a single time, and say how the column was read."""
     if (missing := rows & np.isnan(time.values)).any():
         count = counted(int(missing.sum()), "row")

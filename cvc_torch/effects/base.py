@@ -9,20 +9,17 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from cvc_torch import tuning
+from cvc_torch.effects.fold import Fold
 from cvc_torch.effects.grouping import Grouping, read_arguments
 from cvc_torch.inputs import Floats, Rows, check_flag, check_positive
 from cvc_torch.seeding import stream
-
-if TYPE_CHECKING:
-    from cvc_torch.effects.folds import Fold
-
-_FEW_UNITS = 30
 
 
 @dataclass(frozen=True)
@@ -154,14 +151,13 @@ class Effect(ABC):
         """Which rows a model must not train on, if `rows` are to stand for future ones."""
         return np.isin(self.blocks, self.blocks[rows])
 
-    def is_held_out_by(self, folds: Sequence["Fold"]) -> bool:
+    def is_held_out_by(self, folds: Sequence[Fold]) -> bool:
         """Whether these folds' test rows are as new to their training rows as future ones are."""
         return not any(self.rows_linked_to(fold.test)[fold.train].any() for fold in folds)
 
     def blocked_fold_count(self, n_folds: int) -> int:
         """How many blocked folds to make, where `n_folds` would train on as many rows as CV."""
-        # With few units, each one that training lacks counts.
-        return 3 * n_folds if self.n_blocks <= _FEW_UNITS else n_folds
+        return 3 * n_folds if self.n_blocks <= tuning.UNITS_FOR_MORE_FOLDS else n_folds
 
     def deal_rows(self, count: int, seed: int, classes: Floats | None = None) -> Rows:
         """For each row, the one of up to `count` blocked folds that tests it.
@@ -180,7 +176,7 @@ class Effect(ABC):
             loads[parts[units]] += sizes[units]
         return parts[self.blocks]
 
-    def tested_by(self, ordinary: Sequence["Fold"], blocked: Sequence["Fold"]) -> Self:
+    def tested_by(self, ordinary: Sequence[Fold], blocked: Sequence[Fold]) -> Self:
         """The effect once it knows a study's folds, of which there may be no blocked ones."""
         return self
 
@@ -313,27 +309,12 @@ def index_of(values: Any) -> pd.Index | None:
     return values.index if isinstance(values, pd.Series | pd.DataFrame) else None
 
 
-def indicator(codes: Rows, values: Any = 1.0) -> sparse.csr_array:
-    """The matrix with `values` at (row, code of that row)."""
-    data = np.broadcast_to(values, codes.shape).astype(np.float64)
-    shape = (len(codes), int(codes.max(initial=-1)) + 1)
-    return sparse.csr_array((data, codes, np.arange(len(codes) + 1)), shape=shape)
-
-
 def side_by_side(matrices: Sequence[sparse.csr_array], n_rows: int) -> sparse.csr_array:
     """The columns of all the matrices, of which there may be none."""
     wide = [matrix for matrix in matrices if matrix.shape[1]]
     if len(wide) < 2:
         return wide[0] if wide else sparse.csr_array((n_rows, 0))
     return sparse.csr_array(sparse.hstack(wide, format="csr"))
-
-
-def intersect(*partitions: Rows) -> Rows:
-    """Codes that are equal for two rows only if they are equal in every partition."""
-    codes = partitions[0]
-    for other in partitions[1:]:
-        codes = pd.factorize(codes * (other.max() + 1) + other)[0]
-    return codes
 
 
 def effect_names(effects: Sequence[Effect]) -> list[str]:
@@ -378,3 +359,8 @@ def check_estimable(effects: Sequence[Effect]) -> None:
                     "variances cannot be told apart; keep one of them, with any slopes as its "
                     "columns"
                 )
+
+
+def new_effects(effects: Sequence[Effect]) -> list[Effect]:
+    """The effects through which CV can leak: those that link rows and are not shared."""
+    return [effect for effect in effects if not effect.shared and effect.links_rows]

@@ -4,21 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cvc_torch.effects.base import Effect, intersect
-from cvc_torch.effects.folds import Fold, new_effects, touching, training_size
-from cvc_torch.effects.geometry import rows_by_block
+from cvc_torch import tuning
+from cvc_torch.effects.base import Effect, new_effects
+from cvc_torch.effects.fold import Fold, training_size
+from cvc_torch.effects.partitions import intersect, rows_by_block
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.seeding import stream
-
-MOST_FOLDS = 20
-# Blocked folds are comparable with ordinary ones if they train on this share as many rows.
-COMPARABLE_SHARE = 0.85
-# With crossed effects, about this many cells are held out for each ordinary fold.
-_CELLS_PER_FOLD = 2.5
-# Blocking inside the user's own folds aims to keep this share of their training rows.
-_KEPT_SHARE = 0.8
-# Of their test rows, this share may be in folds that are too small to be blocked.
-_UNBLOCKED_SHARE = 0.1
 
 
 def blocked_folds(
@@ -27,7 +18,7 @@ def blocked_folds(
     seed: int,
     *,
     classes: Floats | None = None,
-    most: int = MOST_FOLDS,
+    most: int = tuning.MOST_BLOCKED_FOLDS,
 ) -> list[Fold]:
     """Folds that test each row once. The list is empty if no row can be held out.
 
@@ -52,7 +43,7 @@ def thinned(folds: list[Fold], train_size: float, seed: int) -> list[Fold]:
 
     Learning from more rows than the ordinary folds do would flatter the blocked ones.
     """
-    if not folds or training_size(folds) * COMPARABLE_SHARE**0.5 < train_size:
+    if not folds or training_size(folds) * tuning.COMPARABLE_SHARE**0.5 < train_size:
         return folds
     rng, share = stream(seed, "blocked rows"), train_size / training_size(folds)
     return [
@@ -79,14 +70,17 @@ def cut_blocked(
     best = max(
         (hold_out(e.deal_rows(k, seed, classes), effects) for e, k in along), key=usable_size
     )
-    if len(crossed := outermost(effects)) > 1 and usable_size(best) < COMPARABLE_SHARE * train_size:
-        side = max(2, round((_CELLS_PER_FOLD * n_folds) ** (1 / len(crossed))))
+    if (
+        len(crossed := outermost(effects)) > 1
+        and usable_size(best) < tuning.COMPARABLE_SHARE * train_size
+    ):
+        side = max(2, round((tuning.CELLS_PER_FOLD * n_folds) ** (1 / len(crossed))))
         cells = intersect(*(effect.deal_rows(side, seed, classes) for effect in crossed))
         best = max(best, hold_out(cells, effects), key=usable_size)
     return best if usable_size(best) else []
 
 
-def fold_count(n_rows: int, train_size: float, most: int = MOST_FOLDS) -> int:
+def fold_count(n_rows: int, train_size: float, most: int = tuning.MOST_BLOCKED_FOLDS) -> int:
     """The number of equal folds that would each train on about `train_size` rows."""
     return int(np.clip(round(n_rows / max(n_rows - train_size, 1)), 2, most))
 
@@ -94,7 +88,12 @@ def fold_count(n_rows: int, train_size: float, most: int = MOST_FOLDS) -> int:
 def blocked_within(folds: Sequence[Fold], effects: Sequence[Effect], seed: int) -> list[Fold]:
     """Folds that test what `folds` do, each after training on a part of what they train on."""
     new = new_effects(effects)
-    parts = blocked_folds(new, _KEPT_SHARE * len(new[0]), seed, most=round(1 / (1 - _KEPT_SHARE)))
+    parts = blocked_folds(
+        new,
+        tuning.KEPT_BY_BLOCKING * len(new[0]),
+        seed,
+        most=round(1 / (1 - tuning.KEPT_BY_BLOCKING)),
+    )
 
     def cleared(fold: Fold, test: Rows) -> Fold:
         return Fold(fold.train[~touching(test, new)[fold.train]], test)
@@ -102,14 +101,14 @@ def blocked_within(folds: Sequence[Fold], effects: Sequence[Effect], seed: int) 
     blocked, unblocked = [], 0
     for fold in folds:
         own = [cleared(fold, fold.test)]
-        if parts and len(own[0].train) < _KEPT_SHARE * len(fold.train):
+        if parts and len(own[0].train) < tuning.KEPT_BY_BLOCKING * len(fold.train):
             tests = (fold.test[np.isin(fold.test, part.test)] for part in parts)
             own = [cleared(fold, test) for test in tests if len(test)]
         if not usable_size(own):
             # The first fold of a time series may train on less than the gap.
             own, unblocked = [fold], unblocked + len(fold.test)
         blocked += own
-    return blocked if unblocked <= _UNBLOCKED_SHARE * sum(len(f.test) for f in folds) else []
+    return blocked if unblocked <= tuning.UNBLOCKED_SHARE * sum(len(f.test) for f in folds) else []
 
 
 def outermost(effects: Sequence[Effect]) -> list[Effect]:
@@ -129,3 +128,13 @@ def hold_out(parts: Rows, effects: Sequence[Effect]) -> list[Fold]:
 def usable_size(folds: Sequence[Fold]) -> float:
     """The folds' training size, or 0 if one of them has nothing to learn from."""
     return training_size(folds) if all(len(fold.train) > 1 for fold in folds) else 0.0
+
+
+def touching(rows: Rows, effects: Sequence[Effect]) -> np.ndarray:
+    """Which rows are linked to any of `rows`, as by a unit that they share."""
+    return np.any([effect.rows_linked_to(rows) for effect in effects], axis=0)
+
+
+def leaks(folds: Sequence[Fold], effects: Sequence[Effect]) -> bool:
+    """Whether test rows have something in common with training rows, which future rows will not."""
+    return not all(effect.is_held_out_by(folds) for effect in new_effects(effects))

@@ -11,8 +11,9 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from cvc_torch.effects.base import Covariance, Effect, indicator, side_by_side
+from cvc_torch.effects.base import Covariance, Effect, side_by_side
 from cvc_torch.effects.kernels import Kernel
+from cvc_torch.effects.partitions import indicator
 from cvc_torch.families import on_arrays
 from cvc_torch.inputs import Floats
 

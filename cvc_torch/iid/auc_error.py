@@ -15,7 +15,7 @@ from cvc_torch.iid.checks import MAX_FITS, check_fit_count
 from cvc_torch.iid.held_out import Task, prepare_task, refitting, warn_caller
 from cvc_torch.inputs import Inputs, check_choice, check_integer
 from cvc_torch.results.plots import draw_estimates, new_panels
-from cvc_torch.results.tables import Table, Tabular
+from cvc_torch.results.tables import PrintedTable, Tabular
 from cvc_torch.seeding import stream
 
 if TYPE_CHECKING:
@@ -76,11 +76,11 @@ class AUCEstimate(Tabular):
         axes.tick_params(axis="x", labelrotation=20)
         return figure
 
-    def _table(self) -> Table:
+    def _table(self) -> PrintedTable:
         notes = ["These standard errors tend to be too low, most of all in small samples."]
         if self.uncovered_pairs:
             notes.append(f"Pairs never held out together: {self.uncovered_pairs:,}.")
-        return Table(
+        return PrintedTable(
             f"AUC {self.auc:.4f} ± {self.standard_error:.4f} ({self.method}, {self.folds[0]} × "
             f"{self.folds[1]} folds, {self.fits:,} fits, positive class {self.positive!r})",
             ["formula", "standard error"],

@@ -11,6 +11,10 @@ import numpy as np
 
 from cvc_torch.exceptions import CorrectionWarning
 from cvc_torch.families import Family, Gaussian, as_family
+from cvc_torch.fitting.progress import progress_bar
+from cvc_torch.fitting.protocol import Fit, Learner, Problem
+from cvc_torch.fitting.running import check_learner, check_run_options, require_finite, run_fits
+from cvc_torch.fitting.trouble import describe_trouble
 from cvc_torch.iid.checks import dense_features
 from cvc_torch.inputs import (
     Floats,
@@ -21,17 +25,8 @@ from cvc_torch.inputs import (
     count_rows,
 )
 from cvc_torch.learners.preprocessed import Preprocessed
-from cvc_torch.learners.progress import progress_bar
-from cvc_torch.learners.protocol import Fit, Learner, Problem
-from cvc_torch.learners.running import (
-    as_learner,
-    check_learner,
-    check_run_options,
-    require_finite,
-    run_fits,
-)
+from cvc_torch.learners.resolving import as_learner
 from cvc_torch.learners.scikit_learn import ScikitLearner, classifies
-from cvc_torch.learners.trouble import describe_trouble
 from cvc_torch.seeding import stream
 
 # Each fit carries its own training rows and labels, so a batch is bounded in both.

@@ -19,7 +19,7 @@ from scipy.special import ndtr
 from cvc_torch.iid.bivariate import gauss_legendre, indicator_covariance
 from cvc_torch.iid.checks import check_fraction, check_number
 from cvc_torch.inputs import Floats, check_choice, check_integer, check_positive
-from cvc_torch.results.tables import Table, Tabular
+from cvc_torch.results.tables import PrintedTable, Tabular
 
 _ESTIMATORS = ("resubstitution", "leave_one_out")
 _MAX_CLASS_SIZE = 10**9
@@ -78,8 +78,8 @@ class LDAMoments(Tabular):
         rows = [asdict(getattr(self, name)) for name in _ESTIMATORS]
         return pd.DataFrame(rows, pd.Index(_ESTIMATORS, name="estimator"))
 
-    def _table(self) -> Table:
-        return Table(
+    def _table(self) -> PrintedTable:
+        return PrintedTable(
             f"Univariate LDA: the true error has mean {self.true_error:.4f} and standard "
             f"deviation {math.sqrt(self.true_error_variance):.4f}",
             ["", *_ESTIMATORS],

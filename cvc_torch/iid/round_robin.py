@@ -13,12 +13,12 @@ import numpy as np
 
 from cvc_torch.exceptions import FitError, FitWarning
 from cvc_torch.families import Family
+from cvc_torch.fitting.progress import progress_bar
 from cvc_torch.iid.checks import MAX_FITS, check_fit_count, dense_features
 from cvc_torch.iid.held_out import ClosedForm, LeftOut, prepare_task, refitting, warn_caller
 from cvc_torch.iid.ties import are_tied, merge_ties, rounding_scale
 from cvc_torch.iid.tournament_result import Tournament
 from cvc_torch.inputs import Floats, Inputs, Rows, check_integer
-from cvc_torch.learners.progress import progress_bar
 
 _MAX_CLOSED_FORM_FITS = 10**10
 _BLOCK_PAIRS = 2**15

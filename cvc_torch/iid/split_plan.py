@@ -8,7 +8,7 @@ import pandas as pd
 
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.results.plots import new_panels
-from cvc_torch.results.tables import Table, Tabular
+from cvc_torch.results.tables import PrintedTable, Tabular
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -88,7 +88,7 @@ class SplitPlan(Tabular):
         axes.set(title="One split", xlabel="Training rows", ylabel="Variance", yscale="log")
         return figure
 
-    def _table(self) -> Table:
+    def _table(self) -> PrintedTable:
         values = {
             "training rows": self.n_train,
             "test rows": self.n_test,
@@ -96,7 +96,7 @@ class SplitPlan(Tabular):
             "correlation of two splits": self.correlation,
             "folds, for K-fold": self.folds,
         }
-        return Table(
+        return PrintedTable(
             f"Split of {self.n_train + self.n_test} rows with the least variance ({self.model})",
             ["", "approximate"],
             [(name, value) for name, value in values.items() if value is not None],

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cvc_torch.correction.roc import Curve, roc_curve
+from cvc_torch.estimation.roc import Curve, roc_curve
 from cvc_torch.iid.checks import check_fraction
 from cvc_torch.inputs import Floats
 from cvc_torch.results.plots import draw_roc, new_panels
-from cvc_torch.results.tables import Table, Tabular
+from cvc_torch.results.tables import PrintedTable, Tabular
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -108,8 +108,8 @@ class Tournament(Tabular):
         draw_roc(axes, {"Tournament": self.roc, "Pooled LOO": self.roc_loo})
         return figure
 
-    def _table(self) -> Table:
-        return Table(
+    def _table(self) -> PrintedTable:
+        return PrintedTable(
             f"Tournament of {len(self.y)} rows, {int(self.y.sum())} of them positive "
             f"({self.positive!r})",
             ["estimator", "AUC"],

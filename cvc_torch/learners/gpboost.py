@@ -5,6 +5,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 from cvc_torch.effects.base import terms_of
+from cvc_torch.fitting.parallel import map_fits, pairs_for_cheap_fits
+from cvc_torch.fitting.protocol import Fit, Problem, Scores
+from cvc_torch.fitting.trouble import ONE_CLASS
 from cvc_torch.inputs import Floats, Rows, as_matrix, check_flag, check_integer
 from cvc_torch.learners.glmm.custom_effects import check_custom_effects
 from cvc_torch.learners.glmm.estimator import check_linear_design, fit_linear
@@ -13,9 +16,6 @@ from cvc_torch.learners.glmm.gpboost_calls import calling_gpboost
 from cvc_torch.learners.glmm.gpboost_model import GPBoostModel
 from cvc_torch.learners.glmm.modes import shared_effects
 from cvc_torch.learners.offsets import are_uninformative, null_scores, offset_of
-from cvc_torch.learners.parallel import map_fits, pairs_for_cheap_fits
-from cvc_torch.learners.protocol import Fit, Problem, Scores
-from cvc_torch.learners.trouble import ONE_CLASS
 
 _TREE_DEFAULTS = {"learning_rate": 0.05, "max_depth": 4, "min_data_in_leaf": 20, "verbose": -1}
 # GPBoost's other names for the options that we set. Given both, it would take ours.

@@ -7,8 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cvc_torch.effects.base import Effect
-from cvc_torch.effects.folds import new_effects
+from cvc_torch.effects.base import Effect, new_effects
 from cvc_torch.inputs import Rows
 from cvc_torch.seeding import stream
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import logsumexp
 
 from cvc_torch.families import Family
+from cvc_torch.fitting.protocol import Fit, Problem
 from cvc_torch.inputs import Floats, Rows, as_numeric, read_only
-from cvc_torch.learners.protocol import Fit, Problem
 
 # Exposures would differ by a factor of 10^13.
 _WIDEST_OFFSET = 30

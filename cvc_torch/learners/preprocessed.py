@@ -16,9 +16,8 @@ from sklearn.utils import get_tags
 
 from cvc_torch.effects.base import terms_of
 from cvc_torch.families import Gaussian
-from cvc_torch.inputs import Floats, Inputs, as_numeric, check_flag, count_rows, to_numpy
-from cvc_torch.learners.cache.context import Builder
-from cvc_torch.learners.capabilities import (
+from cvc_torch.fitting.cache.context import Builder
+from cvc_torch.fitting.capabilities import (
     HasCheapFits,
     LinearLearner,
     MixedLearner,
@@ -29,20 +28,16 @@ from cvc_torch.learners.capabilities import (
     offers,
     takes_offset,
 )
+from cvc_torch.fitting.parallel import Chunk, ChunkedLearner, Device, Fitter, has_own_chunks
+from cvc_torch.fitting.process_state import single_thread
+from cvc_torch.fitting.protocol import Fit, Learner, Problem, Scores
+from cvc_torch.fitting.running import check_learner
+from cvc_torch.inputs import Floats, Inputs, as_numeric, check_flag, count_rows, to_numpy
 from cvc_torch.learners.glmm.estimator import GLMM
 from cvc_torch.learners.glmm.fit import is_active
 from cvc_torch.learners.gpboost import GPBoostLearner
 from cvc_torch.learners.net.learner import NetLearner
-from cvc_torch.learners.parallel import (
-    Chunk,
-    ChunkedLearner,
-    Device,
-    Fitter,
-    has_own_chunks,
-    single_thread,
-)
-from cvc_torch.learners.protocol import Fit, Learner, Problem, Scores
-from cvc_torch.learners.running import as_learner, check_learner
+from cvc_torch.learners.resolving import as_learner
 from cvc_torch.learners.scikit_learn import ScikitLearner, estimator_rows, seeded_clone
 from cvc_torch.learners.scikit_learn.estimators import is_pairwise
 from cvc_torch.learners.scikit_learn.inner_splits import misplaced_splits

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cvc_torch.fitting.protocol import Problem
 from cvc_torch.inputs import Floats, Inputs, Rows, check_inputs, count_rows
 from cvc_torch.inputs.containers import read_item
 from cvc_torch.inputs.own_labels import field_at, label_keys, label_value
 from cvc_torch.inputs.trees import Tree
-from cvc_torch.learners.protocol import Problem
+from cvc_torch.lightning.copies.references import reachable
 from cvc_torch.lightning.options import ModuleOptions
-from cvc_torch.lightning.references import reachable
 from cvc_torch.lightning.scoring import ModuleFeeder
 from cvc_torch.seeding import seeded_globals
 
@@ -27,7 +27,7 @@ IGNORES_LABELS = (
 
 
 @dataclass(frozen=True)
-class Layout:
+class LabelLayout:
     """How labels join the inputs, in plain values that a checkpoint can hold.
 
     Attributes:
@@ -51,7 +51,7 @@ class Layout:
 
 
 class BatchMaker:
-    """Builds batches by the user's `batch`, or else as X's own items are, or else by a `Layout`.
+    """Builds batches by the user's `batch`, or else as X's items are, or else by a `LabelLayout`.
 
     Attributes:
         needs_layout: Whether neither of the first two says where the labels go.
@@ -62,7 +62,9 @@ class BatchMaker:
         self.needs_layout = options.batch is None and not feeder.has_labels
         self._classes = _classes_in_items(problem.X, problem.classes) if feeder.has_labels else ()
 
-    def __call__(self, rows: Rows, labels: Floats, layout: Layout, *, training: bool = True) -> Any:
+    def __call__(
+        self, rows: Rows, labels: Floats, layout: LabelLayout, *, training: bool = True
+    ) -> Any:
         """What a loader would yield for these rows, if they had these labels."""
         feeder, make = self.feeder, self._module_options.batch
         augment = self._module_options.augment if training else None
@@ -90,7 +92,7 @@ class BatchMaker:
         contents, labels = [], self.trial_labels(len(rows) + 1)
         for own in (labels[:-1], labels[1:]):
             with seeded_globals(0, self.feeder.device):
-                contents.append(_contents(self(rows, own, Layout())))
+                contents.append(_contents(self(rows, own, LabelLayout())))
         return bool(contents[0]) and contents[0] == contents[1]
 
 

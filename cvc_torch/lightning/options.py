@@ -8,8 +8,8 @@ import numpy as np
 from torch import Tensor, nn
 
 from cvc_torch.inputs import Rows, to_numpy
-from cvc_torch.learners.net.augmenting import Augment
-from cvc_torch.learners.net.readers import Collate
+from cvc_torch.learners.net.feeding.augmenting import Augment
+from cvc_torch.learners.net.feeding.readers import Collate
 from cvc_torch.lightning.packages import overridden
 from cvc_torch.nn import PairwiseSpatialNLL, RandomInterceptNLL
 

@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from cvc_torch.fitting.protocol import Problem, Scores
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.inputs.trees import Tree
-from cvc_torch.learners.net.feeder import Feeder
-from cvc_torch.learners.net.last_layer import find_last_layer, scores_and_inputs
-from cvc_torch.learners.net.link_check import check_output
-from cvc_torch.learners.net.outputs import score_and_embed
-from cvc_torch.learners.protocol import Problem, Scores
-from cvc_torch.lightning.isolation import evaluating
+from cvc_torch.learners.net.checks.link import check_output
+from cvc_torch.learners.net.feeding.feeder import Feeder
+from cvc_torch.learners.net.feeding.last_layer import find_last_layer, scores_and_inputs
+from cvc_torch.learners.net.feeding.outputs import score_and_embed
+from cvc_torch.lightning.copies.isolation import evaluating
 from cvc_torch.lightning.options import SCORES_OPTION, ModuleOptions
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from scipy.spatial import KDTree
 from torch.utils.data import Sampler
 
-from cvc_torch.effects.geometry import as_coordinates, rows_by_block
+from cvc_torch.effects.partitions import rows_by_block
+from cvc_torch.effects.space.geometry import as_coordinates
 from cvc_torch.inputs import Floats, Rows, check_integer
 from cvc_torch.inputs.ids import encode_units
 from cvc_torch.seeding import stream

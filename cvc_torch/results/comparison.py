@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
-from cvc_torch.correction.estimates import Estimate
+from cvc_torch.estimation.estimates import Estimate
 from cvc_torch.results import storage
 from cvc_torch.results.plots import add_legend, draw_intervals, new_panels, wrapped
 from cvc_torch.results.result import (
@@ -22,7 +22,7 @@ from cvc_torch.results.result import (
     printed_parts,
     reported_of,
 )
-from cvc_torch.results.tables import Cell, Table, Tabular
+from cvc_torch.results.tables import Cell, PrintedTable, Tabular
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -150,7 +150,7 @@ class Comparison(Tabular):
             f"The data cannot tell {self.best} apart from {' or '.join(self.tied)} on {metric}."
         ]
 
-    def _table(self) -> Table:
+    def _table(self) -> PrintedTable:
         best = self[self.best]
         lines = self._verdict() + best._model()
         for prefix, field in (("", "notes"), ("Warning: ", "warnings")):
@@ -161,7 +161,7 @@ class Comparison(Tabular):
                 f"{prefix}{n}: {t}" for n, texts in own.items() for t in texts if t not in common
             ]
         methods = " and ".join(dict.fromkeys(result.method for result in self.results.values()))
-        return Table(
+        return PrintedTable(
             f"Learners ranked by {next(iter(best))}: {best._design()}, method {methods}",
             ("metric, learner", *best._headings(), "vs best", "paired interval", *PART_HEADINGS),
             [self._printed_row(metric, name) for metric in best for name in self.ranking],

@@ -8,7 +8,7 @@ import pandas as pd
 
 from cvc_torch.inputs import Floats, read_only
 from cvc_torch.results.plots import literal, new_panels
-from cvc_torch.results.tables import Table, Tabular
+from cvc_torch.results.tables import PrintedTable, Tabular
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -64,8 +64,8 @@ class Confusion(Tabular):
         matrices = {"raw": self.raw, "corrected": self.corrected, "blocked": self.blocked}
         return {name: own for name, own in matrices.items() if own is not None}
 
-    def _table(self) -> Table:
-        return Table(
+    def _table(self) -> PrintedTable:
+        return PrintedTable(
             "Rows by true class (down) and predicted class (across)",
             ("", *map(str, self.classes)),
             [

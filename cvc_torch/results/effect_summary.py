@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 from cvc_torch.effects.base import Effect
-from cvc_torch.effects.spatial import Spatial
-from cvc_torch.effects.target_map import TargetMap
+from cvc_torch.effects.space.effect import Spatial
+from cvc_torch.effects.space.target_map import TargetMap
 
 
 @dataclass(frozen=True)

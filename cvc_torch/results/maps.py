@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cvc_torch.effects.distances import LEVELS
-from cvc_torch.effects.target_map import TargetMap
+from cvc_torch.effects.space.distances import LEVELS
+from cvc_torch.effects.space.target_map import TargetMap
 from cvc_torch.inputs import Floats
 from cvc_torch.results.plots import new_panels
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cvc_torch.correction.estimates import Estimate, Roc
-from cvc_torch.correction.roc import Curve
+from cvc_torch.estimation.estimates import Estimate, Roc
+from cvc_torch.estimation.roc import Curve
 from cvc_torch.results.tables import percent, printable
 
 if TYPE_CHECKING:

@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from cvc_torch.correction.estimates import Estimate, Roc
-from cvc_torch.correction.generator import Generator
-from cvc_torch.correction.roc import Curve
+from cvc_torch.estimation.estimates import Estimate, Roc
+from cvc_torch.estimation.roc import Curve
+from cvc_torch.generator.model import Generator
 from cvc_torch.inputs import Floats, Rows, read_only
 from cvc_torch.results import storage
 from cvc_torch.results.confusion import Confusion
 from cvc_torch.results.effect_summary import EffectSummary
 from cvc_torch.results.maps import plot_map
 from cvc_torch.results.plots import add_legend, draw_intervals, draw_result_roc, new_panels
-from cvc_torch.results.tables import Cell, Table, Tabular, percent
+from cvc_torch.results.tables import Cell, PrintedTable, Tabular, percent
 from cvc_torch.results.units import UnitMetrics
 
 if TYPE_CHECKING:
@@ -207,10 +207,10 @@ class Result(Tabular):
         }
         return cls(**content | restored)
 
-    def _table(self) -> Table:
+    def _table(self) -> PrintedTable:
         fitted = self.method != SCORE
         design = f"{self._design()}, method {self.method}" if fitted else self._rows()
-        return Table(
+        return PrintedTable(
             f"Expected on future data: {design}",
             ("metric", *self._headings(), *PART_HEADINGS * fitted),
             [

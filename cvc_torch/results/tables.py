@@ -12,7 +12,7 @@ Cell = str | float | tuple[float, float]
 
 
 @dataclass(frozen=True)
-class Table:
+class PrintedTable:
     """A title, a grid whose first column holds names, and notes below it."""
 
     title: str
@@ -50,7 +50,7 @@ class Table:
 class Tabular:
     """Gives a result its printed and notebook forms from one `_table` method."""
 
-    def _table(self) -> Table:
+    def _table(self) -> PrintedTable:
         raise NotImplementedError
 
     def __repr__(self) -> str:

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cvc_torch.correction.estimates import Estimate
-from cvc_torch.correction.held_out import HeldOut
+from cvc_torch.design.held_out import HeldOut
 from cvc_torch.effects.base import Effect, effect_names
+from cvc_torch.estimation.estimates import Estimate
 from cvc_torch.inputs import Floats, read_only
 from cvc_torch.metrics.base import Measure
 from cvc_torch.results.plots import literal, new_panels, wrapped

@@ -5,13 +5,13 @@ from cvc_torch.tables.limits import Limits
 from cvc_torch.tables.options import add_reading_options, reading_options
 from cvc_torch.tables.reading import read_table
 from cvc_torch.tables.table import Table
-from cvc_torch.tables.times import Times, read_times
+from cvc_torch.tables.times import TimeColumn, read_times
 
 __all__ = [
     "Limits",
     "Table",
     "TableError",
-    "Times",
+    "TimeColumn",
     "add_reading_options",
     "read_table",
     "read_times",

@@ -23,7 +23,7 @@ _SAMPLED_CELLS = 1000
 
 
 @dataclass(frozen=True, eq=False)
-class Times:
+class TimeColumn:
     """A column as dates or as plain numbers.
 
     Attributes:
@@ -59,7 +59,7 @@ def date_unit(table: Table, name: str) -> str | None:
     return _commonest(written.unit for written in dates.values())
 
 
-def read_times(table: Table, name: str, date_format: str | None = None) -> Times:
+def read_times(table: Table, name: str, date_format: str | None = None) -> TimeColumn:
     """Read a column of dates, or of numbers such as years.
 
     Args:
@@ -90,7 +90,7 @@ def read_times(table: Table, name: str, date_format: str | None = None) -> Times
     return _from_numbers(table, name, date_format)
 
 
-def _by_pattern(table: Table, name: str, cells: list[str], pattern: str) -> Times:
+def _by_pattern(table: Table, name: str, cells: list[str], pattern: str) -> TimeColumn:
     moments = {}
     for cell in cells:
         try:
@@ -102,15 +102,15 @@ def _by_pattern(table: Table, name: str, cells: list[str], pattern: str) -> Time
     return _in_one_zone(table, name, local, zones, f"dates like {quote(pattern)}")
 
 
-def _from_numbers(table: Table, name: str, date_format: str | None) -> Times:
+def _from_numbers(table: Table, name: str, date_format: str | None) -> TimeColumn:
     if date_format != "numbers" and (counted := counted_dates(table, name, date_format)):
-        return Times(*counted, from_counts=True)
-    return Times(table.numbers(name), "plain numbers")
+        return TimeColumn(*counted, from_counts=True)
+    return TimeColumn(table.numbers(name), "plain numbers")
 
 
 def _from_dates(
     table: Table, name: str, dates: Written, numbers: list[str], date_format: str | None
-) -> Times:
+) -> TimeColumn:
     unit = _commonest(written.unit for written in dates.values())
     for cell, written in dates.items():
         if written.unit != unit:
@@ -144,7 +144,7 @@ def _in_one_zone(
     moments: Moments,
     zones: Mapping[str, timedelta | str | None],
     reading: str,
-) -> Times:
+) -> TimeColumn:
     """Times with offsets go to UTC. Those with none, or all with one zone's name, stay local."""
     kinds = {
         c: "offset" if isinstance(zone, timedelta) else zone or "" for c, zone in zones.items()
@@ -159,9 +159,9 @@ def _in_one_zone(
     values = np.array([moments.get(cell) for cell in cells], "datetime64[us]")
     # Local midnights are dates, which UTC would move to another day in summer or all year.
     if usual != "offset" or all(moment.time() == time.min for moment in moments.values()):
-        return Times(values, reading)
+        return TimeColumn(values, reading)
     offsets = np.array([zones.get(cell) for cell in cells], "timedelta64[us]")
-    return Times(values - offsets, f"{reading}, in UTC")
+    return TimeColumn(values - offsets, f"{reading}, in UTC")
 
 
 def _commonest(values: Iterable[str]) -> str:

@@ -9,8 +9,8 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 import cvc_torch as cvc
-from cvc_torch.correction.simulator import simulator_of
 from cvc_torch.families import as_family
+from cvc_torch.generator.simulator import simulator_of
 from cvc_torch.losses import LOSSES
 
 

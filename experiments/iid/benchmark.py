@@ -15,7 +15,7 @@ import numpy as np
 from sklearn.linear_model import Ridge
 
 from cvc_torch import iid
-from cvc_torch.results.tables import Table
+from cvc_torch.results.tables import PrintedTable
 
 
 def make_data(n, features=10):
@@ -54,7 +54,7 @@ def speed(n):
         ["speed-up", round(slow / fast)],
         ["rows whose wins differ", int(np.sum(wins != runs[0][1].scores))],
     ]
-    return Table(f"Ridge tournament of {n} rows and 10 features", ["", "measured"], rows)
+    return PrintedTable(f"Ridge tournament of {n} rows and 10 features", ["", "measured"], rows)
 
 
 def memory(n):
@@ -71,7 +71,7 @@ def memory(n):
     unit = 1 if sys.platform == "darwin" else 1024
     resident = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
     note = f"The whole process, imports included, peaked at {resident / 1e6:.0f} MB."
-    return Table(f"Tournament of {n} rows", ["", "seconds", "allocated (MB)"], rows, [note])
+    return PrintedTable(f"Tournament of {n} rows", ["", "seconds", "allocated (MB)"], rows, [note])
 
 
 def main(arguments=None):

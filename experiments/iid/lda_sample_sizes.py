@@ -4,7 +4,7 @@ Run with `python -m experiments.iid.lda_sample_sizes`.
 """
 
 from cvc_torch import iid
-from cvc_torch.results.tables import Table
+from cvc_torch.results.tables import PrintedTable
 
 BOUNDS = (0.05, 0.06, 0.07, 0.08, 0.09, 0.10)
 PUBLISHED = {
@@ -21,7 +21,7 @@ def main():
         matches += [a == b for a, b in zip(ours, published, strict=True)]
     header = ["RMS bound", *(f"{bound:.2f}" for bound in BOUNDS)]
     note = f"{sum(matches)} of {len(matches)} entries match."
-    print(Table("Rows per class", header, rows, [note]).text())
+    print(PrintedTable("Rows per class", header, rows, [note]).text())
 
 
 if __name__ == "__main__":

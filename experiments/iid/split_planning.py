@@ -7,7 +7,7 @@ import numpy as np
 
 from cvc_torch import iid
 from cvc_torch.iid.mean_plan import estimate_moments, plan_from_moments
-from cvc_torch.results.tables import Table
+from cvc_torch.results.tables import PrintedTable
 from cvc_torch.seeding import stream
 
 EFFECTIVENESS = (0.8, 0.85, 0.9, 0.95)
@@ -31,7 +31,9 @@ def repeats_table():
         rows.append([str(rho), *ours])
         matches += [a == b for a, b in zip(ours, published, strict=True)]
     header = ["rho", *(f"π={target}" for target in EFFECTIVENESS), *(f"r={r}" for r in RATIOS)]
-    return Table("Repeats", header, rows, [f"{sum(matches)} of {len(matches)} entries match."])
+    return PrintedTable(
+        "Repeats", header, rows, [f"{sum(matches)} of {len(matches)} entries match."]
+    )
 
 
 def modified_squared_error(prediction, y):
@@ -65,7 +67,7 @@ def main():
     print(repeats_table().text(), end="\n\n")
     rows = [[name, *values] for name, values in skewed_data_check().items()]
     title = "200 exponential rows, loss (y − m)² + m², half of the rows for training"
-    print(Table(title, ["", "one split", "covariance", "10-fold"], rows).text())
+    print(PrintedTable(title, ["", "one split", "covariance", "10-fold"], rows).text())
 
 
 if __name__ == "__main__":

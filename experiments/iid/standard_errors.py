@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from cvc_torch.iid.auc_schemes import FoldPairs, RandomFolds
-from cvc_torch.results.tables import Table
+from cvc_torch.results.tables import PrintedTable
 from cvc_torch.seeding import stream
 
 FEATURES = 4
@@ -90,7 +90,7 @@ def main(arguments=None):
         rows += [[f"{classifier} n={n} K={folds}", *ours], ["  published", *theirs]]
         gaps.append(np.abs(ours - theirs))
     rows += [["median gap", *np.median(gaps, axis=0)], ["largest gap", *np.max(gaps, axis=0)]]
-    print(Table(f"Means over {datasets} datasets", ["setting", *COLUMNS], rows).text())
+    print(PrintedTable(f"Means over {datasets} datasets", ["setting", *COLUMNS], rows).text())
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from cvc_torch import iid
-from cvc_torch.results.tables import Table
+from cvc_torch.results.tables import PrintedTable
 from cvc_torch.seeding import stream
 
 ROWS = 30
@@ -59,7 +59,9 @@ def main(arguments=None):
         name = f"{type(learner).__name__}, {signal} signal, {positives}+{ROWS - positives}"
         rows.append([name, *results.mean(0), results.std(0, ddof=1).max() / runs**0.5])
     header = ["setting", "true", "LOO", "LPO", "tournament", "consistency", "largest s.e."]
-    print(Table(f"Mean AUC over {runs} datasets of {FEATURES} features", header, rows).text())
+    print(
+        PrintedTable(f"Mean AUC over {runs} datasets of {FEATURES} features", header, rows).text()
+    )
 
 
 if __name__ == "__main__":

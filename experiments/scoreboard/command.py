@@ -12,7 +12,7 @@ from joblib import Parallel, delayed
 
 import cvc_torch as cvc
 from cvc_torch.files import replacing
-from cvc_torch.learners.parallel import single_thread
+from cvc_torch.fitting.process_state import single_thread
 from experiments import runner
 from experiments.scoreboard import real, report, series, simulated
 from experiments.scoreboard.design import Design

@@ -7,12 +7,15 @@ import numpy as np
 from sklearn.model_selection import GroupKFold, KFold
 
 import cvc_torch as cvc
-from cvc_torch.correction.pipeline import Outcome, as_candidate, run_study
-from cvc_torch.correction.study import Study
-from cvc_torch.effects.base import intersect
-from cvc_torch.effects.blocking import COMPARABLE_SHARE, hold_out, outermost, usable_size
-from cvc_torch.effects.folds import Fold, new_effects, training_size
-from cvc_torch.learners.running import run_fits
+from cvc_torch import tuning
+from cvc_torch.design.study import Study
+from cvc_torch.effects.base import new_effects
+from cvc_torch.effects.blocking import hold_out, outermost, usable_size
+from cvc_torch.effects.fold import Fold, training_size
+from cvc_torch.effects.partitions import intersect
+from cvc_torch.estimation.evidence import Outcome
+from cvc_torch.fitting.running import run_fits
+from cvc_torch.pipeline.rounds import as_candidate, run_study
 from cvc_torch.seeding import derive_seed, stream
 from experiments.scoreboard.design import Design, Sample
 from experiments.truth import Examined, measure
@@ -92,7 +95,7 @@ def plain_blocked_folds(study: Study) -> list[Fold]:
         return parts
 
     best = max((hold_out(deal(effect, count), new) for effect in new), key=usable_size)
-    if len(crossed := outermost(new)) > 1 and usable_size(best) < COMPARABLE_SHARE * size:
+    if len(crossed := outermost(new)) > 1 and usable_size(best) < tuning.COMPARABLE_SHARE * size:
         side = max(2, round((2.5 * count) ** (1 / len(crossed))))
         grid = hold_out(intersect(*(deal(effect, side) for effect in crossed)), new)
         best = max(best, grid, key=usable_size)

@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 import cvc_torch as cvc
-from cvc_torch.correction.assessment import Evidence
-from cvc_torch.correction.pipeline import Outcome
-from cvc_torch.correction.stopping import with_enough_pairs
+from cvc_torch.estimation.evidence import Evidence, Outcome
 from cvc_torch.metrics.resolving import as_measures
-from cvc_torch.results.reporting import report
+from cvc_torch.pipeline.reporting import report
+from cvc_torch.pipeline.stopping import with_enough_pairs
 from experiments import runner
 from experiments.scoreboard.fitting import Record
 

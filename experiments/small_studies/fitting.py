@@ -9,10 +9,11 @@ import numpy as np
 from sklearn.model_selection import StratifiedGroupKFold
 
 import cvc_torch as cvc
-from cvc_torch.correction.study import Study
-from cvc_torch.effects.folds import Fold
+from cvc_torch.design.study import Study
+from cvc_torch.effects.fold import Fold
 from cvc_torch.families import as_family
-from cvc_torch.learners.running import as_learner, run_fits
+from cvc_torch.fitting.running import run_fits
+from cvc_torch.learners.resolving import as_learner
 from cvc_torch.metrics.named import available
 from experiments.scoreboard.fitting import plain_blocked_folds
 from experiments.scoreboard.scoring import TOO_FEW

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from cvc_torch.effects.base import indicator, side_by_side
+from cvc_torch.effects.base import side_by_side
+from cvc_torch.effects.partitions import indicator
 from cvc_torch.effects.solver import solve_effects
 
 

@@ -13,8 +13,8 @@ from sklearn.neighbors import NearestNeighbors
 
 from cvc_torch import iid
 from cvc_torch.families import Bernoulli, Gaussian
+from cvc_torch.fitting.protocol import Fit, Problem
 from cvc_torch.iid import knn, round_robin
-from cvc_torch.learners.protocol import Fit, Problem
 from tests.iid.toy_learners import ByRefits, two_classes
 
 

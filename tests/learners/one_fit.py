@@ -1,7 +1,8 @@
 """One fit of a learner, through the checks that every study applies."""
 
 import cvc_torch as cvc
-from cvc_torch.learners.running import as_learner, check_learner, run_fits
+from cvc_torch.fitting.running import check_learner, run_fits
+from cvc_torch.learners.resolving import as_learner
 
 
 def make_problem(X, y, family, *, effects=()):

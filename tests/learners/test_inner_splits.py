@@ -7,7 +7,7 @@ from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.preprocessing import FunctionTransformer
 
 import cvc_torch as cvc
-from cvc_torch.learners.running import as_learner
+from cvc_torch.learners.resolving import as_learner
 
 TIME = np.random.default_rng(0).permutation(120)
 TRAIN = np.flatnonzero(TIME >= 30)

@@ -12,7 +12,8 @@ from sklearn.preprocessing import StandardScaler, TargetEncoder
 from torch import nn
 
 import cvc_torch as cvc
-from cvc_torch.learners.running import as_learner, check_learner, run_fits
+from cvc_torch.fitting.running import check_learner, run_fits
+from cvc_torch.learners.resolving import as_learner
 from tests.helpers import LeastSquares, Untrainable
 
 RNG = np.random.default_rng(0)

@@ -16,8 +16,8 @@ from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardSc
 from torch import nn
 
 import cvc_torch as cvc
+from cvc_torch.fitting.capabilities import LinearLearner, NeuralLearner, offers
 from cvc_torch.learners import preprocessed
-from cvc_torch.learners.capabilities import LinearLearner, NeuralLearner, offers
 from cvc_torch.learners.net.trainer import ChunkTrainer
 
 pytestmark = pytest.mark.usefixtures("few_refits")

@@ -12,9 +12,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import cvc_torch as cvc
-from cvc_torch.learners.cache.context import fingerprint_of
-from cvc_torch.learners.running import run_fits
-from cvc_torch.learners.trouble import MEANS
+from cvc_torch.fitting.cache.context import fingerprint_of
+from cvc_torch.fitting.running import run_fits
+from cvc_torch.fitting.trouble import MEANS
 from tests.helpers import clustered
 
 DATA, RNG = clustered(), np.random.default_rng(0)

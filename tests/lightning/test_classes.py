@@ -9,7 +9,7 @@ from torch import nn
 from torch.nn import functional
 
 import cvc_torch as cvc
-from cvc_torch.correction import look_alikes
+from cvc_torch.generator.copula import look_alikes
 from cvc_torch.lightning import CorrectedCV, LightningLearner
 from tests.lightning.toys import Classifier, Data, clustered, fit
 

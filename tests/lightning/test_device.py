@@ -5,7 +5,9 @@ import pytest
 from torch import nn
 
 from cvc_torch import seeding
-from cvc_torch.lightning import batches, isolation, module_copy, step_check
+from cvc_torch.lightning import batches
+from cvc_torch.lightning.checks import steps as step_check
+from cvc_torch.lightning.copies import isolation, module_copy
 from tests.lightning.toys import Classifier, clustered, fit
 from tests.nn.accelerator import DEVICE, accelerator
 

@@ -11,7 +11,7 @@ from sklearn.linear_model import PoissonRegressor
 import cvc_torch as cvc
 from cvc_torch.learners.inner_split import inner_split
 from cvc_torch.lightning import LightningLearner
-from tests.lightning.test_estimates import least_squares_bias, one_exact_fit
+from tests.lightning.callback.test_estimates import least_squares_bias, one_exact_fit
 from tests.lightning.toys import Classifier, LeastSquares, clustered, fit
 
 TIME = np.arange(160)

@@ -18,9 +18,9 @@ from torchvision.datasets import ImageFolder
 from torchvision.transforms import v2
 
 import cvc_torch as cvc
-from cvc_torch.learners.running import run_fits
+from cvc_torch.fitting.running import run_fits
 from cvc_torch.lightning import CorrectedCV, LightningLearner
-from cvc_torch.lightning.fit_data import shuffled
+from cvc_torch.lightning.learner.fit_data import shuffled
 from cvc_torch.seeding import derive_seed, seeded_globals
 from tests.lightning.toys import LEAN, QUIET, Classifier, clustered, pl, same_weights
 

@@ -8,8 +8,8 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.neighbors import KNeighborsClassifier
 
 import cvc_torch as cvc
-from cvc_torch.correction.estimates import Roc
-from cvc_torch.correction.roc import roc_curve
+from cvc_torch.estimation.estimates import Roc
+from cvc_torch.estimation.roc import roc_curve
 from tests.helpers import clustered
 
 pytestmark = pytest.mark.filterwarnings("ignore::cvc_torch.CorrectionWarning")

@@ -9,13 +9,13 @@ from sklearn.dummy import DummyClassifier
 from sklearn.tree import DecisionTreeClassifier
 
 import cvc_torch as cvc
-from cvc_torch.correction.bias import corrected_confusion
-from cvc_torch.correction.bootstrap import Bootstrap
-from cvc_torch.correction.held_out import HeldOut
-from cvc_torch.correction.look_alikes import as_points
-from cvc_torch.correction.marginals import marginal_kind
+from cvc_torch.design.held_out import HeldOut
+from cvc_torch.estimation.bias import corrected_confusion
+from cvc_torch.generator.copula.marginals import marginal_kind
+from cvc_torch.inputs.points import as_points
 from cvc_torch.metrics.base import CLASS, MEAN, RANK
 from cvc_torch.metrics.resolving import as_measures
+from cvc_torch.twins.bootstrap import Bootstrap
 from tests.helpers import LeastSquares, clustered
 
 pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.usefixtures("few_refits")]

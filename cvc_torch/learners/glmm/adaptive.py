@@ -19,7 +19,7 @@ from cvc_torch.effects.base import Covariance
 from cvc_torch.families import Family
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.learners.glmm.independent import constant_fit
-from cvc_torch.learners.glmm.newton import MAX_SIGMA, Point, Space, maximise
+from cvc_torch.learners.glmm.newton import MAX_SIGMA, ParameterSpace, Point, maximise
 from cvc_torch.learners.glmm.solution import Solution
 from cvc_torch.learners.glmm.stack import Stack
 from cvc_torch.nn.quadrature import adapted_rule, normal_rule, posterior_modes
@@ -44,7 +44,9 @@ def fit_adaptive(
     parameters = np.column_stack([constant_fit(stack, constants), sigma])
     is_sigma = np.arange(parameters.shape[1]) == stack.design.shape[2]
     upper = np.where(is_sigma, MAX_SIGMA, np.inf)
-    space = Space(~is_sigma | (variance is None), is_sigma, np.full_like(upper, -np.inf), upper)
+    space = ParameterSpace(
+        ~is_sigma | (variance is None), is_sigma, np.full_like(upper, -np.inf), upper
+    )
     rows = [_by_cluster((*stack.rows_of(i), own)) for i, own in enumerate(clusters)]
     whole, pending = _Likelihoods(rows, family), np.arange(len(stack))
 

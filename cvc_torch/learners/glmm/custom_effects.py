@@ -6,14 +6,7 @@ import numpy as np
 from scipy import stats
 from scipy.spatial.distance import pdist
 
-from cvc_torch.effects.base import (
-    Covariance,
-    Effect,
-    gpboost_description,
-    indicator,
-    term_names,
-    terms_of,
-)
+from cvc_torch.effects.base import Covariance, Effect, gpboost_description, term_names, terms_of
 from cvc_torch.effects.consistency import (
     TRIAL_VARIANCE,
     block_samples,
@@ -24,6 +17,7 @@ from cvc_torch.effects.consistency import (
     sparse_root,
 )
 from cvc_torch.effects.grouping import Grouping
+from cvc_torch.effects.partitions import indicator
 from cvc_torch.exceptions import FitError
 from cvc_torch.families import Gaussian
 from cvc_torch.learners.glmm.gpboost_calls import calling_gpboost

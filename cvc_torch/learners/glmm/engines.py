@@ -7,6 +7,7 @@ import numpy as np
 
 from cvc_torch.effects.base import Covariance, Effect
 from cvc_torch.families import Family
+from cvc_torch.fitting.trouble import NOT_CONVERGED, SEPARATED, UNBOUNDED
 from cvc_torch.learners.glmm.adaptive import fit_adaptive
 from cvc_torch.learners.glmm.field import fit_fields, suits_fields
 from cvc_torch.learners.glmm.gpboost_model import fit_gpboost
@@ -14,7 +15,6 @@ from cvc_torch.learners.glmm.grouped import fit_grouped, has_few_levels
 from cvc_torch.learners.glmm.independent import fit_independent, separated
 from cvc_torch.learners.glmm.solution import HUGE_VARIANCE, Solution
 from cvc_torch.learners.glmm.stack import Stack
-from cvc_torch.learners.trouble import NOT_CONVERGED, SEPARATED, UNBOUNDED
 
 Engine = Literal["independent", "adaptive", "grouped", "field", "gpboost"]
 

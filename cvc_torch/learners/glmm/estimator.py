@@ -19,12 +19,15 @@ from cvc_torch.effects.base import (
 )
 from cvc_torch.exceptions import FitWarning
 from cvc_torch.families import Family, as_family, on_arrays
+from cvc_torch.fitting.parallel import map_fits, pairs_for_cheap_fits
+from cvc_torch.fitting.process_state import single_thread
+from cvc_torch.fitting.protocol import Fit, Problem, Scores
 from cvc_torch.inputs import Floats, Inputs, as_matrix, check_choice, check_inputs, check_length
 from cvc_torch.inputs.frames import column_names
 from cvc_torch.learners.glmm.custom_effects import check_custom_effects
 from cvc_torch.learners.glmm.engines import uses_quadrature
 from cvc_torch.learners.glmm.fit import (
-    Sample,
+    TrainingSet,
     check_enough_rows,
     check_model,
     check_one_score,
@@ -35,8 +38,6 @@ from cvc_torch.learners.glmm.fit import (
 )
 from cvc_torch.learners.glmm.modes import predicted_effects, shared_effects
 from cvc_torch.learners.offsets import check_offset, offset_of
-from cvc_torch.learners.parallel import map_fits, pairs_for_cheap_fits, single_thread
-from cvc_torch.learners.protocol import Fit, Problem, Scores
 
 # If this many fits go into one stack, stacking is faster than sending them to workers.
 _LEAST_STACK = 4
@@ -254,7 +255,7 @@ def _fit_one(problem: Problem, fit: Fit, *, by_gpboost: bool) -> Scores:
 def _fit_together(problem: Problem, fits: Sequence[Fit], *, by_gpboost: bool) -> list[Scores]:
     terms = terms_of(problem.effects)
     samples = [
-        Sample(
+        TrainingSet(
             problem.X[fit.train],
             fit.labels,
             [term.take(fit.train) for term in terms],

@@ -10,11 +10,11 @@ from functools import partial
 
 import numpy as np
 
-from cvc_torch.effects.base import Covariance, Effect, indicator
+from cvc_torch.effects.base import Covariance, Effect
 from cvc_torch.effects.field import Field
-from cvc_torch.effects.geometry import rows_by_block
-from cvc_torch.effects.spatial import Spatial
-from cvc_torch.effects.temporal import Temporal
+from cvc_torch.effects.partitions import indicator, rows_by_block
+from cvc_torch.effects.space.effect import Spatial
+from cvc_torch.effects.time.effect import Temporal
 from cvc_torch.families import Family
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.learners.glmm.laplace import Laplace, Prior, Scaling

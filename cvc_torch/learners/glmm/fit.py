@@ -12,6 +12,8 @@ import numpy as np
 
 from cvc_torch.effects.base import Covariance, Effect, terms_of
 from cvc_torch.families import Family
+from cvc_torch.fitting.process_state import single_thread
+from cvc_torch.fitting.trouble import ONE_CLASS
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.learners.glmm.basis import Basis
 from cvc_torch.learners.glmm.custom_effects import check_custom_effects
@@ -19,8 +21,6 @@ from cvc_torch.learners.glmm.engines import choose_engine, solve, uses_quadratur
 from cvc_torch.learners.glmm.solution import Solution
 from cvc_torch.learners.glmm.stack import Stack
 from cvc_torch.learners.offsets import are_uninformative, constant_level
-from cvc_torch.learners.parallel import single_thread
-from cvc_torch.learners.trouble import ONE_CLASS
 
 # An estimate below this share of the dispersion is reported as 0.
 _ZERO_VARIANCE = 1e-5
@@ -29,7 +29,7 @@ _STACKED_ENTRIES = 100_000
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class TrainingSet:
     """The training rows of one fit."""
 
     features: Floats
@@ -67,11 +67,11 @@ def fit_mixed(
     offset: Floats | None = None,
 ) -> MixedFit:
     """Fit y ~ family(offset + intercept + features · β + effects)."""
-    return fit_samples([Sample(features, y, effects, offset)], family)[0]
+    return fit_samples([TrainingSet(features, y, effects, offset)], family)[0]
 
 
 def fit_samples(
-    samples: Sequence[Sample],
+    samples: Sequence[TrainingSet],
     family: Family,
     *,
     by_gpboost: bool = False,
@@ -181,7 +181,7 @@ def is_active(effect: Effect, family: Family) -> bool:
     return effect.links_rows or not (family.has_classes or family.has_dispersion)
 
 
-def _stacked(samples: Sequence[Sample], bases: Sequence[Basis]) -> Stack:
+def _stacked(samples: Sequence[TrainingSet], bases: Sequence[Basis]) -> Stack:
     return Stack.of(
         [basis.columns(sample.features) for sample, basis in zip(samples, bases, strict=True)],
         [sample.y for sample in samples],

@@ -18,7 +18,7 @@ import numpy as np
 from cvc_torch.effects.base import Covariance, Effect
 from cvc_torch.families import Family
 from cvc_torch.inputs import Floats
-from cvc_torch.learners.glmm.newton import MAX_SIGMA, Maximum, Point, Space
+from cvc_torch.learners.glmm.newton import MAX_SIGMA, Maximum, ParameterSpace, Point
 from cvc_torch.learners.glmm.solution import Solution
 from cvc_torch.learners.glmm.stack import Stack
 
@@ -150,7 +150,7 @@ class Scaling:
     unit: Floats
     scales: Floats
     start: Floats
-    space: Space
+    space: ParameterSpace
 
     @classmethod
     def of(
@@ -184,7 +184,7 @@ class Scaling:
         lower = -upper
         if family.has_dispersion:
             lower[-1] = np.log(_LEAST_NOISE / 2)
-        space = Space(np.array(free), is_sigma, lower, upper)
+        space = ParameterSpace(np.array(free), is_sigma, lower, upper)
         return cls(stack, effects, family, origin, unit, scales, start, space)
 
     def in_sigmas(self, point: Point, parameters: Floats) -> Point:

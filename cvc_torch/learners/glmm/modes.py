@@ -8,8 +8,8 @@ from scipy import sparse
 from cvc_torch.effects.base import Covariance, Effect, side_by_side, terms_of
 from cvc_torch.effects.solver import solve_effects
 from cvc_torch.families import Family, on_arrays
+from cvc_torch.fitting.protocol import Fit, Problem
 from cvc_torch.inputs import Floats
-from cvc_torch.learners.protocol import Fit, Problem
 
 _MAX_STEPS = 100
 

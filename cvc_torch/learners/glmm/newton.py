@@ -38,7 +38,7 @@ class Point:
 
 
 @dataclass(frozen=True, eq=False)
-class Space:
+class ParameterSpace:
     """What the parameters are. Each array has shape (k,).
 
     Attributes:
@@ -69,7 +69,7 @@ Likelihood = Callable[[Rows, Floats], Point]
 def maximise(
     likelihood: Likelihood,
     start: Floats,
-    space: Space,
+    space: ParameterSpace,
     last_gain: Floats | float,
     *,
     max_steps: int = 100,

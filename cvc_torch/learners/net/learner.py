@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import torch
 
+from cvc_torch.fitting.parallel import Chunk, ChunkedLearner, Device, Fitter
+from cvc_torch.fitting.process_state import isolated
+from cvc_torch.fitting.protocol import Fit, Problem, Scores
 from cvc_torch.inputs import Floats
-from cvc_torch.learners.net.feeder import check_dataset
-from cvc_torch.learners.net.last_layer import find_last_layer, scores_and_inputs
+from cvc_torch.learners.net.feeding.feeder import check_dataset
+from cvc_torch.learners.net.feeding.last_layer import find_last_layer, scores_and_inputs
 from cvc_torch.learners.net.settings import Settings, as_devices
 from cvc_torch.learners.net.trainer import ChunkTrainer, Trained
-from cvc_torch.learners.parallel import Chunk, ChunkedLearner, Device, Fitter
-from cvc_torch.learners.process_state import isolated
-from cvc_torch.learners.protocol import Fit, Problem, Scores
 from cvc_torch.seeding import seeded_globals
 
 

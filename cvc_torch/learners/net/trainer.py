@@ -9,25 +9,29 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from cvc_torch.fitting.protocol import Fit, Problem, Scores
+from cvc_torch.fitting.trouble import ALREADY_TRAINED, LOSS_ROSE
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.inputs.trees import Tree
-from cvc_torch.learners.net.augmenting import AugmentedBatches, check_augment, keeps_one_shape
 from cvc_torch.learners.net.building import NetFactory, set_training
-from cvc_torch.learners.net.channels_last import ChannelsLast, is_unchanged, may_gain
-from cvc_torch.learners.net.ensemble import ensemble_of
-from cvc_torch.learners.net.feeder import Feeder
-from cvc_torch.learners.net.link_check import check_output
-from cvc_torch.learners.net.monitoring import LossMonitor, doubled
+from cvc_torch.learners.net.checks.link import check_output
+from cvc_torch.learners.net.checks.monitoring import LossMonitor, doubled
+from cvc_torch.learners.net.feeding.augmenting import (
+    AugmentedBatches,
+    check_augment,
+    keeps_one_shape,
+)
+from cvc_torch.learners.net.feeding.channels_last import ChannelsLast, is_unchanged, may_gain
+from cvc_torch.learners.net.feeding.feeder import Feeder
+from cvc_torch.learners.net.feeding.outputs import outputs_of, score_and_embed
 from cvc_torch.learners.net.optimizing import Schedule, build_optimizer
-from cvc_torch.learners.net.outputs import outputs_of, score_and_embed
 from cvc_torch.learners.net.settings import Settings, as_devices
-from cvc_torch.learners.net.stacking import nets_stack, optimizer_stacks, step_bytes
-from cvc_torch.learners.net.substacks import Loop, run_in_threads, substacks
+from cvc_torch.learners.net.stacking.ensemble import ensemble_of
+from cvc_torch.learners.net.stacking.substacks import Loop, run_in_threads, substacks
+from cvc_torch.learners.net.stacking.trials import nets_stack, optimizer_stacks, step_bytes
 from cvc_torch.learners.net.training import Objective, RowObjective, train
 from cvc_torch.learners.net.user_loss import UserLoss
 from cvc_torch.learners.offsets import log_mean_exposure
-from cvc_torch.learners.protocol import Fit, Problem, Scores
-from cvc_torch.learners.trouble import ALREADY_TRAINED, LOSS_ROSE
 from cvc_torch.seeding import derive_seed, seeded_globals
 
 _SAME_NET = (

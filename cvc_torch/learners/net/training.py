@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from cvc_torch.families import Family
+from cvc_torch.fitting.protocol import Fit
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.inputs.trees import Tree
-from cvc_torch.learners.net.ensemble import Ensemble
-from cvc_torch.learners.net.feeder import Feeder
-from cvc_torch.learners.net.outputs import to_scores
+from cvc_torch.learners.net.feeding.feeder import Feeder
+from cvc_torch.learners.net.feeding.outputs import to_scores
+from cvc_torch.learners.net.stacking.ensemble import Ensemble
 from cvc_torch.learners.net.user_loss import UserLoss
-from cvc_torch.learners.protocol import Fit
 from cvc_torch.seeding import stream
 
 # The rows of one step, shape (members, width), and the loss, summed over members, of the net's

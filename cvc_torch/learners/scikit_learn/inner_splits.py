@@ -14,9 +14,9 @@ from sklearn.pipeline import FeatureUnion, Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
 
 from cvc_torch.effects.base import Effect
+from cvc_torch.fitting.protocol import Problem
 from cvc_torch.inputs import Rows, count_rows
 from cvc_torch.learners.inner_split import links_whole_units
-from cvc_torch.learners.protocol import Problem
 from cvc_torch.learners.scikit_learn.estimators import nested, parameter, parts
 
 # These hand all their rows, in order, to the estimators within them. Their subclasses may not.

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from sklearn.metrics import check_scoring
 from sklearn.tree import DecisionTreeClassifier
 
+from cvc_torch.fitting.protocol import Problem
 from cvc_torch.inputs import Floats, Rows
-from cvc_torch.learners.protocol import Problem
 from cvc_torch.learners.scikit_learn.estimators import is_skorch_net, parameter, parts
 
 

@@ -10,16 +10,17 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from torch import nn
 
-from cvc_torch.inputs import Rows, count_rows
-from cvc_torch.learners.offsets import null_scores
-from cvc_torch.learners.parallel import (
+from cvc_torch.fitting.parallel import (
     ChunkedLearner,
     Device,
     Fitter,
     OneByOne,
     pairs_for_cheap_fits,
 )
-from cvc_torch.learners.protocol import Fit, Problem, Scores
+from cvc_torch.fitting.protocol import Fit, Problem, Scores
+from cvc_torch.fitting.trouble import NOT_CONVERGED, ONE_CLASS, OWN_RULE
+from cvc_torch.inputs import Rows, count_rows
+from cvc_torch.learners.offsets import null_scores
 from cvc_torch.learners.scikit_learn.estimators import (
     classifies,
     final_step,
@@ -41,7 +42,6 @@ from cvc_torch.learners.scikit_learn.scores import (
     predicts_otherwise,
 )
 from cvc_torch.learners.scikit_learn.training import train_predictor
-from cvc_torch.learners.trouble import NOT_CONVERGED, ONE_CLASS, OWN_RULE
 from cvc_torch.metrics.base import CLASS, MEAN, RANK
 from cvc_torch.metrics.named import by_name
 

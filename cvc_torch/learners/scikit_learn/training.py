@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from sklearn import config_context
 
+from cvc_torch.fitting.protocol import Fit, Problem
 from cvc_torch.inputs import Floats
-from cvc_torch.learners.protocol import Fit, Problem
 from cvc_torch.learners.scikit_learn.estimators import (
     classifies,
     final_step,

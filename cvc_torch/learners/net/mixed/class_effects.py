@@ -11,8 +11,8 @@ import numpy as np
 from scipy import optimize, sparse, special
 
 from cvc_torch.effects.base import Covariance, side_by_side, terms_of
+from cvc_torch.fitting.protocol import Fit, Problem
 from cvc_torch.inputs import Floats
-from cvc_torch.learners.protocol import Fit, Problem
 
 
 def shared_class_effects(

@@ -21,7 +21,7 @@ from torch import Tensor
 
 from cvc_torch.families import Family
 from cvc_torch.inputs import Floats
-from cvc_torch.learners.net.feeder import Feeder
+from cvc_torch.learners.net.feeding.feeder import Feeder
 from cvc_torch.learners.net.mixed.clusters import ClusterObjective
 from cvc_torch.learners.net.mixed.objective import Batch, Member, covariates
 from cvc_torch.nn.coefficients import RandomCoefficients

@@ -13,12 +13,12 @@ from torch import Tensor
 
 from cvc_torch.effects.base import Effect
 from cvc_torch.families import Family
+from cvc_torch.fitting.protocol import Fit
 from cvc_torch.inputs import Floats, Rows
-from cvc_torch.learners.net.feeder import Feeder
+from cvc_torch.learners.net.feeding.feeder import Feeder
+from cvc_torch.learners.net.feeding.outputs import to_scores
 from cvc_torch.learners.net.mixed.components import Components, TrainableComponents
-from cvc_torch.learners.net.outputs import to_scores
 from cvc_torch.learners.net.training import Step
-from cvc_torch.learners.protocol import Fit
 from cvc_torch.nn.devices import send_indices
 
 # Arrays that describe one batch of one member, or those of all members, stacked. First come the

@@ -7,6 +7,8 @@ import numpy as np
 from cvc_torch.effects.base import Effect, terms_of
 from cvc_torch.effects.consistency import root_is_as_declared
 from cvc_torch.families import Family
+from cvc_torch.fitting.protocol import Fit, Problem
+from cvc_torch.fitting.trouble import UNBOUNDED
 from cvc_torch.inputs import Floats
 from cvc_torch.learners.glmm.fit import is_active
 from cvc_torch.learners.glmm.modes import shared_effects
@@ -18,8 +20,6 @@ from cvc_torch.learners.net.mixed.crossed import CrossedObjective
 from cvc_torch.learners.net.mixed.objective import Member, MixedObjective
 from cvc_torch.learners.net.mixed.pairs import PairObjective, linked_pairs, separations
 from cvc_torch.learners.offsets import null_scores
-from cvc_torch.learners.protocol import Fit, Problem
-from cvc_torch.learners.trouble import UNBOUNDED
 from cvc_torch.nn.softmax import is_softmax
 from cvc_torch.seeding import stream
 

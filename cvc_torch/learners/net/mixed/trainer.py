@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import nn
 
+from cvc_torch.fitting.protocol import Fit, Problem, Scores
 from cvc_torch.inputs import Floats
 from cvc_torch.learners.glmm.estimator import reported_parameters
+from cvc_torch.learners.net.feeding.outputs import score_rows
 from cvc_torch.learners.net.mixed.components import Components
 from cvc_torch.learners.net.mixed.plan import MixedPlan
-from cvc_torch.learners.net.outputs import score_rows
 from cvc_torch.learners.net.settings import Settings
 from cvc_torch.learners.net.trainer import ChunkTrainer, Trained
-from cvc_torch.learners.protocol import Fit, Problem, Scores
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,1 +1,0 @@
-"""The generator, the paired bootstrap, its approximations and the ROC correction."""

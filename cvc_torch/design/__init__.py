@@ -1,0 +1,1 @@
+"""The checked call and its folds: ordinary, blocked and forward-only ones."""

@@ -1,0 +1,59 @@
+"""The scores that fold models give their test rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from cvc_torch.effects.fold import Fold
+from cvc_torch.fitting.protocol import Scores
+from cvc_torch.inputs import Floats, Rows
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """The test rows of some folds end to end.
+
+    Attributes:
+        rows: Their positions, shape (m,).
+        scores: Shape (m, *score_shape).
+        folds: The index of the fold that tested each, shape (m,).
+        embeddings: Each fold's embedding of its test rows, if the learner gave them.
+    """
+
+    rows: Rows
+    scores: Floats
+    folds: Rows
+    embeddings: Sequence[Any] = ()
+
+    @classmethod
+    def of(cls, folds: Sequence[Fold], scores: Sequence[Scores]) -> Self:
+        """Join the scores of a fit on each fold."""
+        embeddings = [own.embedding for own in scores if own.embedding is not None]
+        return cls(
+            np.concatenate([fold.test for fold in folds]),
+            np.concatenate([own.values for own in scores]),
+            np.repeat(np.arange(len(folds)), [len(fold.test) for fold in folds]),
+            embeddings if len(embeddings) == len(folds) else (),
+        )
+
+    def by_row(self, n_rows: int) -> Floats:
+        """The mean score of each row; NaN for a row that no fold tests."""
+        counts = np.bincount(self.rows, minlength=n_rows)
+        totals = np.zeros((n_rows, *self.scores.shape[1:]))
+        np.add.at(totals, self.rows, self.scores)
+        return (totals.T / np.where(counts, counts, np.nan)).T
+
+    def on_rows_of(self, other: "HeldOut") -> "HeldOut":
+        """These scores for the rows of `other`, in its order and with its folds.
+
+        A row's repeated tests are matched in turn: their mean would score better than any model.
+        """
+        counts = np.bincount(self.rows)
+        turns = pd.Series(other.rows).groupby(other.rows).cumcount().to_numpy() % counts[other.rows]
+        entries = np.argsort(self.rows, kind="stable")[
+            (counts.cumsum() - counts)[other.rows] + turns
+        ]
+        return replace(other, scores=self.scores[entries], embeddings=())

@@ -1,0 +1,1 @@
+"""The checks of a study that give its notes and warnings."""

@@ -1,0 +1,124 @@
+"""Checks of the estimate against the folds that assume no model: blocked and forward-only ones."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+
+from cvc_torch import tuning
+from cvc_torch.design.study import Study
+from cvc_torch.estimation.assessment import Assessment, assess, ignores_labels
+from cvc_torch.estimation.evidence import Evidence, Outcome
+from cvc_torch.estimation.intervals import interval
+from cvc_torch.exceptions import CorrectionWarning, DisagreementWarning
+from cvc_torch.findings.finding import Finding
+from cvc_torch.metrics.base import Summary
+from cvc_torch.metrics.resolving import own_loss
+
+# A loss this small beside that of a constant model is 0, but for rounding and clipping.
+_ZERO_LOSS = 1e-12
+
+
+def cross_checks(study: Study, outcome: Outcome) -> Iterator[Finding]:
+    """One fixed loss and level decide, whichever metrics and confidence were asked for."""
+    evidence, loss = outcome.evidence, own_loss(study.problem.family)
+    checks_model = study.leaky and evidence.blocked is not None and not ignores_labels(evidence)
+    if not checks_model and evidence.forward is None:
+        return
+    found = assess(replace(study, confidence=1 - tuning.CROSS_CHECK_LEVEL), evidence, loss)
+    if checks_model:
+        yield from _against_blocked(study, outcome, found)
+    if evidence.forward is not None:
+        yield from _against_forward(study, evidence, found)
+
+
+def _against_blocked(study: Study, outcome: Outcome, found: Assessment) -> Iterator[Finding]:
+    """Whether CV_c and blocked CV, which estimate one thing, agree."""
+    loss = _named_loss(study)
+    constant = study.problem.family.constant_score(study.y)
+    baseline = loss.value(study.y, np.full((len(study.y), *np.shape(constant)), constant))
+    if found.gap is None or abs(found.estimate.blocked) < _ZERO_LOSS * baseline:
+        return
+    e, excess = found.estimate, found.estimate.correction - found.gap.value
+    # CV_c includes what balanced folds hide.
+    excess -= np.clip(excess, 0, 2 * abs(found.combined.level))
+    erratic = abs(excess) > tuning.ERRATIC * max(abs(found.gap.value), e.interval[1] - e.estimate)
+    # Blocked folds with far fewer training rows are expected to look worse.
+    expected = excess < 0 and (outcome.evidence.bootstrap.partial or not study.has_comparable_folds)
+    if expected or not (erratic or _beyond_chance(found, excess)):
+        return
+    text = (
+        f"CV_c and blocked CV disagree on {loss.name}: {e.corrected:.4g} against "
+        f"{e.cv + found.gap.value:.4g}."
+    )
+    if outcome.prescribed:
+        advice = "Check the variances or the generator that you gave, or leave them to be fitted."
+    elif excess < 0 and e.corrected >= e.interval[0]:
+        yield Finding(f"{text} The model misses part of the leak; the estimate weighs the two.")
+        return
+    elif excess < 0:
+        advice = (
+            "CV leaks more than the effects explain. If rows are also linked across their "
+            "clusters, as by a site or a day, add that effect. Report the estimate, and not CV_c."
+        )
+    elif erratic:
+        advice = "The twins' fits were erratic. Report the estimate, and not CV_c."
+    else:
+        cause = "That is usual when the features give the cluster, place or time away"
+        yield Finding(f"{text} {cause}; the estimate weighs the two.")
+        return
+    yield Finding(f"{text} {advice}", DisagreementWarning)
+
+
+def _against_forward(study: Study, evidence: Evidence, found: Assessment) -> Iterator[Finding]:
+    """Whether the latest periods, predicted from the past alone, are harder than the estimate."""
+    assert evidence.forward is not None and found.drift is not None
+    loss, e, drift = _named_loss(study), found.estimate, found.drift
+    _, high = interval(
+        e.estimate, found.combined.error(), 1 - tuning.CROSS_CHECK_LEVEL, loss.limits
+    )
+    text = (
+        f"the last {len(np.unique(evidence.forward.past.rows)) / len(study.y):.0%} of the rows, "
+        f"forward-only folds give {loss.name} {drift.value:.4g} against an estimate of "
+        f"{e.estimate:.4g}."
+    )
+    if e.estimate + drift.excess > high:
+        advice = (
+            "That is drift. The interval is widened to reach it, but the estimate is too good. "
+            "Look for what changes over time, and give the model features that follow it."
+        )
+        yield Finding(f"Later periods are harder: on {text} {advice}", CorrectionWarning)
+    elif e.interval[1] > high:
+        yield Finding(f"On {text} That may be drift or chance; the interval is widened for it.")
+    elif drift.value > high:
+        yield Finding(f"On {text} That may be drift, or their having fewer rows to train on.")
+
+
+def _named_loss(study: Study) -> Summary:
+    """The family's own loss, under the name that the user gave it."""
+    loss = own_loss(study.problem.family)
+    for own in study.measures:
+        if (
+            isinstance(own, Summary)
+            and loss.loss
+            and (own.loss, own.finish) == (loss.loss, loss.finish)
+        ):
+            return own
+    return loss
+
+
+def _beyond_chance(found: Assessment, excess: float) -> bool:
+    assert found.gap is not None
+    estimate, gap = found.estimate, found.gap
+    chance, noise = gap.variance(found.combined.sampling), np.nan_to_num(estimate.mc_error) ** 2
+    if not (chance.value + noise > 0 and chance.degrees > 0):
+        return False
+    # Welch–Satterthwaite: a Monte Carlo error from few pairs is itself uncertain.
+    share = noise / (chance.value + noise)
+    pairs = max(len(estimate.replicates) - 1, 1)
+    degrees = 1 / ((1 - share) ** 2 / chance.degrees + share**2 / pairs)
+    allowed = tuning.ALLOWED_MISS * min(abs(gap.value), abs(estimate.correction))
+    by_chance = math.sqrt(chance.value + noise) * stats.t.isf(tuning.CROSS_CHECK_LEVEL / 2, degrees)
+    return bool(abs(excess) > allowed + by_chance)

@@ -1,0 +1,1 @@
+"""Notes and warnings, each with a stable code and its advice."""

@@ -1,0 +1,235 @@
+"""Running chunks of fits through joblib, with the same result on any workers.
+
+The chunks are cut before the workers are counted, and each one trains on a single thread.
+"""
+
+import math
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Protocol
+
+import torch
+from joblib import Parallel, delayed, effective_n_jobs, parallel_config
+from joblib.parallel import LokyBackend, get_active_backend
+
+from cvc_torch.exceptions import RunWarning
+from cvc_torch.fitting.process_state import Switches, isolated, single_thread
+from cvc_torch.fitting.protocol import Fit, Problem, Scores
+from cvc_torch.fitting.shipping.shipment import Shipment, ShippingError, sending_once
+
+__all__ = ["ChunkedLearner", "map_fits", "pairs_for_cheap_fits", "single_thread"]
+
+FitOne = Callable[[Problem, Fit], Scores]
+# Where a chunk trains; None for a learner that does not choose a device.
+Device = torch.device | int | None
+# The positions of some fits in their list.
+Chunk = list[int]
+# Called in the caller's process with each chunk, as soon as it has its scores.
+Finished = Callable[[Chunk, Sequence[Scores]], object]
+_CHEAP_ENTRIES, _MOST_PAIRS_PER_FOLD = 200_000, 5
+
+
+class Fitter(Protocol):
+    """A learner that is set up for one problem on one device."""
+
+    def chunks(self, fits: Sequence[Fit]) -> Iterator[Chunk]:
+        """The fits to train together. Taking a chunk away must leave the others as they are."""
+        ...
+
+    def scores(self, fits: list[Fit]) -> list[Scores]:
+        """Train one chunk."""
+        ...
+
+
+@dataclass(frozen=True)
+class OneByOne:
+    """A fitter whose chunks are single fits."""
+
+    fit_one: Callable[[Fit], Scores]
+
+    def chunks(self, fits: Sequence[Fit]) -> Iterator[Chunk]:
+        return ([position] for position in range(len(fits)))
+
+    def scores(self, fits: list[Fit]) -> list[Scores]:
+        return [self.fit_one(fit) for fit in fits]
+
+
+class ChunkedLearner(ABC):
+    """A learner whose fits go to the workers, and come back, a chunk at a time."""
+
+    def fit_predict(self, problem: Problem, fits: Sequence[Fit]) -> list[Scores]:
+        """Train the fits on `n_jobs` workers, and score their test rows."""
+        return run_chunks(self, problem, fits)
+
+    @abstractmethod
+    def _fitter(self, problem: Problem, device: Device) -> Fitter:
+        """Set up for this problem, on one of `_devices`."""
+
+    @property
+    def _devices(self) -> Sequence[Device]:
+        return [None]
+
+    def _on_device(self, device: Device) -> "ChunkedLearner":
+        """The same learner on one of its devices."""
+        return self
+
+    @property
+    def _is_copyable(self) -> bool:
+        """Whether it may be copied to workers."""
+        return True
+
+
+def has_own_chunks(learner: object) -> bool:
+    """Whether `run_chunks` does what `fit_predict` does, which a subclass may have changed."""
+    method = getattr(learner, "fit_predict", None)
+    return getattr(method, "__func__", None) is ChunkedLearner.fit_predict and (
+        isinstance(learner, ChunkedLearner)
+    )
+
+
+def map_fits(fit_one: FitOne, problem: Problem, fits: Sequence[Fit]) -> list[Scores]:
+    """Call `fit_one` on each fit, under whichever joblib backend the user has configured."""
+    return run_chunks(_Mapped(fit_one), problem, fits)
+
+
+def pairs_for_cheap_fits(problem: Problem) -> int:
+    """Pairs per fold for a linear model. They follow the size of X, as timings would not repeat."""
+    entries = math.prod(getattr(problem.X, "shape", [_CHEAP_ENTRIES]))
+    return min(max(_CHEAP_ENTRIES // max(entries, 1), 1), _MOST_PAIRS_PER_FOLD)
+
+
+def count_workers(n_jobs: int | None) -> int:
+    """How many chunks can train at once. Threads of this process fit one at a time."""
+    backend, _ = get_active_backend()
+    if n_jobs == 1 or getattr(backend, "uses_threads", False):
+        return 1
+    return int(effective_n_jobs(n_jobs))
+
+
+def run_chunks(
+    learner: ChunkedLearner, problem: Problem, fits: Sequence[Fit], finished: Finished | None = None
+) -> list[Scores]:
+    """The scores of the fits, in order."""
+    if not fits:
+        return []
+    run = _Run(learner, problem, fits, finished)
+    if run.needs_workers():
+        try:
+            run.on_workers()
+        except ShippingError as error:
+            warnings.warn(
+                f"The fits run in this process alone, because the learner or X cannot be copied "
+                f"to the workers ({error}). Mend that, or pass n_jobs=1.",
+                RunWarning,
+                stacklevel=2,
+            )
+    run.in_process()
+    return [run.results[position] for position in range(len(fits))]
+
+
+@dataclass(frozen=True)
+class _Mapped(ChunkedLearner):
+    fit_one: FitOne
+
+    def _fitter(self, problem: Problem, device: Device) -> Fitter:
+        return OneByOne(partial(self.fit_one, problem))
+
+
+class _Run:
+    """One list of fits, with its chunks and the scores so far."""
+
+    def __init__(
+        self, learner: ChunkedLearner, problem: Problem, fits: Sequence[Fit], done: Finished | None
+    ) -> None:
+        self.results: dict[int, Scores] = {}
+        self._learner, self._problem, self._fits, self._finished = learner, problem, fits, done
+        self._devices, self._shown = list(learner._devices), 0.0
+        self._n_jobs = problem.n_jobs
+        if self._n_jobs is None and len(self._devices) > count_workers(None):
+            self._n_jobs = len(self._devices)
+        self._backend, _ = get_active_backend()
+        with isolated(problem.seed):
+            self._fitter = learner._fitter(replace(problem, advance=self._show), self._devices[0])
+            self._chunks = list(self._fitter.chunks(fits))
+
+    def needs_workers(self) -> bool:
+        """A single chunk is not worth the start of a local process."""
+        alone = len(self._chunks) == 1 and type(self._backend) is LokyBackend
+        return self._learner._is_copyable and count_workers(self._n_jobs) > 1 and not alone
+
+    def in_process(self) -> None:
+        """Train in this process the chunks that have no scores yet."""
+        for chunk in (chunk for chunk in self._chunks if chunk[0] not in self.results):
+            fits = self._members(chunk)
+            # An estimator must not take the workers that were configured for the fits.
+            inner = parallel_config(n_jobs=1) if self._learner._is_copyable else nullcontext()
+            with isolated(fits[0].seed), inner:
+                scores = self._fitter.scores(fits)
+            self._record(chunk, scores)
+
+    def on_workers(self) -> None:
+        """Train the chunks through joblib, and record each as it comes back."""
+        problem = replace(self._problem, advance=_no_progress, n_jobs=1)
+        streams = getattr(self._backend, "supports_return_generator", False)
+        options: dict[str, Any] = {"return_as": "generator_unordered" if streams else "list"}
+        # Copy on write gives the arrays of a worker the same flags as the caller's.
+        with sending_once(), Parallel(self._n_jobs, mmap_mode="c", **options) as parallel:
+            shipment = Shipment((self._learner, problem), problem.X, self._backend)
+            train = partial(delayed(_train_chunk), shipment, Switches.current())
+            for tasks in self._task_lists(streams):
+                outputs = parallel(train(device, own, self._members(own)) for own, device in tasks)
+                try:
+                    for chunk, scores in outputs:
+                        self._record(chunk, scores)
+                except BaseException as error:
+                    # joblib stops its workers only for an error that passes through it.
+                    if streams:
+                        outputs.throw(error)
+                    raise
+
+    def _task_lists(self, streams: bool) -> Iterator[list[tuple[Chunk, Device]]]:
+        """The tasks of each call to joblib. No call gives one of several devices two chunks."""
+        devices, size = self._devices, len(self._chunks)
+        if len(devices) > 1 or (self._finished and not streams):
+            size = count_workers(self._n_jobs)
+        tasks = [(chunk, devices[i % len(devices)]) for i, chunk in enumerate(self._chunks)]
+        return (tasks[start : start + size] for start in range(0, len(tasks), size))
+
+    def _members(self, chunk: Chunk) -> list[Fit]:
+        return [self._fits[position] for position in chunk]
+
+    def _record(self, chunk: Chunk, scores: Sequence[Scores]) -> None:
+        if self._finished:
+            self._finished(chunk, scores)
+        self.results.update(zip(chunk, scores, strict=True))
+        if len(self.results) > self._shown:
+            self._show(len(self.results) - self._shown)
+
+    def _show(self, fits: float) -> None:
+        self._shown += fits
+        self._problem.advance(fits)
+
+
+def _no_progress(fits: float) -> None:
+    """Replaces the progress bar, which cannot be copied to a worker."""
+
+
+def _train_chunk(
+    shipment: Shipment, switches: Switches, device: Device, chunk: Chunk, fits: list[Fit]
+) -> tuple[Chunk, list[Scores]]:
+    # Unpickling comes first, as it may import libraries whose threads must be limited too.
+    learner, problem = shipment.open()
+    # An estimator's own joblib tasks could deadlock with threads that wait for the lock.
+    with isolated(problem.seed), switches.applied(), parallel_config("sequential"):
+        fitter = learner._fitter(problem, device)
+        with isolated(fits[0].seed):
+            scores = fitter.scores(fits)
+        del fitter
+        if device is not None and torch.cuda.is_initialized():
+            # The device's next chunk may come to another worker.
+            torch.cuda.empty_cache()
+    return chunk, scores

@@ -1,0 +1,1 @@
+"""Checks of a net before and after its training."""

@@ -1,0 +1,1 @@
+"""Rows of X into a net, and scores and features out of it."""

@@ -1,0 +1,1 @@
+"""Training many small nets as one stack."""

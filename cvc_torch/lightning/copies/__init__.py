@@ -1,0 +1,1 @@
+"""Copies of a module that train beside it, and never touch it."""
