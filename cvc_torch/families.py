@@ -10,6 +10,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from enum import Enum
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -36,6 +37,7 @@ __all__ = [
     "Categorical",
     "Family",
     "Gaussian",
+    "LabelKind",
     "Labels",
     "Poisson",
     "as_family",
@@ -57,6 +59,15 @@ def on_arrays(function: Callable[..., Any], *arrays: Any) -> Any:
 def _as_writable(values: Any) -> Floats:
     array = np.asarray(values, np.float64, order="C")
     return array if array.flags.writeable else array.copy()
+
+
+class LabelKind(Enum):
+    """What a label is, whatever the shape of its score: two classes may have one logit or two."""
+
+    NUMBER = "number"
+    COUNT = "count"
+    TWO_CLASSES = "two classes"
+    SEVERAL_CLASSES = "three or more classes"
 
 
 class Family(ABC):
@@ -96,6 +107,20 @@ class Family(ABC):
     def has_classes(self) -> bool:
         """Whether the labels are the codes 0, 1, ... of classes."""
         return self.binary or bool(self.score_shape)
+
+    @property
+    def label_kind(self) -> LabelKind:
+        """What the labels are."""
+        if self.has_classes:
+            several = math.prod(self.score_shape) > 2
+            return LabelKind.SEVERAL_CLASSES if several else LabelKind.TWO_CLASSES
+        is_count = self.mean_limits == (0, math.inf) and not self.has_dispersion
+        return LabelKind.COUNT if is_count else LabelKind.NUMBER
+
+    @property
+    def scores_each_class(self) -> bool:
+        """Whether a row has a logit for each class, as for a softmax."""
+        return self.has_classes and bool(self.score_shape)
 
     @property
     def widths(self) -> tuple[int, ...]:

@@ -12,24 +12,19 @@ from cvc_torch import tuning
 from cvc_torch.design.held_out import HeldOut
 from cvc_torch.design.residuals import fold_residuals
 from cvc_torch.design.study import check_confidence, check_ids, check_indexes, encoded
-from cvc_torch.diagnostics import few_units
-from cvc_torch.diagnostics import fits as diagnostics
+from cvc_torch.diagnostics.design import about_directions
+from cvc_torch.diagnostics.few_units import about_long_tails, about_rare_classes, about_the_units
+from cvc_torch.diagnostics.fits import depends_on_clipping
 from cvc_torch.effects.adapting import adapted
 from cvc_torch.effects.base import Effect, as_effects, effect_names
 from cvc_torch.effects.time.effect import Temporal
-from cvc_torch.estimation.assessment import as_estimate, held_out_value
-from cvc_torch.estimation.bias import Bias
-from cvc_torch.estimation.estimates import Estimate
-from cvc_torch.estimation.evidence import Evidence
 from cvc_torch.exceptions import CorrectionWarning
 from cvc_torch.families import Categorical, Family, as_family, classes_of, on_arrays
 from cvc_torch.findings.finding import Finding
 from cvc_torch.inputs import Floats, as_numeric, as_pandas, check_choice
-from cvc_torch.metrics.base import Measure
 from cvc_torch.metrics.resolving import as_measures
-from cvc_torch.pipeline.reporting import described, known_variances
-from cvc_torch.results.result import SCORE, Result
-from cvc_torch.twins.bootstrap import Bootstrap
+from cvc_torch.pipeline.reporting import report_trained
+from cvc_torch.results.result import Result
 
 _SCALES = ("mean", "score")
 # Probabilities in half precision add up to 1 only this nearly.
@@ -85,7 +80,7 @@ def score(
     scores = _as_scores(columns, family, len(rows), check_choice("scale", scale, _SCALES))
     effects = as_effects(effects, len(rows), rows_of="y")
     measures = as_measures(metrics, family, labels)
-    held = HeldOut(rows, scores, np.zeros_like(rows))
+    held = HeldOut(labels.values, scores, rows, np.zeros_like(rows))
     # No forward folds report a trend here, so it stays in and widens the interval.
     residuals = partial(fold_residuals, held, labels.values, family, times=None)
     effects = adapted(effects, residuals, tuning.FEWEST_SCORED_UNITS)
@@ -95,11 +90,11 @@ def score(
     findings = [Finding(text, CorrectionWarning) for text in doubts]
     if trained_on is not None:
         findings += _overlaps(effects, trained_on)
-    findings += few_units.about_the_units(effects, rows)
-    findings += few_units.about_rare_classes(effects, labels, measures, rows)
-    findings += few_units.about_long_tails(effects, measures, labels.values, held)
-    findings += diagnostics.about_directions(measures)
-    if diagnostics.depends_on_clipping(measures, labels.values, held):
+    findings += about_the_units(effects, rows)
+    findings += about_rare_classes(effects, labels, measures, rows)
+    findings += about_long_tails(effects, measures, held)
+    findings += about_directions(measures)
+    if depends_on_clipping(measures, held):
         text = (
             "predictions give some rows' own labels a probability of 0, so a loss such as the log "
             "loss depends on where that is clipped. Pass probabilities or scores, not classes."
@@ -107,26 +102,7 @@ def score(
         findings.append(Finding(text, CorrectionWarning))
     for finding in findings:
         finding.issue(stacklevel=2)
-
-    def estimate(measure: Measure) -> Estimate:
-        own = held_out_value(measure, labels.values, held, effects)
-        # No unit helped to train the model that scores another, so they are independent.
-        error, measure = own.error(inflation=1), measure.admitting(own.value)
-        return as_estimate(
-            measure, labels.values, own.value, Bias(), np.nan, own, confidence, error
-        )
-
-    return Result(
-        estimates={measure.name: estimate(measure) for measure in measures},
-        variances=known_variances(effects, family),
-        generator=None,
-        method=SCORE,
-        folds=0,
-        pairs=0,
-        seed=0,
-        confidence=confidence,
-        **described(family, labels, effects, measures, Evidence(held, None, Bootstrap()), findings),
-    )
+    return report_trained(held, labels, effects, measures, confidence, findings)
 
 
 def _columns_of_classes(predictions: Any, classes: tuple[Any, ...]) -> list[int]:
@@ -165,7 +141,7 @@ def _as_scores(predictions: Any, family: Family, n_rows: int, scale: str) -> Flo
             f"predictions must have shape {(n_rows, *family.score_shape)} for these labels and the "
             f"{family.name} family, got {values.shape}"
             + "; if y lacks some classes, pass Categorical(classes=...)"
-            * bool(family.score_shape)
+            * family.scores_each_class
         )
     if scale == "score":
         return on_arrays(family.from_outputs, columns)
@@ -182,7 +158,7 @@ def _as_scores(predictions: Any, family: Family, n_rows: int, scale: str) -> Flo
                 f"predictions must be probabilities that add up to 1, but row {misses.argmax()} "
                 f"adds up to {sums[misses.argmax(), 0]:g}; for logits pass scale='score'"
             )
-    return family.clipped_score(columns if family.score_shape else columns[:, -1])
+    return family.clipped_score(columns if family.scores_each_class else columns[:, -1])
 
 
 def _overlaps(effects: Sequence[Effect], trained_on: Any) -> Iterator[Finding]:

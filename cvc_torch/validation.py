@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from cvc_torch.design.study import Study
-from cvc_torch.diagnostics.fits import ask_for_direction
+from cvc_torch.diagnostics.design import ask_for_direction
 from cvc_torch.effects.base import Effect
 from cvc_torch.families import Family
 from cvc_torch.inputs import Inputs

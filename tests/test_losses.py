@@ -7,6 +7,7 @@ import cvc_torch as cvc
 from cvc_torch.families import as_family, on_arrays
 from cvc_torch.losses import LOSSES
 from cvc_torch.metrics.resolving import as_measures
+from cvc_torch.metrics.scored import Scored
 
 rng = np.random.default_rng(0)
 SCORES, BINARY, COUNTS = rng.normal(size=200), 1.0 * rng.integers(2, size=200), rng.poisson(2, 200)
@@ -42,7 +43,7 @@ def test_a_loss_of_positive_predictions_only_is_tried_on_such():
     y = np.random.default_rng(0).exponential(size=200)
     deviance = cvc.Loss("gamma", l1=np.log, l2=lambda mean: -1 / mean)
     (measure,) = as_measures(deviance, cvc.Gaussian(), cvc.Gaussian().encode(y))
-    assert measure.value(y, np.ones(200)) == pytest.approx(y.mean())
+    assert measure.value(Scored.in_order(y, np.ones(200))) == pytest.approx(y.mean())
     assert (measure.higher_is_better, measure.limits) == (False, (-np.inf, np.inf))
 
 

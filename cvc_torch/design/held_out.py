@@ -8,43 +8,40 @@ import numpy as np
 import pandas as pd
 
 from cvc_torch.effects.fold import Fold
+from cvc_torch.effects.partitions import group_means
 from cvc_torch.fitting.protocol import Scores
 from cvc_torch.inputs import Floats, Rows
+from cvc_torch.metrics.scored import Scored
 
 
 @dataclass(frozen=True, eq=False)
-class HeldOut:
-    """The test rows of some folds end to end.
+class HeldOut(Scored):
+    """The test rows of some folds end to end, with their real labels.
 
     Attributes:
-        rows: Their positions, shape (m,).
-        scores: Shape (m, *score_shape).
         folds: The index of the fold that tested each, shape (m,).
         embeddings: Each fold's embedding of its test rows, if the learner gave them.
     """
 
-    rows: Rows
-    scores: Floats
     folds: Rows
     embeddings: Sequence[Any] = ()
 
     @classmethod
-    def of(cls, folds: Sequence[Fold], scores: Sequence[Scores]) -> Self:
-        """Join the scores of a fit on each fold."""
+    def of(cls, y: Floats, folds: Sequence[Fold], scores: Sequence[Scores]) -> Self:
+        """Join the scores of a fit on each fold; `y` has the labels of all the rows."""
+        rows = np.concatenate([fold.test for fold in folds])
         embeddings = [own.embedding for own in scores if own.embedding is not None]
         return cls(
-            np.concatenate([fold.test for fold in folds]),
+            y[rows],
             np.concatenate([own.values for own in scores]),
+            rows,
             np.repeat(np.arange(len(folds)), [len(fold.test) for fold in folds]),
             embeddings if len(embeddings) == len(folds) else (),
         )
 
     def by_row(self, n_rows: int) -> Floats:
         """The mean score of each row; NaN for a row that no fold tests."""
-        counts = np.bincount(self.rows, minlength=n_rows)
-        totals = np.zeros((n_rows, *self.scores.shape[1:]))
-        np.add.at(totals, self.rows, self.scores)
-        return (totals.T / np.where(counts, counts, np.nan)).T
+        return group_means(self.scores, self.rows, n_rows)
 
     def on_rows_of(self, other: "HeldOut") -> "HeldOut":
         """These scores for the rows of `other`, in its order and with its folds.

@@ -25,7 +25,7 @@ def lean(study: Study, held: HeldOut) -> tuple[float, float]:
     With it comes their slope: the fall in the mean training label per unit of the test label.
     """
     family = study.problem.family
-    labels, means = indicators(study.y[held.rows], family), on_arrays(family.mean, held.scores)
+    labels, means = indicators(held.labels, family), on_arrays(family.mean, held.scores)
     if not np.ptp(means, axis=0).any() or not np.ptp(labels, axis=0).any():
         return 0.0, 0.0
     levels = _training_means(study, study.blocked or study.folds)[held.folds]

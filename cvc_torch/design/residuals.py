@@ -3,13 +3,11 @@
 A straight trend in the `times` is taken out. It is drift, which forward-only folds report.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from cvc_torch import tuning
 from cvc_torch.design.held_out import HeldOut
-from cvc_torch.effects.partitions import within_clusters
+from cvc_torch.effects.partitions import group_means, within_clusters
 from cvc_torch.families import Family, on_arrays
 from cvc_torch.inputs import Floats, Inputs, Rows
 from cvc_torch.inputs.points import as_points
@@ -32,7 +30,7 @@ def fold_residuals(held: HeldOut, y: Floats, family: Family, times: Floats | Non
     residuals = _as_columns(y, y, family)[held.rows] - means
     # Each fold's model is off by a level of its own, which would pass for a slow correlation.
     left = _left_by([None if times is None else times[held.rows]], residuals, held.folds)
-    return replace(held, scores=left).by_row(len(y))
+    return group_means(left, held.rows, len(y))
 
 
 def _left_by(features: list[Floats | None], values: Floats, groups: Rows) -> Floats:
@@ -45,7 +43,7 @@ def _left_by(features: list[Floats | None], values: Floats, groups: Rows) -> Flo
 
 def _as_columns(values: Floats, y: Floats, family: Family) -> Floats:
     """Labels or their means, with a column for each of the commonest classes."""
-    if family.score_shape:
+    if family.scores_each_class:
         commonest = np.argsort(-np.bincount(y.astype(np.intp)), kind="stable")[:_MOST_CLASSES]
         return values[:, commonest] if values.ndim == 2 else 1.0 * (values[:, None] == commonest)
     # On their own scale, the largest counts would drown the others.

@@ -9,13 +9,14 @@ from scipy import stats
 
 from cvc_torch import tuning
 from cvc_torch.design.study import Study
-from cvc_torch.estimation.assessment import Assessment, assess, ignores_labels
+from cvc_torch.estimation.assessment import Assessment, assess
 from cvc_torch.estimation.evidence import Evidence, Outcome
 from cvc_torch.estimation.intervals import interval
 from cvc_torch.exceptions import CorrectionWarning, DisagreementWarning
 from cvc_torch.findings.finding import Finding
 from cvc_torch.metrics.base import Summary
 from cvc_torch.metrics.resolving import own_loss
+from cvc_torch.metrics.scored import Scored
 
 # A loss this small beside that of a constant model is 0, but for rounding and clipping.
 _ZERO_LOSS = 1e-12
@@ -24,10 +25,10 @@ _ZERO_LOSS = 1e-12
 def cross_checks(study: Study, outcome: Outcome) -> Iterator[Finding]:
     """One fixed loss and level decide, whichever metrics and confidence were asked for."""
     evidence, loss = outcome.evidence, own_loss(study.problem.family)
-    checks_model = study.leaky and evidence.blocked is not None and not ignores_labels(evidence)
+    checks_model = study.leaky and evidence.blocked is not None and not evidence.ignores_labels
     if not checks_model and evidence.forward is None:
         return
-    found = assess(replace(study, confidence=1 - tuning.CROSS_CHECK_LEVEL), evidence, loss)
+    (found,) = assess(replace(study, confidence=1 - tuning.CROSS_CHECK_LEVEL), evidence, [loss])
     if checks_model:
         yield from _against_blocked(study, outcome, found)
     if evidence.forward is not None:
@@ -38,7 +39,8 @@ def _against_blocked(study: Study, outcome: Outcome, found: Assessment) -> Itera
     """Whether CV_c and blocked CV, which estimate one thing, agree."""
     loss = _named_loss(study)
     constant = study.problem.family.constant_score(study.y)
-    baseline = loss.value(study.y, np.full((len(study.y), *np.shape(constant)), constant))
+    constants = np.full((len(study.y), *np.shape(constant)), constant)
+    baseline = loss.value(Scored.in_order(study.y, constants))
     if found.gap is None or abs(found.estimate.blocked) < _ZERO_LOSS * baseline:
         return
     e, excess = found.estimate, found.estimate.correction - found.gap.value

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from cvc_torch import tuning
-from cvc_torch.design.held_out import HeldOut
 from cvc_torch.effects.base import Effect, effect_names, new_effects
 from cvc_torch.effects.blocking import outermost
 from cvc_torch.effects.time.effect import Temporal
@@ -13,8 +12,9 @@ from cvc_torch.estimation.blind_spots import tail_weight
 from cvc_torch.estimation.sampling import effective_count, units_behind, units_by_class
 from cvc_torch.families import Labels
 from cvc_torch.findings.finding import Finding
-from cvc_torch.inputs import Floats, Rows
+from cvc_torch.inputs import Rows
 from cvc_torch.metrics.base import Measure, Summary
+from cvc_torch.metrics.scored import Scored
 
 
 def about_the_units(effects: Sequence[Effect], rows: Rows) -> Iterator[Finding]:
@@ -41,7 +41,7 @@ def about_rare_classes(
     """A note if a metric rests on the few units that have some class, however many others exist."""
     if not (names := [measure.name for measure in measures if measure.by_class]):
         return
-    counts = units_by_class(effects, labels.values, rows)
+    counts = units_by_class(effects, labels.values[rows], rows)
     if (
         fewest := counts[code := min(counts, key=counts.__getitem__)]
     ) < tuning.FEW_UNITS_OF_A_CLASS - 0.5:
@@ -52,15 +52,15 @@ def about_rare_classes(
 
 
 def about_long_tails(
-    effects: Sequence[Effect], measures: Sequence[Measure], y: Floats, held: HeldOut
+    effects: Sequence[Effect], measures: Sequence[Measure], held: Scored
 ) -> Iterator[Finding]:
     """A note if a few units hold most of the error of numbers, as the worst may then be missing."""
-    if tail_weight(measures[0].family, y, held) < tuning.HEAVY_TAIL:
+    if tail_weight(measures[0].family, held) < tuning.HEAVY_TAIL:
         return
     found = {}
     for measure in measures:
         if isinstance(measure, Summary):
-            few, every = units_behind(effects, measure, y, held)
+            few, every = units_behind(effects, measure, held)
             if few < min(tuning.FEW_UNITS_OF_A_LOSS, every / 2):
                 found[measure.name] = few, every
     if found:

@@ -32,3 +32,11 @@ def rows_by_block(blocks: Rows) -> list[Rows]:
 def within_clusters(points: Floats, blocks: Rows) -> Floats:
     """Each point less its cluster's mean."""
     return points - (indicator(blocks).T @ points / np.bincount(blocks)[:, None])[blocks]
+
+
+def group_means(values: Floats, codes: Rows, count: int = 0) -> Floats:
+    """The mean of the values (n, ...) under each code below `count` or in use; NaN for none."""
+    sizes = np.bincount(codes, minlength=count)
+    totals = np.zeros((len(sizes), *values.shape[1:]))
+    np.add.at(totals, codes, values)
+    return (totals.T / np.where(sizes, sizes, np.nan)).T

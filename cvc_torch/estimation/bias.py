@@ -20,9 +20,10 @@ from scipy import stats
 
 from cvc_torch.estimation.roc import Curve, auc_slope, corrected_curve, roc_curve, weight_above
 from cvc_torch.families import Family
-from cvc_torch.inputs import Floats
+from cvc_torch.inputs import Floats, Rows
 from cvc_torch.metrics.base import AreaUnderRoc, Function, Measure, Summary
 from cvc_torch.metrics.confusion import ConfusionSummary, per_class, predicted_classes
+from cvc_torch.metrics.scored import Scored
 from cvc_torch.twins.bootstrap import Bootstrap, Replicate
 
 # A function of all the rows is called for this many groups of pairs, each with enough test rows.
@@ -39,17 +40,16 @@ class Bias:
     replicates: tuple[float, ...] = ()
 
 
-def estimate_bias(measure: Measure, y: Floats, scores: Floats, bootstrap: Bootstrap) -> Bias:
-    """w of a measure whose ordinary CV has these labels and scores; CV + w stays in its range."""
-    cv = measure.value(y, scores)
+def estimate_bias(measure: Measure, scored: Scored, cv: float, bootstrap: Bootstrap) -> Bias:
+    """w of a measure that is `cv` on the ordinary folds' scores; CV + w stays in its range."""
     if bootstrap.failed or bootstrap.skipped or math.isnan(cv):
         return Bias(math.nan, math.nan)
     if bootstrap.score_covariance is not None and (multiple := closed_form_multiple(measure)):
         assert isinstance(measure, Summary)
-        means = measure.rows(y, scores).mean(axis=0)
+        means = measure.by_row(scored).mean(axis=0)
         bias = Bias(float(measure.finish(means + multiple * bootstrap.score_covariance)) - cv)
     elif bootstrap.replicates:
-        bias = _from_twins(measure, y, scores, bootstrap)
+        bias = _from_twins(measure, scored, bootstrap)
     else:
         return Bias()
     low, high = measure.limits
@@ -91,23 +91,24 @@ def corrected_confusion(counts: Floats, family: Family, bootstrap: Bootstrap) ->
     return np.diag(hits) + errors * ((sizes - hits) / errors.sum(axis=1))[:, None]
 
 
-def confusion_counts(y: Floats, scores: Floats, family: Family) -> Floats:
+def confusion_counts(scored: Scored, family: Family) -> Floats:
     """The number of rows of each true class (rows) and predicted class (columns)."""
-    predicted = predicted_classes(scores, family)
-    return 1.0 * (np.arange(predicted.shape[1])[:, None] == y) @ predicted
+    predicted = predicted_classes(scored.scores, family)
+    return 1.0 * (np.arange(predicted.shape[1])[:, None] == scored.labels) @ predicted
 
 
 def corrected_roc(
-    measure: AreaUnderRoc, k: int, y: Floats, scores: Floats, bootstrap: Bootstrap
+    measure: AreaUnderRoc, k: int, scored: Scored, bootstrap: Bootstrap
 ) -> tuple[Curve, Curve, Floats]:
     """The raw and corrected ROC of class `k` against the rest, and each pair's w of its area."""
-    raw, prevalence = roc_curve(1.0 * (y == k), measure.ranked(scores)[:, k]), np.mean(y == k)
+    positive = 1.0 * (scored.labels == k)
+    raw, prevalence = roc_curve(positive, measure.ranked(scored.scores)[:, k]), positive.mean()
     if not (pooled := bootstrap.pooled):
         return raw, raw, bootstrap.with_gaps(np.empty(0))
     overall = np.stack([r.overall for r in bootstrap.replicates if r.usable], axis=1)
     # The rates divide by the sample's own class counts, which move with the effects' level.
     gap = np.subtract(*(pooled.means - np.repeat(overall, pooled.sizes, axis=1))) / 2
-    gap = gap[:, k] if measure.family.score_shape else gap
+    gap = gap[:, k] if measure.family.scores_each_class else gap
     first, second = (measure.ranked(own)[:, k] for own in (pooled.first, pooled.second))
     slope, weights = auc_slope(raw, prevalence), pooled.row_weights * gap
     shift = weight_above(raw.thresholds, np.append(first, second), np.append(weights, -weights))
@@ -116,13 +117,13 @@ def corrected_roc(
 
 
 @singledispatch
-def _from_twins(measure: Measure, y: Floats, scores: Floats, bootstrap: Bootstrap) -> Bias:
+def _from_twins(measure: Measure, scored: Scored, bootstrap: Bootstrap) -> Bias:
     raise NotImplementedError
 
 
 @_from_twins.register
-def _of_summary(measure: Summary, y: Floats, scores: Floats, bootstrap: Bootstrap) -> Bias:
-    rows = measure.rows(y, scores)
+def _of_summary(measure: Summary, scored: Scored, bootstrap: Bootstrap) -> Bias:
+    rows = measure.by_row(scored)
     means, gradient = rows.mean(axis=0), measure.gradient(rows)
     pooled = bootstrap.pooled
     assert pooled is not None
@@ -132,7 +133,7 @@ def _of_summary(measure: Summary, y: Floats, scores: Floats, bootstrap: Bootstra
     else:
         shifts = np.array([_shift(measure, replicate) for replicate, _ in bootstrap.weighted()])
     if isinstance(measure, ConfusionSummary):
-        counts = confusion_counts(y, scores, measure.family)
+        counts = confusion_counts(scored, measure.family)
         corrected = measure.of_matrix(corrected_confusion(counts, measure.family, bootstrap))
         corrected += _level_curvature(measure, means, bootstrap)
     else:
@@ -142,14 +143,16 @@ def _of_summary(measure: Summary, y: Floats, scores: Floats, bootstrap: Bootstra
 
 
 @_from_twins.register
-def _of_area(measure: AreaUnderRoc, y: Floats, scores: Floats, bootstrap: Bootstrap) -> Bias:
-    curves = [corrected_roc(measure, k, y, scores, bootstrap) for k in measure.contrasts(y)]
+def _of_area(measure: AreaUnderRoc, scored: Scored, bootstrap: Bootstrap) -> Bias:
+    curves = [
+        corrected_roc(measure, k, scored, bootstrap) for k in measure.contrasts(scored.labels)
+    ]
     value = np.mean([corrected.auc - raw.auc for raw, corrected, _ in curves])
     return _with_error(float(value), np.mean([own for *_, own in curves], axis=0), bootstrap)
 
 
 @_from_twins.register
-def _of_function(measure: Function, y: Floats, scores: Floats, bootstrap: Bootstrap) -> Bias:
+def _of_function(measure: Function, scored: Scored, bootstrap: Bootstrap) -> Bias:
     """Pair by pair; pairs with too few test rows to define the metric are taken together."""
     usable = [replicate for replicate, _ in bootstrap.weighted()]
     sizes = np.array([replicate.means.shape[1] for replicate in usable])
@@ -161,7 +164,8 @@ def _of_function(measure: Function, y: Floats, scores: Floats, bootstrap: Bootst
         labels = np.concatenate([own.redrawn[:, :draws] for own in group], axis=-1)
         first = np.concatenate([own.first.values for own in group] * labels.shape[1])
         second = np.concatenate([own.second.values for own in group] * labels.shape[1])
-        value = float(_crossed(measure.value, labels.reshape(2, -1), first, second))
+        rows = np.concatenate([own.rows for own in group] * labels.shape[1])
+        value = float(_crossed(measure.value, labels.reshape(2, -1), first, second, rows))
         if not math.isnan(value):
             values.append(value)
             weights.append(sizes[members].sum())
@@ -200,8 +204,8 @@ def _shift(measure: Summary, replicate: Replicate) -> Floats:
     if measure.loss is not None:
         return _loss_shifts(measure, first, second, replicate.means).mean()[None]
     outcomes = [replicate.means] if measure.linear else np.swapaxes(replicate.redrawn, 0, 1)
-    shifts = [_crossed(measure.statistics, own, first, second).mean(axis=0) for own in outcomes]
-    return np.mean(shifts, axis=0)
+    shifts = [_crossed(measure.statistics, y, first, second, replicate.rows) for y in outcomes]
+    return np.mean([own.mean(axis=0) for own in shifts], axis=0)
 
 
 def _loss_shifts(measure: Summary, first: Floats, second: Floats, means: Floats) -> Floats:
@@ -211,9 +215,15 @@ def _loss_shifts(measure: Summary, first: Floats, second: Floats, means: Floats)
     return (slope(first) - slope(second)) * np.subtract(*means) / 2
 
 
-def _crossed(metric: Callable[..., Any], y: Floats, first: Floats, second: Floats) -> Floats:
-    apart = np.add(metric(y[0], second), metric(y[1], first))
-    return (apart - metric(y[0], first) - metric(y[1], second)) / 2
+def _crossed(
+    metric: Callable[[Scored], Any], y: Floats, first: Floats, second: Floats, rows: Rows
+) -> Floats:
+    """The formula for w, from both twins' labels and each one's scores."""
+
+    def of(twin: int, scores: Floats) -> Any:
+        return metric(Scored(y[twin], scores, rows))
+
+    return (np.add(of(0, second), of(1, first)) - of(0, first) - of(1, second)) / 2
 
 
 def _with_error(value: float, by_pair: Floats, bootstrap: Bootstrap) -> Bias:

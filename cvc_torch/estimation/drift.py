@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvc_torch.design.held_out import HeldOut
-from cvc_torch.inputs import Floats
 from cvc_torch.metrics.base import Measure
 
 
@@ -16,12 +15,11 @@ class ForwardScores:
     past: HeldOut
     control: HeldOut
 
-    def drift(self, measure: Measure, y: Floats, blocked: HeldOut, estimate: float) -> "Drift":
+    def drift(self, measure: Measure, blocked: HeldOut, estimate: float) -> "Drift":
         """What these folds say of a measure that has this estimate."""
 
         def on_late_rows(held: HeldOut) -> float:
-            late = np.isin(held.rows, self.past.rows)
-            return measure.value(y[held.rows[late]], held.scores[late])
+            return measure.value(held.take(np.isin(held.rows, self.past.rows)))
 
         worse = -1 if measure.higher_is_better else 1
         value = on_late_rows(self.past)

@@ -1,7 +1,11 @@
 """What the fits of a study have shown about one learner. All the statistics start from here."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
 
 from cvc_torch.design.held_out import HeldOut
 from cvc_torch.estimation.drift import ForwardScores
@@ -21,6 +25,30 @@ class Evidence:
     blocked: HeldOut | None
     bootstrap: Bootstrap
     forward: ForwardScores | None = None
+
+    @property
+    def least_leaky(self) -> HeldOut:
+        """The scores under the blocked folds, or else under the ordinary ones."""
+        return self.blocked or self.ordinary
+
+    @cached_property
+    def blocked_on_ordinary_rows(self) -> HeldOut:
+        """The blocked scores, row for row beside the ordinary ones."""
+        assert self.blocked is not None
+        return self.blocked.on_rows_of(self.ordinary)
+
+    @cached_property
+    def ignores_labels(self) -> bool:
+        """Whether the scores vary from row to row, but not with what the learner was trained on."""
+        scores = self.ordinary.scores
+        # A constant, or classes that any training would get right, prove nothing.
+        if len(np.unique(scores)) < 2 + math.sqrt(scores.size):
+            return False
+        if pairs := [own for own in self.bootstrap.replicates if own.labels_differ and own.usable]:
+            return all(np.array_equal(own.first.values, own.second.values) for own in pairs)
+        if self.blocked is None or self.blocked is self.ordinary:
+            return False
+        return np.array_equal(self.blocked_on_ordinary_rows.scores, scores)
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,6 +18,7 @@ from cvc_torch.effects.blocking import outermost
 from cvc_torch.effects.partitions import intersect
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.metrics.base import Influence, Measure, Summary, sum_by_part
+from cvc_torch.metrics.scored import Scored
 
 
 @dataclass(frozen=True)
@@ -41,24 +42,24 @@ class Sampling:
     Influences are vectors over all the units, so those of any estimates can be added.
     """
 
-    def __init__(self, effects: Sequence[Effect], measure: Measure, rows: Rows) -> None:
-        partitions = _independent_units(effects)
+    def __init__(self, effects: Sequence[Effect], measure: Measure, held: Scored) -> None:
+        partitions, rows = _independent_units(effects), held.rows
         self._n_crossed, self._measure = len(partitions), measure
         if len(partitions) > 1:
             partitions.append(intersect(*partitions))
         self._partitions = [self._merged(parts, rows) for parts in partitions]
         self._counts = [effective_count(parts[rows]) for parts in self._partitions]
-        self._effects, self._rows = effects, rows
+        self._effects, self._held = effects, held
 
-    def trials(self, y: Floats) -> float:
+    def trials(self) -> float:
         """The number of units on which the measure may rest: those of the rarest class."""
         if not self._measure.by_class:
             return math.inf
-        return min(units_by_class(self._effects, y, self._rows).values())
+        return min(units_by_class(self._effects, self._held.labels, self._held.rows).values())
 
-    def influence(self, y: Floats, held: HeldOut) -> tuple[Floats, Influence]:
+    def influence(self, held: Scored) -> tuple[Floats, Influence]:
         """The vector for the measure on these scores, and its influence for any other parts."""
-        of_parts = self._measure.influence(y[held.rows], held.scores)
+        of_parts = self._measure.influence(held)
         return self._vector(of_parts, held.rows), of_parts
 
     def error_of_mean(self, values: Floats, rows: Rows) -> float:
@@ -115,20 +116,18 @@ def effective_count(parts: Rows, weights: Floats | None = None) -> float:
     return float(sizes.sum() ** 2 / (sizes @ sizes))
 
 
-def units_by_class(effects: Sequence[Effect], y: Floats, rows: Rows) -> dict[int, float]:
-    """The effective number of units behind each class that these rows have."""
-    partitions, codes = _independent_units(effects), y[rows].astype(np.intp)
+def units_by_class(effects: Sequence[Effect], labels: Floats, rows: Rows) -> dict[int, float]:
+    """The effective number of units behind each class among the `labels` of these rows."""
+    partitions, codes = _independent_units(effects), labels.astype(np.intp)
     return {
         code: min(effective_count(parts[rows[codes == code]]) for parts in partitions)
         for code in np.unique(codes).tolist()
     }
 
 
-def units_behind(
-    effects: Sequence[Effect], loss: Summary, y: Floats, held: HeldOut
-) -> tuple[float, float]:
+def units_behind(effects: Sequence[Effect], loss: Summary, held: Scored) -> tuple[float, float]:
     """The effective number of units by their shares of the loss, and by those of the rows."""
-    losses = np.abs(loss.rows(y[held.rows], held.scores)[:, 0])
+    losses = np.abs(loss.by_row(held)[:, 0])
     shares = losses / losses.max() if losses.any() else None
     partitions = [parts[held.rows] for parts in _independent_units(effects)]
     return min((effective_count(parts, shares), effective_count(parts)) for parts in partitions)

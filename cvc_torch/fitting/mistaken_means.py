@@ -31,7 +31,7 @@ def look_like_means(values: Floats, fits: Sequence[Fit], family: Family) -> bool
         return False
     if values.min() < low + _NEAR and values.max() > high - _NEAR:
         return True
-    if family.score_shape:
+    if family.scores_each_class:
         return False
     # A model's mean prediction is near its mean label, which tells the two readings apart.
     labels = np.mean([fit.labels.mean() for fit in fits])

@@ -104,10 +104,10 @@ def _columns(name: str, outputs: Any, n_rows: int, family: Family) -> Floats:
     values = to_numpy(outputs).astype(np.float64)
     columns = values[:, None] if values.ndim == 1 else values
     if columns.shape not in [(n_rows, width) for width in family.widths]:
+        each = "test row and class" if family.scores_each_class else "test row"
         raise ValueError(
-            f"{name}.fit_predict must return one score per test row"
-            f"{' and class' * len(family.score_shape)}, shape {(n_rows, *family.score_shape)}, "
-            f"got shape {values.shape}"
+            f"{name}.fit_predict must return one score per {each}, shape "
+            f"{(n_rows, *family.score_shape)}, got shape {values.shape}"
         )
     return columns
 
@@ -120,7 +120,7 @@ def screen(scores: Scores, family: Family, labels: Floats) -> Scores:
     if scores.trouble is not None:
         return scores
     low, high = family.score_limits()
-    if family.score_shape:
+    if family.scores_each_class:
         return replace(scores, trouble=SATURATED) if means.min() < np.exp(low) else scores
     if ((scores.values < low) | (scores.values > high)).any():
         return replace(scores, trouble=SATURATED)

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from cvc_torch.effects.base import Covariance, Effect, slope_covariates, term_names, terms_of
-from cvc_torch.families import Bernoulli, Family, on_arrays
+from cvc_torch.families import Bernoulli, Family, LabelKind, on_arrays
 from cvc_torch.generator.copula.marginals import marginal_kind
 from cvc_torch.inputs import Floats, as_numeric, check_length, read_only, to_numpy
 from cvc_torch.learners.glmm.estimator import list_ranges
@@ -115,7 +115,10 @@ class Generator:
     ) -> None:
         """Raise unless the generator describes these rows and effects."""
         check_length("generator", len(self.scores), len(y))
-        if self.scores.shape[1:] not in (family.score_shape, generating_family(family).score_shape):
+        if self.scores.shape[1:] not in (
+            family.score_shape,
+            generating_family(family).scores_each_class,
+        ):
             raise ValueError(
                 f"generator must have scores of shape {(len(y), *family.score_shape)} for the "
                 f"{family.name} family, got {self.scores.shape}"
@@ -200,7 +203,8 @@ def from_terms(
 
 def generating_family(family: Family) -> Family:
     """Two classes with a logit each are generated as one logit, so that both forms agree."""
-    return Bernoulli() if family.score_shape == (2,) else family
+    two_logits = family.scores_each_class and family.label_kind is LabelKind.TWO_CLASSES
+    return Bernoulli() if two_logits else family
 
 
 def fingerprint(

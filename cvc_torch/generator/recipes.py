@@ -19,8 +19,8 @@ import numpy as np
 from cvc_torch import tuning
 from cvc_torch.design.held_out import HeldOut
 from cvc_torch.effects.base import Effect, slope_covariates, terms_of
-from cvc_torch.effects.partitions import intersect
-from cvc_torch.families import Family, Poisson
+from cvc_torch.effects.partitions import group_means, intersect
+from cvc_torch.families import Family, LabelKind
 from cvc_torch.generator.adjustment import adjusted, needs_adjustment
 from cvc_torch.generator.copula.fit import Dependence, fit_effects, fit_look_alikes
 from cvc_torch.generator.copula.look_alikes import FeatureSpace, candidate_spaces
@@ -106,14 +106,14 @@ class Recipes:
         if (labelled := self._effect_with_one_label_each()) is not None:
             # Only a cluster's mean score can predict its one label.
             blocks = self.effects[labelled].blocks
-            learnt = HeldOut(blocks, learnt, blocks).by_row(blocks.max() + 1)[blocks]
+            learnt = group_means(learnt, blocks)[blocks]
         scores = learnt + known
         if marginal := self._marginal(scores):
             if labelled is not None and not self._has_known_variance:
                 return self._copula(marginal, self._one_label_each(marginal, labelled)), []
             if dependence := self._with_look_alikes(marginal, spaces):
                 return self._copula(marginal, dependence), []
-            if self.family.score_shape:
+            if self.family.scores_each_class:
                 return self._copula(marginal), []
         return self._calibrated_glmm(learnt[:, None], marginal)
 
@@ -127,8 +127,8 @@ class Recipes:
             fit = self._fit(features)
         if not (covariates := slope_covariates(self.effects)):
             return self._glmm_or_copula(fit, features, marginal)
-        # Beside these columns, that artefact may be all that is left of the scores. So the scores
-        # keep the coefficient that they have just been given.
+        # If the slopes' columns explain the signal in the scores, a joint fit would again give them
+        # a negative coefficient. So they keep the one that they have just been given.
         fixed, columns = fit.scores(features, self.offset), np.column_stack(covariates)
         fit = replace(self, offset=fixed)._fit(columns)
         # Held-out scores have not absorbed the clusters' own slopes, so the adjustment must not
@@ -141,8 +141,7 @@ class Recipes:
     def _glmm_or_copula(self, fit: MixedFit, features: Floats, marginal: Marginal | None) -> Fitted:
         if marginal is not None and fit.trouble:
             return self._copula(marginal), []
-        counts = self.family.mean_limits == Poisson.mean_limits and not self.family.has_dispersion
-        if fit.trouble or not counts:
+        if fit.trouble or self.family.label_kind is not LabelKind.COUNT:
             return self._glmm(fit, features, adjust=True)
         plain, effects = self._glmm(fit, features, adjust=False)[0], self.effects
         if not isinstance(marginal, Counts):
@@ -175,7 +174,7 @@ class Recipes:
     def _marginal(self, scores: Floats) -> Marginal | None:
         """The calibrated marginals, or None if the generator has to be a GLMM."""
         kind = marginal_kind(self.family) if all(t.fits_by_moments for t in self.terms) else None
-        if kind is None or (self._has_known_variance and not self.family.score_shape):
+        if kind is None or (self._has_known_variance and not self.family.scores_each_class):
             return None
         return kind.fitted(self.family, scores, self.y, self.offset)
 
@@ -229,7 +228,7 @@ class Recipes:
 
     def _without_extremes(self, scores: Floats, learnt: Floats) -> Floats:
         """Probabilities of 0 and 1 become the most extreme other scores, not outliers."""
-        if self.family.score_shape:
+        if self.family.scores_each_class:
             return learnt
         low, high = self.family.score_limits()
         inside = learnt[(scores > low) & (scores < high)]
@@ -244,7 +243,7 @@ class Recipes:
         if self.offset is not None:
             y, fitted = y / np.exp(self.offset - self.offset.mean()), fitted - self.offset[tested]
         design = np.column_stack([np.ones(len(y)), y.clip(y[tested].min(), y[tested].max())])
-        if self.family.score_shape:
+        if self.family.scores_each_class:
             design = 1.0 * (y[:, None] == np.unique(y))
         scores = design @ np.linalg.lstsq(design[tested], fitted, rcond=None)[0]
         if self.offset is not None:

@@ -62,7 +62,7 @@ class Simulator:
     """
 
     def __init__(self, generator: Generator, family: Family, effects: Sequence[Effect]) -> None:
-        self._per_class = bool(family.score_shape)
+        self._per_class = family.scores_each_class
         self.family = family if generator.scores.ndim == 2 else generating_family(family)
         self.terms, self.scores = terms_of(effects), generator.scores
         self.covariances = [
@@ -95,7 +95,7 @@ class Simulator:
             latents = np.array([rng.standard_normal(shape) for rng in rngs[some]])
             latents[:, 1, ~self.is_new] = latents[:, 0, ~self.is_new]
             draws += self._with_labels(latents, rngs[some], tests[some], redraws)
-        if self._per_class and not self.family.score_shape:
+        if self._per_class and not self.family.scores_each_class:
             return list(map(_for_both_classes, draws))
         return draws
 
@@ -103,7 +103,7 @@ class Simulator:
         self, latents: Floats, rngs: Streams, tests: Sequence[Rows], redraws: int
     ) -> list[Draw]:
         # With an effect for each class, the log odds of two classes get the variance of both.
-        scale = math.sqrt(0.5) if self.family.score_shape else 1.0
+        scale = math.sqrt(0.5) if self.family.scores_each_class else 1.0
         columns = np.moveaxis(latents, 2, 0)
         effects = self.root @ columns.reshape(len(columns), math.prod(columns.shape[1:]))
         effects = np.moveaxis(effects.reshape(-1, *columns.shape[1:]), 0, 2)

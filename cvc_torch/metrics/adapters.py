@@ -1,4 +1,4 @@
-"""The user's own metrics, and those of other libraries, as functions of labels and scores."""
+"""The user's own metrics, and those of other libraries, as functions of scored rows."""
 
 import copy
 import inspect
@@ -15,13 +15,14 @@ import torch
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.metrics import make_scorer
 
-from cvc_torch.families import Family, on_arrays
+from cvc_torch.families import Family, LabelKind, on_arrays
 from cvc_torch.inputs import Floats, check_flag, to_numpy
 from cvc_torch.metrics.base import probabilities
 from cvc_torch.metrics.confusion import per_class, predicted_classes
+from cvc_torch.metrics.scored import Scored
 
-# A function of labels and scores that gives one number, or one per row.
-OfScores = Callable[[Floats, Floats], Any]
+# A function of scored rows that gives one number, or one per row.
+OfScores = Callable[[Scored], Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,18 +95,18 @@ def adapt(metric: Any, family: Family, classes: tuple[Any, ...]) -> Adapted | No
     return None
 
 
-def of_means(function: Callable[..., Any], family: Family, y: Floats, scores: Floats) -> Any:
+def of_means(function: Callable[..., Any], family: Family, scored: Scored) -> Any:
     """Call `function(y, prediction)` on copies, since it may work in place."""
-    labels = y.astype(np.int64 if family.has_classes else np.float64)
-    return function(labels, on_arrays(family.mean, scores).copy())
+    labels = scored.labels.astype(np.int64 if family.has_classes else np.float64)
+    return function(labels, on_arrays(family.mean, scored.scores).copy())
 
 
-def _call_torchmetric(metric: Any, family: Family, y: Floats, scores: Floats) -> Any:
-    means = on_arrays(family.mean, scores)
-    if family.has_classes and per_class(means).shape[1] == 2:
+def _call_torchmetric(metric: Any, family: Family, scored: Scored) -> Any:
+    means = on_arrays(family.mean, scored.scores)
+    if family.label_kind is LabelKind.TWO_CLASSES:
         # A multiclass metric would take a single column of probabilities for classes.
         means = per_class(means) if hasattr(metric, "num_classes") else per_class(means)[:, 1]
-    labels = torch.tensor(y, dtype=torch.long if family.has_classes else torch.float64)
+    labels = torch.tensor(scored.labels, dtype=torch.long if family.has_classes else torch.float64)
     metric.reset()
     try:
         metric.update(torch.tensor(means), labels)
@@ -155,7 +156,8 @@ def _adapted_scorer(
     return Adapted(name, [on(labels), on(codes)], higher_is_better, renamed)
 
 
-def _call_scorer(scorer: Any, family: Family, labels: Any, y: Floats, scores: Floats) -> Any:
+def _call_scorer(scorer: Any, family: Family, labels: Any, scored: Scored) -> Any:
+    y, scores = scored.labels, scored.scores
     if not family.has_classes:
         return scorer(_StoredRegressor(on_arrays(family.mean, scores)), None, y.copy())
     return scorer(_StoredClassifier(scores, family, labels), None, labels[y.astype(np.intp)])
@@ -187,22 +189,22 @@ class _StoredClassifier(ClassifierMixin, BaseEstimator):
     def decision_function(self, X: None) -> Floats:
         if len(self.labels) > 2:
             return self.predict_proba(X)
-        margin = self.scores @ [-1, 1] if self.family.score_shape else self.scores
+        margin = self.scores @ [-1, 1] if self.family.scores_each_class else self.scores
         return margin if self.classes_[1] == self.labels[1] else -margin
 
 
-def without_warnings(form: OfScores, y: Floats, scores: Floats) -> Floats:
+def without_warnings(form: OfScores, scored: Scored) -> Floats:
     """The metric's output as an array. It runs on many subsets, whose warnings would mislead."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return to_numpy(form(y, scores)).astype(np.float64)
+        return to_numpy(form(scored)).astype(np.float64)
 
 
-def trial_output(form: OfScores, y: Floats, scores: Floats) -> Floats | None:
+def trial_output(form: OfScores, scored: Scored) -> Floats | None:
     """The same, or None unless it is one finite number, or one per row."""
     try:
-        output = without_warnings(form, y, scores)
+        output = without_warnings(form, scored)
     except Exception:  # The metric may be any code of the user's.
         return None
-    usable = (output.size == 1 or output.shape == y.shape) and np.isfinite(output).all()
+    usable = (output.size == 1 or output.shape == scored.rows.shape) and np.isfinite(output).all()
     return output if usable else None

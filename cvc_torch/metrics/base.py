@@ -15,9 +15,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, stats
 
-from cvc_torch.families import Family, on_arrays
+from cvc_torch.families import Family, LabelKind, on_arrays
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.losses import RowLoss
+from cvc_torch.metrics.scored import Scored
 
 # Maps each row's part, and the number of parts, to each part's influence.
 Influence = Callable[[Rows, int], Floats]
@@ -34,7 +35,7 @@ def _first(means: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Measure(ABC):
-    """A metric of labels (n,) and scores (n, *score_shape) of one family.
+    """A metric of the `Scored` rows of one family.
 
     Attributes:
         by_class: Whether a rare class may count for more in it than its share of the rows.
@@ -64,21 +65,21 @@ class Measure(ABC):
         return replace(self, limits=UNBOUNDED) if beyond else self
 
     @abstractmethod
-    def value(self, y: Floats, scores: Floats) -> float:
+    def value(self, scored: Scored) -> float:
         """The metric; NaN where these rows do not define it."""
 
     @abstractmethod
-    def influence(self, y: Floats, scores: Floats) -> Influence:
+    def influence(self, scored: Scored) -> Influence:
         """How each part of the rows moves the metric."""
 
     @abstractmethod
-    def by_part(self, y: Floats, scores: Floats, parts: Rows) -> Floats:
+    def by_part(self, scored: Scored, parts: Rows) -> Floats:
         """The metric within each of the parts 0, 1, ..., none of which is empty."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Summary(Measure):
-    """finish(mean over rows of statistics(y, score)).
+    """finish(mean over rows of statistics(scored)).
 
     Attributes:
         statistics: Gives shape (n, d).
@@ -89,7 +90,7 @@ class Summary(Measure):
         relative: Whether it is set against the spread of the labels, as R² is.
     """
 
-    statistics: Callable[[Floats, Floats], Floats]
+    statistics: Callable[[Scored], Floats]
     finish: Callable[[Floats], Floats] = _first
     linear: bool = True
     loss: RowLoss | None = None
@@ -99,9 +100,11 @@ class Summary(Measure):
     def needs_label_draws(self) -> bool:
         return not self.linear
 
-    def rows(self, y: Floats, scores: Floats) -> Floats:
+    def by_row(self, scored: Scored) -> Floats:
         """The statistics of each row, shape (n, d)."""
-        return self.statistics(indicators(y, self.family) if self.linear else y, scores)
+        if self.linear:
+            scored = replace(scored, labels=indicators(scored.labels, self.family))
+        return self.statistics(scored)
 
     def gradient(self, rows: Floats) -> Floats:
         """The slope of the metric in the mean of each statistic, shape (d,)."""
@@ -110,17 +113,17 @@ class Summary(Measure):
         rise = self.finish(means + np.diag(steps)) - self.finish(means - np.diag(steps))
         return np.divide(rise, 2 * steps, out=np.zeros_like(rise), where=steps > 0)
 
-    def value(self, y: Floats, scores: Floats) -> float:
-        return float(self.finish(self.rows(y, scores).mean(axis=0)))
+    def value(self, scored: Scored) -> float:
+        return float(self.finish(self.by_row(scored).mean(axis=0)))
 
-    def influence(self, y: Floats, scores: Floats) -> Influence:
-        rows = self.rows(y, scores)
+    def influence(self, scored: Scored) -> Influence:
+        rows = self.by_row(scored)
         return partial(sum_by_part, (rows - rows.mean(axis=0)) @ self.gradient(rows) / len(rows))
 
-    def by_part(self, y: Floats, scores: Floats, parts: Rows) -> Floats:
+    def by_part(self, scored: Scored, parts: Rows) -> Floats:
         weights = 1 / np.bincount(parts)[parts]
         averaging = sparse.csr_array((weights, (parts, np.arange(len(parts)))))
-        return self.finish(averaging @ self.rows(y, scores))
+        return self.finish(averaging @ self.by_row(scored))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -137,29 +140,30 @@ class AreaUnderRoc(Measure):
         present = np.unique(y).astype(int).tolist()
         if len(present) < 2:
             return []
-        return present if self.family.score_shape > (2,) else [1]
+        return present if self.family.label_kind is LabelKind.SEVERAL_CLASSES else [1]
 
     def ranked(self, scores: Floats) -> Floats:
         """What ranks the rows for each class, shape (n, C)."""
-        if self.family.score_shape > (2,):
+        if self.family.label_kind is LabelKind.SEVERAL_CLASSES:
             return probabilities(scores, self.family)
-        margin = scores[:, 1] - scores[:, 0] if self.family.score_shape else scores
+        margin = scores[:, 1] - scores[:, 0] if self.family.scores_each_class else scores
         return np.column_stack([-margin, margin])
 
-    def value(self, y: Floats, scores: Floats) -> float:
-        areas = [wins[own].mean() for own, wins in self._placements(y, scores)]
+    def value(self, scored: Scored) -> float:
+        areas = [wins[own].mean() for own, wins in self._placements(scored)]
         return float(np.mean(areas)) if areas else math.nan
 
-    def influence(self, y: Floats, scores: Floats) -> Influence:
+    def influence(self, scored: Scored) -> Influence:
         terms = [
             (wins - wins[own].mean()) / np.where(own, own.sum(), (~own).sum())
-            for own, wins in self._placements(y, scores)
+            for own, wins in self._placements(scored)
         ]
-        return partial(sum_by_part, np.mean(terms, axis=0) if terms else np.full(len(y), np.nan))
+        undefined = np.full(len(scored.rows), np.nan)
+        return partial(sum_by_part, np.mean(terms, axis=0) if terms else undefined)
 
-    def by_part(self, y: Floats, scores: Floats, parts: Rows) -> Floats:
-        ranks = pd.DataFrame(self.ranked(scores)).groupby(parts).rank().to_numpy()
-        sizes = np.bincount(parts)
+    def by_part(self, scored: Scored, parts: Rows) -> Floats:
+        ranks = pd.DataFrame(self.ranked(scored.scores)).groupby(parts).rank().to_numpy()
+        y, sizes = scored.labels, np.bincount(parts)
         total, defined = np.zeros((2, len(sizes)))
         for k in self.contrasts(y):
             own = np.bincount(parts, y == k)
@@ -168,9 +172,9 @@ class AreaUnderRoc(Measure):
             total, defined = total + wins / pairs.clip(min=1), defined + (pairs > 0)
         return total / np.where(defined, defined, np.nan)
 
-    def _placements(self, y: Floats, scores: Floats) -> Iterator[tuple[np.ndarray, Floats]]:
+    def _placements(self, scored: Scored) -> Iterator[tuple[np.ndarray, Floats]]:
         """For each contrast, its rows, and the share of each row's pairs that are in order."""
-        ranked = self.ranked(scores)
+        y, ranked = scored.labels, self.ranked(scored.scores)
         for k in self.contrasts(y):
             own, below = y == k, stats.rankdata(ranked[:, k])
             for side in (own, ~own):
@@ -182,7 +186,7 @@ class AreaUnderRoc(Measure):
 class Function(Measure):
     """Any function of all the labels and scores, whose influences come from the jackknife."""
 
-    function: Callable[[Floats, Floats], float]
+    function: Callable[[Scored], float]
 
     most_parts = 40
 
@@ -190,46 +194,46 @@ class Function(Measure):
     def needs_label_draws(self) -> bool:
         return True
 
-    def value(self, y: Floats, scores: Floats) -> float:
+    def value(self, scored: Scored) -> float:
         try:
-            value = self.function(y, scores)
+            value = self.function(scored)
         except (ValueError, ZeroDivisionError, IndexError):
             # It has worked on all the labels, so these rows lack something, such as a class.
             return math.nan
         return value if math.isfinite(value) else math.nan
 
-    def influence(self, y: Floats, scores: Floats) -> Influence:
+    def influence(self, scored: Scored) -> Influence:
         def jackknife(parts: Rows, count: int) -> Floats:
             shares = np.bincount(parts, minlength=count) / len(parts)
             present = np.flatnonzero(shares)
-            without = np.array([self.value(y[parts != g], scores[parts != g]) for g in present])
+            without = np.array([self.value(scored.take(parts != g)) for g in present])
             losses = np.zeros(count)
-            losses[present] = (self.value(y, scores) - without) * (1 - shares[present])
+            losses[present] = (self.value(scored) - without) * (1 - shares[present])
             return losses - shares * losses.sum()
 
         return jackknife
 
-    def by_part(self, y: Floats, scores: Floats, parts: Rows) -> Floats:
+    def by_part(self, scored: Scored, parts: Rows) -> Floats:
         sizes = np.bincount(parts)
         members = np.split(np.argsort(parts, kind="stable"), sizes.cumsum()[:-1])
         values = np.full(len(sizes), np.nan)
         for part in np.argsort(-sizes, kind="stable")[:_MOST_CALLS_BY_PART]:
-            own = members[part]
+            own = scored.take(members[part])
             # One class has no ranking, whatever a library returns for it.
-            if self.reads != RANK or np.ptp(y[own]) > 0:
-                values[part] = self.value(y[own], scores[own])
+            if self.reads != RANK or np.ptp(own.labels) > 0:
+                values[part] = self.value(own)
         return values
 
 
 def indicators(y: Floats, family: Family) -> Floats:
     """Labels in the shape of the family's means: one-hot for the categorical family."""
-    return 1.0 * (y[:, None] == np.arange(*family.score_shape)) if family.score_shape else y
+    return 1.0 * (y[:, None] == np.arange(*family.score_shape)) if family.scores_each_class else y
 
 
 def probabilities(scores: Floats, family: Family) -> Floats:
     """The means, rounded for several classes so that the softmax's noise breaks no ties."""
     means = on_arrays(family.mean, scores)
-    if not family.score_shape:
+    if not family.scores_each_class:
         return means
     fractions, exponents = np.frexp(means)
     return np.ldexp(np.round(fractions, 12), exponents)

@@ -15,6 +15,7 @@ import numpy as np
 from cvc_torch.families import Family, on_arrays
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.metrics.base import CLASS, Summary
+from cvc_torch.metrics.scored import Scored
 
 # Takes the true, predicted and hit shares, each (..., C).
 Formula = Callable[[Floats, Floats, Floats], Floats]
@@ -26,9 +27,9 @@ class ConfusionSummary(Summary):
 
     formula: Formula
 
-    def by_part(self, y: Floats, scores: Floats, parts: Rows) -> Floats:
+    def by_part(self, scored: Scored, parts: Rows) -> Floats:
         strict = replace(self, finish=partial(_of_margins, self.formula))
-        return Summary.by_part(strict, y, scores, parts)
+        return Summary.by_part(strict, scored, parts)
 
     def of_matrix(self, matrix: Floats) -> float:
         """The metric of a matrix with true classes in its rows."""
@@ -43,7 +44,7 @@ def per_class(targets: Floats) -> Floats:
 
 def predicted_classes(scores: Floats, family: Family) -> Floats:
     """The indicators of each row's most likely class, the first if tied, shape (n, C)."""
-    if family.score_shape:
+    if family.scores_each_class:
         return 1.0 * (scores.argmax(axis=1)[:, None] == np.arange(scores.shape[1]))
     return per_class(1.0 * (scores > on_arrays(family.score, [0.5])))
 
@@ -63,8 +64,8 @@ def confusion_summary(name: str, family: Family) -> ConfusionSummary:
     )
 
 
-def _margins(family: Family, targets: Floats, scores: Floats) -> Floats:
-    true, predicted = per_class(targets), predicted_classes(scores, family)
+def _margins(family: Family, scored: Scored) -> Floats:
+    true, predicted = per_class(scored.labels), predicted_classes(scored.scores, family)
     return np.hstack([true, predicted, true * predicted])
 
 

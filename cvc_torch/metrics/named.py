@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from cvc_torch.families import Family, on_arrays
+from cvc_torch.families import Family, LabelKind, on_arrays
 from cvc_torch.inputs import Floats
 from cvc_torch.losses import LOSSES, RowLoss
 from cvc_torch.metrics.base import CLASS, MEAN, AreaUnderRoc, Measure, Summary
@@ -18,8 +18,10 @@ from cvc_torch.metrics.confusion import (
     confusion_summary,
     predicted_classes,
 )
+from cvc_torch.metrics.scored import Scored
 
 _NOT_NEGATIVE = (0.0, math.inf)
+_MOST_SQUARED_ERROR = {LabelKind.TWO_CLASSES: 1.0, LabelKind.SEVERAL_CLASSES: 2.0}
 _ALIASES = {
     "roc_auc": "auc",
     "roc_auc_ovr": "auc",
@@ -49,14 +51,14 @@ def available(family: Family) -> dict[str, Measure]:
     losses, measures = _losses(family), list[Measure]()
     squared = next(loss for loss in losses if loss.name == "squared_error")
     if family.has_classes:
-        several = family.score_shape > (2,)
+        several = family.label_kind is LabelKind.SEVERAL_CLASSES
         measures += [replace(squared, name="brier"), AreaUnderRoc(name="auc", family=family)]
         measures += [
             confusion_summary(name, family)
             for name in FORMULAS
             if not (several and name in OF_POSITIVE_CLASS)
         ]
-    if not family.score_shape:
+    if not family.scores_each_class:
         absolute = partial(_absolute_error, family)
         measures += [
             replace(squared, name="rmse", finish=_root),
@@ -85,7 +87,7 @@ def mean_loss(loss: RowLoss, family: Family) -> Summary:
 
 
 def _losses(family: Family) -> list[Summary]:
-    if family.score_shape:
+    if family.scores_each_class:
         forms = {"log_loss": _log_loss, "zero_one": _zero_one, "squared_error": _brier}
         losses = [
             Summary(name=name, family=family, statistics=partial(form, family))
@@ -93,11 +95,10 @@ def _losses(family: Family) -> list[Summary]:
         ]
     else:
         losses = [mean_loss(loss, family) for loss in LOSSES.values() if loss.suits(family)]
-    most_squared = (2.0 if family.score_shape > (2,) else 1.0) if family.has_classes else math.inf
     limits = {
         **dict.fromkeys(("log_loss", "hinge", "poisson_nll"), _NOT_NEGATIVE),
         "zero_one": (0.0, 1.0),
-        "squared_error": (0.0, most_squared),
+        "squared_error": (0.0, _MOST_SQUARED_ERROR.get(family.label_kind, math.inf)),
     }
     return [
         replace(
@@ -109,32 +110,38 @@ def _losses(family: Family) -> list[Summary]:
     ]
 
 
-def _loss_values(loss: RowLoss, family: Family, y: Floats, scores: Floats) -> Floats:
-    return loss.values(y, scores, family)[:, None]
+def _loss_values(loss: RowLoss, family: Family, scored: Scored) -> Floats:
+    return loss.values(scored.labels, scored.scores, family)[:, None]
 
 
-def _log_loss(family: Family, targets: Floats, scores: Floats) -> Floats:
-    return -np.sum(targets * special.log_softmax(scores, axis=1), axis=1, keepdims=True)
+def _log_loss(family: Family, scored: Scored) -> Floats:
+    log_means = special.log_softmax(scored.scores, axis=1)
+    return -np.sum(scored.labels * log_means, axis=1, keepdims=True)
 
 
-def _zero_one(family: Family, targets: Floats, scores: Floats) -> Floats:
-    return 1 - np.sum(targets * predicted_classes(scores, family), axis=1, keepdims=True)
+def _zero_one(family: Family, scored: Scored) -> Floats:
+    hits = scored.labels * predicted_classes(scored.scores, family)
+    return 1 - np.sum(hits, axis=1, keepdims=True)
 
 
-def _brier(family: Family, targets: Floats, scores: Floats) -> Floats:
-    squares = np.sum((targets - on_arrays(family.mean, scores)) ** 2, axis=1, keepdims=True)
+def _brier(family: Family, scored: Scored) -> Floats:
+    squares = np.sum(_errors(scored, family) ** 2, axis=1, keepdims=True)
     # Two classes count their one error twice.
-    return squares / 2 if family.score_shape == (2,) else squares
+    return squares / 2 if family.label_kind is LabelKind.TWO_CLASSES else squares
 
 
-def _absolute_error(family: Family, y: Floats, scores: Floats) -> Floats:
-    return np.abs(y - on_arrays(family.mean, scores))[:, None]
+def _absolute_error(family: Family, scored: Scored) -> Floats:
+    return np.abs(_errors(scored, family))[:, None]
 
 
-def _error_and_spread(family: Family, y: Floats, scores: Floats) -> Floats:
+def _error_and_spread(family: Family, scored: Scored) -> Floats:
     # Centring keeps the digits of a variance that is small beside the mean.
-    centred = y - y.mean()
-    return np.column_stack([(y - on_arrays(family.mean, scores)) ** 2, centred, centred**2])
+    centred = scored.labels - scored.labels.mean()
+    return np.column_stack([_errors(scored, family) ** 2, centred, centred**2])
+
+
+def _errors(scored: Scored, family: Family) -> Floats:
+    return scored.labels - on_arrays(family.mean, scored.scores)
 
 
 def _r_squared(means: Floats) -> Floats:

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from cvc_torch.families import Family, on_arrays
+from cvc_torch.families import Family, LabelKind, on_arrays
 from cvc_torch.inputs import Floats
 from cvc_torch.metrics.adapters import Adapted, OfScores, trial_output, without_warnings
 from cvc_torch.metrics.base import (
@@ -21,6 +21,7 @@ from cvc_torch.metrics.base import (
     indicators,
 )
 from cvc_torch.metrics.row_order import check_any_rows
+from cvc_torch.metrics.scored import Scored
 
 _ROWS, _SHUFFLES = 300, 4
 # Perfect predictions stay this far inside the range of the mean, so that logarithms are finite.
@@ -34,12 +35,15 @@ class Probe:
 
     def __init__(self, y: Floats, family: Family) -> None:
         rng = np.random.default_rng(0)
-        pool = np.unique(y) if family.has_classes else y
-        first = pool if family.has_classes else [y.max(), y.min()]
-        self.family, self.y = family, np.append(first, rng.choice(pool, _ROWS))
+        if family.has_classes:
+            first = pool = np.unique(y, return_index=True)[1]
+        else:
+            first, pool = np.array([y.argmax(), y.argmin()]), np.arange(len(y))
+        rows = np.append(first, rng.choice(pool, _ROWS))
+        self.family, self.y = family, y[rows]
         self.noisy = _noisy_scores(self.y, family, rng)
         self.shuffled = [rng.permutation(self.noisy) for _ in range(_SHUFFLES)]
-        self._table = y
+        self._table, self._trial = y, Scored(self.y, self.noisy, rows)
 
     def measure(self, adapted: Adapted) -> Measure:
         """The first form of the user's metric that works on this family."""
@@ -47,7 +51,7 @@ class Probe:
         for form in self._forms(adapted):
             self.check_any_rows(adapted.name, form)
             try:
-                output = without_warnings(form, self.y, self.noisy)
+                output = without_warnings(form, self._trial)
             except (ValueError, TypeError, IndexError, AttributeError) as error:
                 errors.append(error)
             else:
@@ -67,7 +71,7 @@ class Probe:
 
         def value(scores: Floats) -> float:
             with suppress(ValueError), np.errstate(all="ignore"):
-                return measure.value(self.y, scores)
+                return measure.value(self._trial.with_scores(scores))
             return math.nan
 
         best, of_noisy = value(self._certain_scores(self.y)), value(self.noisy)
@@ -83,7 +87,9 @@ class Probe:
         # A metric that no trial moves, as with a threshold beyond them all, may read anything.
         if self.family.has_classes and not ignores(*self.shuffled):
             # Scaled scores keep each row's class, but the rows' order only for two classes.
-            may_rank = self.family.score_shape > (2,) or ignores(4 * self.noisy)
+            may_rank = self.family.label_kind is LabelKind.SEVERAL_CLASSES or ignores(
+                4 * self.noisy
+            )
             if may_rank and ignores(*map(self._towards, (self.y.min(), self.y.max()))):
                 reads = RANK
             elif ignores(4 * self.noisy, self.noisy / 1000):
@@ -112,14 +118,14 @@ class Probe:
     def check_any_rows(self, name: str, form: OfScores) -> None:
         """Raise if the metric depends on the order of the rows, or needs the whole table."""
         scores = _noisy_scores(self._table, self.family, np.random.default_rng(0))
-        check_any_rows(name, form, self._table, scores, self.family)
+        check_any_rows(name, form, Scored.in_order(self._table, scores), self.family)
 
     def check_row_by_row(self, measure: Summary) -> None:
         """Raise if a row's value depends on other rows, as with class weights computed from y."""
         # Mostly the highest labels, so that their balance differs from that of the whole.
         some = np.append(np.argsort(self.y, kind="stable")[-_ROWS // 10 :], self.y.argmin())
-        together = measure.rows(self.y, self.noisy)[some]
-        if not np.allclose(together, measure.rows(self.y[some], self.noisy[some])):
+        together = measure.by_row(self._trial)[some]
+        if not np.allclose(together, measure.by_row(self._trial.take(some))):
             raise ValueError(
                 f"metrics: {measure.name!r} must give each row a loss from its own label and "
                 "prediction alone; fix any class weights or thresholds outside the function"
@@ -130,8 +136,8 @@ class Probe:
         if adapted.renamed is None:
             return adapted.forms
         forms = (adapted.forms[0], adapted.renamed, adapted.forms[1])
-        trials = (self.noisy, self.shuffled[0])
-        outputs = [trial_output(form, self.y, scores) for form in forms for scores in trials]
+        trials = (self._trial, self._trial.with_scores(self.shuffled[0]))
+        outputs = [trial_output(form, trial) for form in forms for trial in trials]
         if any(output is None for output in outputs):
             return adapted.forms
         own, renamed, coded = np.array(outputs).reshape(len(forms), -1)
@@ -172,9 +178,10 @@ class Probe:
                 f"{output.shape} for {len(self.y)} rows"
             )
         function = Function(name=name, family=self.family, function=partial(_number, form))
-        once = function.value(self.y, self.noisy)
-        twice = function.value(np.tile(self.y, 2), np.concatenate([self.noisy] * 2))
-        if abs(twice) > 1.3 * abs(once) + 0.02 * self.family.has_classes:
+        once = function.value(self._trial)
+        twice = function.value(self._trial.take(np.tile(np.arange(len(self.y)), 2)))
+        slack = 0.02 if self.family.has_classes else 0.0
+        if abs(twice) > 1.3 * abs(once) + slack:
             raise ValueError(
                 f"metrics: {name!r} grows with the number of rows ({once:.4g}, and {twice:.4g} for "
                 "the same rows twice), so it has no value on future data; return a mean, not a sum"
@@ -210,9 +217,9 @@ def _zero_or_one(value: float) -> float | None:
     return next((end for end in (0.0, 1.0) if abs(value - end) < 1e-6), None)
 
 
-def _per_row(form: OfScores, y: Floats, scores: Floats) -> Floats:
-    return without_warnings(form, y, scores)[:, None]
+def _per_row(form: OfScores, scored: Scored) -> Floats:
+    return without_warnings(form, scored)[:, None]
 
 
-def _number(form: OfScores, y: Floats, scores: Floats) -> float:
-    return float(without_warnings(form, y, scores).item())
+def _number(form: OfScores, scored: Scored) -> float:
+    return float(without_warnings(form, scored).item())

@@ -66,12 +66,12 @@ def _as_measure(metric: Any, probe: Probe, labels: Labels) -> Measure:
         if not family.binary:
             return _row_function(name, metric, probe)
         metric = BinaryFunction(name, metric)
-    if family.score_shape or not metric.suits(family):
+    if family.scores_each_class or not metric.suits(family):
         raise ValueError(_unsuited(metric.name, family))
     if metric.name == "auc":
         raise ValueError("metrics: the name 'auc' is taken; give the loss another")
     summary = mean_loss(metric, family)
-    probe.check_any_rows(metric.name, partial(metric.values, family=family))
+    probe.check_any_rows(metric.name, lambda scored: summary.by_row(scored)[:, 0])
     probe.check_row_by_row(summary)
     return probe.described(summary, is_loss=not isinstance(metric, BinaryFunction))
 

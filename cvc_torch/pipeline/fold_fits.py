@@ -48,18 +48,18 @@ class FoldFits:
                 BLOCKED: _fits(study, enumerate(study.blocked), "blocked fit", self._embed),
             },
         )
-        ordinary = HeldOut.of(study.folds, scores[ORDINARY])
+        ordinary = HeldOut.of(study.y, study.folds, scores[ORDINARY])
         # Folds that do not leak are blocked already.
         blocked = None if study.leaky else ordinary
         if study.blocked:
-            blocked = with_ties_restored(study, HeldOut.of(study.blocked, scores[BLOCKED]))
+            blocked = with_ties_restored(study, HeldOut.of(study.y, study.blocked, scores[BLOCKED]))
         return Evidence(ordinary, blocked, Bootstrap())
 
     def blocked(self, study: Study) -> HeldOut:
         """The scores under the blocked folds alone."""
         fits = _fits(study, enumerate(study.blocked), "blocked fit", embed=self._embed)
         return HeldOut.of(
-            study.blocked, self.run(study, "Generator", {"generator": fits})["generator"]
+            study.y, study.blocked, self.run(study, "Generator", {"generator": fits})["generator"]
         )
 
     def forward(self, study: Study) -> ForwardScores | None:
@@ -79,7 +79,9 @@ class FoldFits:
             for kind, own in kinds.items()
         }
         scores = self.run(study, "Forward folds", fits)
-        return ForwardScores(*(HeldOut.of(own, scores[kind]) for kind, own in kinds.items()))
+        return ForwardScores(
+            *(HeldOut.of(study.y, own, scores[kind]) for kind, own in kinds.items())
+        )
 
     def run(
         self, study: Study, title: str, kinds: Mapping[str, Sequence[Fit]]

@@ -13,7 +13,7 @@ from cvc_torch.design.study import Study
 from cvc_torch.effects.base import terms_of
 from cvc_torch.estimation.bias import closed_form_multiple
 from cvc_torch.estimation.evidence import Evidence, Outcome
-from cvc_torch.families import on_arrays
+from cvc_torch.families import LabelKind, on_arrays
 from cvc_torch.fitting.cache.store import open_cache
 from cvc_torch.fitting.capabilities import NeuralLearner, offers
 from cvc_torch.fitting.running import check_learner
@@ -117,14 +117,14 @@ def check_source(study: Study, generator: Any, learners: Sequence[Any]) -> Sourc
         generator.check(study.y, problem.family, problem.effects, problem.offset)
         return generator
     others = [type(effect).__name__ for effect in problem.effects if not effect.fits_by_moments]
-    if others and problem.family.score_shape > (2,):
+    if others and problem.family.label_kind is LabelKind.SEVERAL_CLASSES:
         raise ValueError(
             f"effects: {others[0]} cannot be estimated for several classes; use Clusters, "
             "Spatial or Temporal, or pass a Generator"
         )
     if isinstance(generator, str):
         check_choice("generator", generator, [PAPER])
-        if problem.family.score_shape:
+        if problem.family.scores_each_class:
             raise ValueError(
                 "generator='paper' has no form for the categorical family; leave it out"
             )
@@ -189,7 +189,7 @@ def embeds(study: Study) -> bool:
 
 def misfit(study: Study, held: HeldOut) -> float:
     """The family's own loss, to choose among learners or epochs."""
-    return on_arrays(study.problem.family.training_loss, study.y[held.rows], held.scores).mean()
+    return on_arrays(study.problem.family.training_loss, held.labels, held.scores).mean()
 
 
 def _validate(
@@ -213,7 +213,7 @@ def _validate(
 
 def _best(study: Study, evidences: Mapping[str, Evidence]) -> tuple[str, HeldOut]:
     """The learner that does best on blocked folds, and its scores there."""
-    held = {name: own.blocked or own.ordinary for name, own in evidences.items()}
+    held = {name: own.least_leaky for name, own in evidences.items()}
     return min(held.items(), key=lambda item: misfit(study, item[1]))
 
 

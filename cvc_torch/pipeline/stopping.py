@@ -31,7 +31,7 @@ def _pairs_wanted(study: Study, evidences: Iterable[Evidence]) -> int:
     """
     wanted = 0
     for evidence in evidences:
-        found = assess(study, evidence, own_loss(study.problem.family)).estimate
+        found = assess(study, evidence, [own_loss(study.problem.family)])[0].estimate
         tolerated = max(
             tuning.MC_SHARE_OF_ERROR * found.standard_error,
             tuning.MC_SHARE_OF_CORRECTION * abs(found.correction),

@@ -13,8 +13,8 @@ import numpy as np
 
 from cvc_torch.design.held_out import HeldOut
 from cvc_torch.design.study import Study
-from cvc_torch.diagnostics import fits as diagnostics
 from cvc_torch.diagnostics.cross_checks import cross_checks
+from cvc_torch.diagnostics.fits import about_the_fits
 from cvc_torch.effects.base import new_effects
 from cvc_torch.effects.fold import Fold
 from cvc_torch.effects.partitions import intersect, rows_by_block
@@ -71,7 +71,7 @@ def read_epochs(study: Study, epochs: Iterable[Sequence[Scores]]) -> tuple[HeldO
     """
     best, lowest, found, history = None, math.inf, 0, []
     for epoch, scores in enumerate(epochs, start=1):
-        held = HeldOut.of(study.blocked, scores)
+        held = HeldOut.of(study.y, study.blocked, scores)
         history.append(held.by_row(len(study.y))[study.folds[0].test])
         if (loss := misfit(study, held)) < lowest:
             best, lowest, found = held, loss, epoch
@@ -144,17 +144,18 @@ class Tracker:
             return {measure.name: unknown for measure in study.measures}, []
         twins = [screen(Scores(values), family, study.y) for values in scores.twins]
         replicates = list(map(Pair.replicate, self.pairs, twins[::2], twins[1::2]))
-        ordinary = HeldOut.of([self.fold], [model])
+        ordinary = HeldOut.of(study.y, [self.fold], [model])
         bootstrap = Bootstrap(
             replicates, scores.score_covariance, self._method.partial and bool(twins)
         )
         evidence = Evidence(ordinary, self._blocked_at(epoch, ordinary), bootstrap)
         outcome = Outcome(evidence, self.generator, self._method.name, prescribed=self._prescribed)
-        findings = list(diagnostics.about_the_fits(study, outcome))
+        findings = list(about_the_fits(study, outcome))
         # A test in every epoch would raise a false alarm in one of them.
         if self.blocked is not None and epoch == self.blocked.best:
             findings += cross_checks(study, outcome)
-        return {m.name: assess(study, evidence, m).estimate for m in study.measures}, findings
+        estimates = [own.estimate for own in assess(study, evidence, study.measures)]
+        return dict(zip(study.problem.metrics, estimates, strict=True)), findings
 
     def linear_response(
         self, train: Rows, features: Floats, *, mixed: bool

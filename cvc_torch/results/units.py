@@ -7,11 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cvc_torch.design.held_out import HeldOut
-from cvc_torch.effects.base import Effect, effect_names
 from cvc_torch.estimation.estimates import Estimate
 from cvc_torch.inputs import Floats, read_only
-from cvc_torch.metrics.base import Measure
 from cvc_torch.results.plots import literal, new_panels, wrapped
 
 if TYPE_CHECKING:
@@ -82,20 +79,3 @@ def _name_worst(axes: "Axes", worst: Sequence[tuple[str, float]], count: int, *,
             size="small",
             arrowprops={"arrowstyle": "-", "color": "0.5", "lw": 0.6, "relpos": (0, 0.5)},
         ).set_in_layout(False)
-
-
-def unit_metrics(
-    effects: Sequence[Effect], measures: Sequence[Measure], y: Floats, held: HeldOut
-) -> tuple[UnitMetrics, ...]:
-    """A table for each effect that groups the rows, the new effects first."""
-    tables = []
-    named = zip(effect_names(effects), effects, strict=True)
-    for name, effect in sorted(named, key=lambda pair: pair[1].shared):
-        if 1 < effect.n_blocks < len(effect):
-            units, parts = np.unique(effect.blocks[held.rows], return_inverse=True)
-            values = {m.name: m.by_part(y[held.rows], held.scores, parts) for m in measures}
-            sizes = np.bincount(effect.blocks[np.unique(held.rows)])[units].astype(np.float64)
-            tables.append(
-                UnitMetrics(name, tuple(effect.unit_labels[units].tolist()), sizes, values)
-            )
-    return tuple(tables)

@@ -15,7 +15,7 @@ from cvc_torch.effects.fold import Fold
 from cvc_torch.fitting.protocol import Fit, Scores
 from cvc_torch.fitting.trouble import NOT_FINITE
 from cvc_torch.generator.simulator import Draw, Simulator
-from cvc_torch.inputs import Floats
+from cvc_torch.inputs import Floats, Rows
 from cvc_torch.seeding import derive_seed, stream
 
 # Pairs are drawn and fitted in batches that hold about this many labels.
@@ -47,6 +47,7 @@ class Pair:
         draw, train = self.draw, self.fold.train
         return Replicate(
             self.fold_index,
+            self.fold.test,
             first,
             second,
             draw.means,
@@ -62,6 +63,7 @@ class Replicate:
     """One pair's scores on its fold's test rows, with the parts of its `Draw` that they meet."""
 
     fold_index: int
+    rows: Rows
     first: Scores
     second: Scores
     means: Floats

@@ -9,12 +9,14 @@ import numpy as np
 from sklearn.model_selection import StratifiedGroupKFold
 
 import cvc_torch as cvc
+from cvc_torch.design.held_out import HeldOut
 from cvc_torch.design.study import Study
 from cvc_torch.effects.fold import Fold
 from cvc_torch.families import as_family
 from cvc_torch.fitting.running import run_fits
 from cvc_torch.learners.resolving import as_learner
 from cvc_torch.metrics.named import available
+from cvc_torch.metrics.scored import Scored
 from experiments.scoreboard.fitting import plain_blocked_folds
 from experiments.scoreboard.scoring import TOO_FEW
 from experiments.small_studies.designs import Design, Sample, draw_sample, make_learner
@@ -76,9 +78,8 @@ def _references(study: Study, sample: Sample, learner) -> dict[str, Sequence[flo
     values = {"truth": _truth(study, sample, learner)}
     for name, folds in _baselines(study, sample.design).items():
         fits = [cvc.Fit(fold.train, study.y[fold.train], fold.test, 0) for fold in folds]
-        scores = np.concatenate([own.values for own in run_fits(learner, study.problem, fits)])
-        y = np.concatenate([study.y[fold.test] for fold in folds])
-        values[name] = [measure.value(y, scores) for measure in study.measures]
+        held = HeldOut.of(study.y, folds, run_fits(learner, study.problem, fits))
+        values[name] = [measure.value(held) for measure in study.measures]
     return values
 
 
@@ -95,7 +96,10 @@ def _truth(study: Study, sample: Sample, learner) -> np.ndarray:
         for fold, rows in zip(study.folds, shares, strict=True)
     ]
     values = [
-        [measure.value(1.0 * sample.future_y[rows], scores.values) for measure in study.measures]
+        [
+            own.value(Scored(1.0 * sample.future_y[rows], scores.values, n + rows))
+            for own in study.measures
+        ]
         for rows, scores in zip(shares, run_fits(learner, problem, fits), strict=True)
     ]
     return np.mean(values, axis=0)

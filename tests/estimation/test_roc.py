@@ -6,6 +6,7 @@ import cvc_torch as cvc
 from cvc_torch.estimation.bias import corrected_roc, estimate_bias
 from cvc_torch.estimation.roc import corrected_curve, roc_curve, weight_above
 from cvc_torch.metrics.base import AreaUnderRoc
+from cvc_torch.metrics.scored import Scored
 from cvc_torch.twins.bootstrap import Bootstrap, Replicate
 from tests.helpers import label_covariance
 
@@ -37,17 +38,27 @@ def test_the_correction_follows_the_formula_at_every_threshold():
     first, second = scores + 3 * gap, scores - 3 * gap
     means, nothing = np.stack([gap, -gap]), np.zeros(2)
     twins = Bootstrap(
-        [Replicate(0, cvc.Scores(first), cvc.Scores(second), means, nothing, nothing)]
+        [
+            Replicate(
+                0,
+                np.arange(len(first)),
+                cvc.Scores(first),
+                cvc.Scores(second),
+                means,
+                nothing,
+                nothing,
+            )
+        ]
     )
     area = AreaUnderRoc(name="auc", family=cvc.Bernoulli())
-    raw, corrected, _ = corrected_roc(area, 1, y, scores, twins)
+    raw, corrected, _ = corrected_roc(area, 1, Scored.in_order(y, scores), twins)
     cuts = raw.thresholds[:, None]
     bias = (1.0 * (first > cuts) - (second > cuts)) @ gap / 4000
     assert bias.max() > 0.01
     np.testing.assert_allclose(corrected.fpr, raw.fpr + bias / (1 - y.mean()), atol=1e-12)
     np.testing.assert_allclose(corrected.tpr, raw.tpr - bias / y.mean(), atol=1e-12)
     # Nothing is clipped here, so the per-row form of the correction is exact.
-    found = estimate_bias(area, y, scores, twins)
+    found = estimate_bias(area, Scored.in_order(y, scores), raw.auc, twins)
     assert found.value == pytest.approx(found.replicates[0])
     assert raw.auc + found.value == pytest.approx(metrics.auc(corrected.fpr, corrected.tpr))
 

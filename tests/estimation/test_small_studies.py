@@ -8,11 +8,11 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import LeaveOneGroupOut, TimeSeriesSplit, cross_val_predict
 
 import cvc_torch as cvc
-from cvc_torch.design.held_out import HeldOut
 from cvc_torch.estimation.blind_spots import level_cost
 from cvc_torch.estimation.combination import Combined, Gap, combine
 from cvc_torch.estimation.sampling import Sampling
 from cvc_torch.metrics.named import by_name
+from cvc_torch.metrics.scored import Scored
 from tests.helpers import LeastSquares, clustered
 
 pytestmark = [
@@ -113,14 +113,16 @@ def test_a_model_of_the_mean_alone_ties_every_row():
 
 def test_the_cost_of_the_level_is_the_variance_of_the_mean_residual():
     y, rows = np.random.default_rng(0).normal(size=12)[UNIT], np.arange(120)
-    measure, held = by_name("mse", cvc.Gaussian()), HeldOut(rows, y / 2, rows * 0)
-    cost = level_cost(measure, y, held, Sampling([cvc.Clusters(UNIT)], measure, rows))
+    measure, held = by_name("mse", cvc.Gaussian()), Scored(y, y / 2, rows)
+    cost = level_cost(
+        measure, held, measure.value(held), Sampling([cvc.Clusters(UNIT)], measure, held)
+    )
     assert cost == pytest.approx(stats.sem(y[::10] / 2) ** 2, rel=0.01)
 
 
 def test_a_gap_that_is_noisy_because_cv_is_does_not_move_the_estimate():
     measure, rows = by_name("mse", cvc.Gaussian()), np.arange(120)
-    sampling = Sampling([cvc.Clusters(UNIT)], measure, rows)
+    sampling = Sampling([cvc.Clusters(UNIT)], measure, Scored(rows, rows, rows))
     steady, noisy = np.resize([0.01, -0.01], 12), np.resize([0.1, 0.1, -0.1, -0.1], 12)
 
     def estimate(blocked, cv):

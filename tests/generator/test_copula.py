@@ -29,7 +29,7 @@ def drawn(family, scores, effects, shares, ranges=None):
 
 def refitted(y, family, effects, scores, X=None):
     rows = np.arange(len(y))
-    held = HeldOut(rows, scores, effects[0].blocks % 5)
+    held = HeldOut(y, scores, rows, effects[0].blocks % 5)
     return Recipes(y, family, effects, 0).from_blocked(held, X)[0]
 
 

@@ -16,7 +16,7 @@ TRIPLE = np.arange(N) // 3
 def generator_of(y, effects, flexible=False):
     recipes = Recipes(1.0 * y, cvc.Poisson(), effects, 0)
     if flexible:
-        return recipes.from_blocked(HeldOut(np.arange(N), np.zeros(N), TRIPLE % 5), None)
+        return recipes.from_blocked(HeldOut(y, np.zeros(N), np.arange(N), TRIPLE % 5), None)
     return recipes.from_features(np.empty((N, 0)), adjust=True)
 
 

@@ -32,7 +32,7 @@ def gaussian(learner, effects, **options):
 def fitted(y, family, effect, scores, offset=None, tested=slice(None)):
     """The generator for a flexible learner with these held-out scores."""
     rows = np.arange(len(y))[tested]
-    held = HeldOut(rows, scores[tested], effect.blocks[tested] % 5)
+    held = HeldOut(y[tested], scores[tested], rows, effect.blocks[tested] % 5)
     return Recipes(1.0 * y, family, [effect], 0, offset).from_blocked(held, None)[0]
 
 

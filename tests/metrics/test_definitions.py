@@ -12,6 +12,7 @@ import cvc_torch as cvc
 from cvc_torch.families import as_family, on_arrays
 from cvc_torch.metrics.named import available
 from cvc_torch.metrics.resolving import as_measures
+from cvc_torch.metrics.scored import Scored
 
 
 def case(kind, seed=0, n=240):
@@ -84,7 +85,9 @@ def test_named_metrics_equal_scikit_learns(kind):
     family, labels, scores, means = case(kind)
     expected = {name: oracle(labels.values, means) for name, oracle in oracles(kind).items()}
     measures = as_measures(list(expected), family, labels)
-    assert {m.name: m.value(labels.values, scores) for m in measures} == pytest.approx(expected)
+    assert {
+        m.name: m.value(Scored.in_order(labels.values, scores)) for m in measures
+    } == pytest.approx(expected)
     losses = {"zero_one", "log_loss", "brier", "mse", "rmse", "mae"}
     assert {m.name for m in measures if not m.higher_is_better} == losses & set(expected)
 
@@ -93,7 +96,9 @@ def test_specificity_of_several_classes_equals_torchmetrics():
     family, labels, scores, _ = case("four")
     theirs = torchmetrics.Specificity("multiclass", num_classes=4, average="macro")
     ours, other = as_measures(["specificity_macro", theirs], family, labels)
-    assert ours.value(labels.values, scores) == pytest.approx(other.value(labels.values, scores))
+    assert ours.value(Scored.in_order(labels.values, scores)) == pytest.approx(
+        other.value(Scored.in_order(labels.values, scores))
+    )
 
 
 @pytest.mark.parametrize("kind", ["bernoulli", "four", "poisson"])
@@ -101,16 +106,22 @@ def test_influences_and_parts_agree_with_leaving_parts_out(kind):
     family, labels, scores, _ = case(kind, n=1200)
     y, parts = labels.values, np.arange(1200) % 30
     for name, measure in available(family).items():
-        whole = measure.value(y, scores)
-        without = np.array([measure.value(y[parts != g], scores[parts != g]) for g in range(30)])
+        whole = measure.value(Scored.in_order(y, scores))
+        without = np.array(
+            [measure.value(Scored.in_order(y[parts != g], scores[parts != g])) for g in range(30)]
+        )
         jackknife = (whole - without) * 29 / 30
-        error = measure.influence(y, scores)(parts, 30) - jackknife
+        error = measure.influence(Scored.in_order(y, scores))(parts, 30) - jackknife
         # Squares of counts are so skewed that one part moves R² far from linearly.
         assert np.linalg.norm(error) < (0.3 if name == "r2" else 0.05) * np.linalg.norm(
             jackknife
         ), name
-        within = [measure.value(y[parts == g], scores[parts == g]) for g in range(30)]
-        np.testing.assert_allclose(measure.by_part(y, scores, parts), within, atol=1e-9)
+        within = [
+            measure.value(Scored.in_order(y[parts == g], scores[parts == g])) for g in range(30)
+        ]
+        np.testing.assert_allclose(
+            measure.by_part(Scored.in_order(y, scores), parts), within, atol=1e-9
+        )
 
 
 @pytest.mark.parametrize(
@@ -138,7 +149,9 @@ def test_influences_and_parts_agree_with_leaving_parts_out(kind):
 def test_other_forms_have_the_value_direction_and_reading_of_ours(metric, kind, name, same_as):
     family, labels, scores, _ = case(kind)
     theirs, ours = (as_measures(own, family, labels)[0] for own in (metric, same_as))
-    assert theirs.value(labels.values, scores) == pytest.approx(ours.value(labels.values, scores))
+    assert theirs.value(Scored.in_order(labels.values, scores)) == pytest.approx(
+        ours.value(Scored.in_order(labels.values, scores))
+    )
     assert (theirs.higher_is_better, theirs.reads) == (ours.higher_is_better, ours.reads)
     assert theirs.limits[theirs.higher_is_better] == ours.limits[ours.higher_is_better]
     assert name in (None, theirs.name)
@@ -153,7 +166,8 @@ def test_a_scorer_sees_the_users_labels_and_a_name_the_positive_class():
         "area": skm.get_scorer("roc_auc"),
     }
     found = [
-        m.value(labels.values, scores) for m in as_measures(metrics, family, family.encode(words))
+        m.value(Scored.in_order(labels.values, scores))
+        for m in as_measures(metrics, family, family.encode(words))
     ]
     y, called = labels.values, means > 0.5
     expected = [skm.jaccard_score(y, called), skm.recall_score(y, called, pos_label=0)]
@@ -163,7 +177,7 @@ def test_a_scorer_sees_the_users_labels_and_a_name_the_positive_class():
 def test_the_users_torchmetrics_object_keeps_its_state():
     family, labels, scores, _ = case("gaussian")
     metric = torchmetrics.MeanSquaredError()
-    as_measures(metric, family, labels)[0].value(labels.values, scores)
+    as_measures(metric, family, labels)[0].value(Scored.in_order(labels.values, scores))
     assert metric.update_count == 0
 
 

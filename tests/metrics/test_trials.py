@@ -12,6 +12,7 @@ import cvc_torch as cvc
 from cvc_torch.families import as_family
 from cvc_torch.metrics.base import CLASS, MEAN, RANK
 from cvc_torch.metrics.resolving import as_measures
+from cvc_torch.metrics.scored import Scored
 
 N, RNG = 1200, np.random.default_rng(0)
 X = RNG.normal(size=(N, 2))
@@ -131,7 +132,9 @@ def test_ties_and_rounding_do_not_count_as_order(function, kind):
     means = {"bernoulli": special.expit, "poisson": np.exp, "gaussian": np.array}
     mean = means[kind](scores) if kind in means else special.softmax(scores, axis=1)
     own = measure_of(cvc.Metric("own", function, higher_is_better=True), kind)
-    assert own.value(1.0 * Y[kind], scores) == pytest.approx(function(Y[kind], mean))
+    assert own.value(Scored.in_order(1.0 * Y[kind], scores)) == pytest.approx(
+        function(Y[kind], mean)
+    )
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -154,7 +157,7 @@ def test_every_scorer_name_has_scikit_learns_value_or_is_refused(kind):
         except ValueError:
             continue
         assert own.higher_is_better, name
-        found[name] = own.value(1.0 * y, scores)
+        found[name] = own.value(Scored.in_order(1.0 * y, scores))
         # scikit-learn has no plain AUC of several classes.
         theirs = "roc_auc_ovr" if name == "roc_auc" and y.max() > 1 else name
         expected[name] = skm.get_scorer(theirs)(model, rows, y)
@@ -185,4 +188,4 @@ def test_scorers_get_the_declared_order_and_keep_their_labels(names):
         cases.append((skm.mean_absolute_error, error))
     for scorer, expected in cases:
         own = measure_of(scorer, "categorical", graded)
-        assert own.value(1.0 * y, scores) == pytest.approx(expected), scorer
+        assert own.value(Scored.in_order(1.0 * y, scores)) == pytest.approx(expected), scorer

@@ -137,9 +137,9 @@ def test_the_interval_follows_the_labels_unit():
 
 
 def test_repeated_tests_of_a_row_are_matched_in_turn():
-    ordinary = HeldOut(np.array([0, 1, 0, 2]), np.zeros(4), np.array([0, 0, 1, 1]))
-    blocked = HeldOut(np.array([1, 0, 2, 0]), np.array([1.0, 2, 3, 4]), np.arange(4))
-    once = HeldOut(np.array([2, 1, 0]), np.array([1.0, 2, 3]), np.arange(3))
+    ordinary = HeldOut(np.zeros(4), np.zeros(4), np.array([0, 1, 0, 2]), np.array([0, 0, 1, 1]))
+    blocked = HeldOut(np.zeros(4), np.array([1.0, 2, 3, 4]), np.array([1, 0, 2, 0]), np.arange(4))
+    once = HeldOut(np.zeros(3), np.array([1.0, 2, 3]), np.array([2, 1, 0]), np.arange(3))
     assert blocked.on_rows_of(ordinary).scores.tolist() == [2, 1, 4, 3]
     assert once.on_rows_of(ordinary).scores.tolist() == [3, 2, 3, 1]
 

@@ -82,7 +82,7 @@ class Products:
         """The shares, with h rescaled by simulation where its series is only approximate."""
         shares = self.fit(kernels, known)[0]
         if (
-            not marginal.family.score_shape
+            not marginal.family.scores_each_class
             or (correlations := self.correlations(kernels, shares)).max() < 0.05
         ):
             return shares

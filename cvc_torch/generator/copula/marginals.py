@@ -129,16 +129,16 @@ class Classes(Marginal):
         bounds = [(0, None)] + [(None, None)] * targets.shape[1]
         slope, *biases = optimize.minimize(loss, start, jac=True, bounds=bounds).x
         means = special.softmax(slope * inputs + biases, axis=1)
-        return family.clipped_score(means if family.score_shape else means[:, 1])
+        return family.clipped_score(means if family.scores_each_class else means[:, 1])
 
     def labels(self, rows: Rows, z: Floats, uniform: Floats) -> Floats:
-        if not self.family.score_shape:
+        if not self.family.scores_each_class:
             return 1.0 * (z > -special.ndtri(self.means[rows]))
         # The Gumbel argmax is the argmin of exponential variables with the rates p.
         return 1.0 * np.argmin(-special.log_ndtr(z) / self.means[rows].clip(min=1e-300), axis=-1)
 
     def given(self, rows: Rows, u: Floats, spread: Floats, rng: np.random.Generator) -> Floats:
-        if not self.family.score_shape:
+        if not self.family.scores_each_class:
             return special.ndtr((u + special.ndtri(self.means[rows])) / spread.clip(min=1e-9))
         means, draws = np.zeros(u.shape), _CLASS_DRAWS if spread.any() else 1
         for _ in range(draws):

@@ -137,7 +137,7 @@ def check_model(effects: Sequence[Effect], family: Family, *, estimated: bool = 
     `estimated` is False where a ready generator is given, so that effects are only drawn from.
     """
     # A score for each class has its own model, which needs no likelihood of GPBoost's.
-    needs_gpboost = not (family.score_shape or uses_quadrature(effects, family))
+    needs_gpboost = not (family.scores_each_class or uses_quadrature(effects, family))
     if needs_gpboost and family.gpboost_likelihood is None:
         raise ValueError(
             f"family {family.name!r} has no gpboost_likelihood, so it takes one Clusters effect "

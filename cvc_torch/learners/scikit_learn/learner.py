@@ -10,6 +10,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from torch import nn
 
+from cvc_torch.families import LabelKind
 from cvc_torch.fitting.parallel import (
     ChunkedLearner,
     Device,
@@ -97,13 +98,17 @@ class ScikitLearner(ChunkedLearner):
                 f"learner {name} is a classifier, but family is {family.name!r}; "
                 "use a regressor, or family='bernoulli' or 'categorical'"
             )
-        if family.score_shape and not classifies(self.estimator):
+        if family.scores_each_class and not classifies(self.estimator):
             raise ValueError(
                 f"learner {name} is not a classifier, but family is {family.name!r}; "
                 "use a classifier, or family='gaussian' if the labels are amounts"
             )
         by_pairs = parameter(final_step(self.estimator), "decision_function_shape") == "ovo"
-        if by_pairs and not hasattr(self.estimator, "predict_proba") and family.score_shape > (2,):
+        if (
+            by_pairs
+            and not hasattr(self.estimator, "predict_proba")
+            and family.label_kind is LabelKind.SEVERAL_CLASSES
+        ):
             raise ValueError(
                 f"learner {name} has decision_function_shape='ovo', which scores pairs of classes; "
                 "set it to 'ovr', which trains the same model"
@@ -122,7 +127,7 @@ class ScikitLearner(ChunkedLearner):
         if not classifies(self.estimator) or will_have(self.estimator, "predict_proba"):
             return []
         # Among several classes, the rows are ranked by probabilities, which mix all the margins.
-        wrong = {MEAN, RANK} if problem.family.score_shape > (2,) else {MEAN}
+        wrong = {MEAN, RANK} if problem.family.label_kind is LabelKind.SEVERAL_CLASSES else {MEAN}
         # The hinge loss is meant for margins.
         named = {name: by_name(name, problem.family) for name in problem.metrics if name != "hinge"}
         misread = [name for name, known in named.items() if known and known.reads in wrong]

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from cvc_torch.design.study import Study, check_confidence
-from cvc_torch.diagnostics.fits import about_the_design
+from cvc_torch.diagnostics.design import about_the_design
 from cvc_torch.effects.base import Effect
 from cvc_torch.estimation.estimates import Estimate
 from cvc_torch.exceptions import CorrectionWarning, FitWarning

@@ -112,7 +112,7 @@ class _Calls(TorchFunctionMode):
         if not suits:
             return None
         means = _MEANS[name](given) if kwargs.get("log_input", True) else given
-        scores = family.clipped_score((means if family.score_shape else means[:, -1]).numpy())
+        scores = family.clipped_score((means if family.scores_each_class else means[:, -1]).numpy())
         codes = labels.argmax(1).double() if labels.shape[1] > 1 else labels[:, 0]
         return LossCall(name, given.numpy(), scores, codes.numpy())
 

@@ -207,7 +207,7 @@ def _rescaled(call: LossCall, scores: Floats, family: Family, tolerance: float) 
     real, own = _centred(call.scores), _centred(scores)
     if family.has_classes and _close(real - real.mean(0), own - own.mean(0), tolerance / 10):
         return False
-    softmax = family.score_shape and np.allclose(np.exp(call.scores), scores, atol=tolerance)
+    softmax = family.scores_each_class and np.allclose(np.exp(call.scores), scores, atol=tolerance)
     return bool(softmax) or _same_order(real, own)
 
 

@@ -24,7 +24,7 @@ def label_layouts(batches: BatchMaker, name: str = "labels") -> list[LabelLayout
     family, inputs = batches.feeder.family, batches.feeder[batches.feeder.trial_rows]
     whole = [] if family.has_dispersion else [LabelLayout("int64")]
     forms = [LabelLayout(), LabelLayout(label_column=True)]
-    forms = whole + forms if family.score_shape else forms + whole
+    forms = whole + forms if family.scores_each_class else forms + whole
     keys: list[int | str | None] = [None]
     if isinstance(inputs, Mapping):
         keys.insert(0, name)

@@ -38,7 +38,7 @@ def as_outputs(output: Any, n_rows: int, family: Family | None = None) -> Tensor
     ):
         return outputs.reshape(n_rows, -1)
     got = f"got shape {tuple(outputs.shape)}"
-    if family and family.score_shape:
+    if family and family.scores_each_class:
         raise ValueError(
             f"the net must return one logit for each of the {widths[0]} classes, "
             f"shape {shapes[0]}, {got}"
