@@ -23,7 +23,6 @@ _REFILED = {
     ("correction", "generator.copula"): "marginals row_pairs look_alikes",
     ("correction", "pipeline"): "fold_fits stopping tracking",
     ("correction", "twins"): "bootstrap linearisation methods",
-    ("correction.methods", "twins.methods"): "base hot_start last_layer linear refit",
     ("effects", "design"): "folds fold_checks balancing time_order overlap",
     ("effects", "effects.clusters"): "slopes",
     ("effects", "effects.space"): (
@@ -56,7 +55,10 @@ _RENAMED = {
     "correction.diagnostics": "diagnostics.fits",
     "correction.findings": "findings.finding",
     "correction.generator": "generator.model",
-    "correction.pipeline": "pipeline.rounds",
+    "correction.methods.hot_start": "twins.methods",
+    "correction.methods.last_layer": "twins.methods",
+    "correction.methods.refit": "twins.methods",
+    "correction.pipeline": "pipeline.procedure",
     "effects.clusters": "effects.clusters.effect",
     "effects.spatial": "effects.space.effect",
     "effects.temporal": "effects.time.effect",
@@ -69,7 +71,11 @@ _RENAMED = {
     "lightning.step_check": "lightning.checks.steps",
 }
 # Names that a pickle may hold, and that are no longer in the module that took the old one's place.
-_REPLACED: dict[str, dict[str, str]] = {}
+_REPLACED = {
+    "correction.methods.hot_start": {"HotStart": "twins.methods:Method.HOT_START"},
+    "correction.methods.last_layer": {"LastLayer": "twins.methods:Method.LAST_LAYER"},
+    "correction.methods.refit": {"Refit": "twins.methods:Method.REFIT"},
+}
 
 NEW_PATHS = {
     f"cvc_torch.{old}.{name}": f"cvc_torch.{new}.{name}"

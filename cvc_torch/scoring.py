@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from cvc_torch import tuning
+from cvc_torch.design.arguments import check_confidence, check_ids, check_indexes, encoded
 from cvc_torch.design.held_out import HeldOut
 from cvc_torch.design.residuals import fold_residuals
-from cvc_torch.design.study import check_confidence, check_ids, check_indexes, encoded
 from cvc_torch.diagnostics.design import about_directions
 from cvc_torch.diagnostics.few_units import about_long_tails, about_rare_classes, about_the_units
 from cvc_torch.diagnostics.fits import depends_on_clipping

@@ -4,13 +4,14 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from cvc_torch.design.study import Study
+from cvc_torch.design.arguments import checked_study
 from cvc_torch.diagnostics.design import ask_for_direction
 from cvc_torch.effects.base import Effect
 from cvc_torch.families import Family
 from cvc_torch.inputs import Inputs
+from cvc_torch.pipeline.candidates import as_candidate
+from cvc_torch.pipeline.procedure import run_study
 from cvc_torch.pipeline.reporting import report
-from cvc_torch.pipeline.rounds import as_candidate, run_study
 from cvc_torch.results.comparison import Comparison
 from cvc_torch.results.result import Result
 
@@ -78,7 +79,7 @@ def cross_validate(
         >>> result["squared_error"].interval[0] > result["squared_error"].cv
         True
     """
-    study = Study.checked(
+    study = checked_study(
         X,
         y,
         effects=effects,
@@ -137,7 +138,7 @@ def compare(
         raise TypeError(f"learners must be a dict from names to learners, got {learners!r}")
     if not learners:
         raise ValueError("learners must hold at least one learner, got none")
-    study = Study.checked(
+    study = checked_study(
         X,
         y,
         effects=effects,

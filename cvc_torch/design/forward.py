@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cvc_torch import tuning
+from cvc_torch.design.study import Study
 from cvc_torch.effects.base import Effect, new_effects
 from cvc_torch.effects.fold import Fold
 from cvc_torch.effects.time.effect import Temporal
@@ -22,14 +23,18 @@ def row_times(effects: Sequence[Effect]) -> Floats | None:
     return next((effect.points[:, 0] for effect in series), None)
 
 
-def forward_folds(
-    whole: Sequence[Fold], balanced: Sequence[Fold], times: Floats
-) -> dict[int, tuple[Fold, Fold]]:
+def forward_folds(study: Study) -> dict[int, tuple[Fold, Fold]]:
     """By position, the latest folds without their later training rows, and without the earliest.
 
-    The first are cut from `whole`, as balancing would tell the past where the labels are heading.
-    Their controls are cut from the `balanced` folds, against which they are measured.
+    The first are cut from unbalanced folds, as balancing would tell the past where the labels are
+    heading. Their controls are cut from the balanced ones, against which they are measured. There
+    are none without an effect in time.
     """
+    if (times := row_times(study.problem.effects)) is None:
+        return {}
+    whole, balanced = (
+        (study.unbalanced, study.blocked) if study.leaky else (study.folds, study.folds)
+    )
     forward, late = {}, np.quantile(times, 1 - tuning.LATE_SHARE)
     for position, fold in enumerate(whole):
         past = fold.train[times[fold.train] < times[fold.test].min()]

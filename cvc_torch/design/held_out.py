@@ -7,7 +7,6 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from cvc_torch.effects.fold import Fold
 from cvc_torch.effects.partitions import group_means
 from cvc_torch.fitting.protocol import Scores
 from cvc_torch.inputs import Floats, Rows
@@ -27,16 +26,16 @@ class HeldOut(Scored):
     embeddings: Sequence[Any] = ()
 
     @classmethod
-    def of(cls, y: Floats, folds: Sequence[Fold], scores: Sequence[Scores]) -> Self:
-        """Join the scores of a fit on each fold; `y` has the labels of all the rows."""
-        rows = np.concatenate([fold.test for fold in folds])
+    def of(cls, y: Floats, tests: Sequence[Rows], scores: Sequence[Scores]) -> Self:
+        """Join the scores of each fold's test rows; `y` has the labels of all the rows."""
+        rows = np.concatenate(tests)
         embeddings = [own.embedding for own in scores if own.embedding is not None]
         return cls(
             y[rows],
             np.concatenate([own.values for own in scores]),
             rows,
-            np.repeat(np.arange(len(folds)), [len(fold.test) for fold in folds]),
-            embeddings if len(embeddings) == len(folds) else (),
+            np.repeat(np.arange(len(tests)), [len(test) for test in tests]),
+            embeddings if len(embeddings) == len(tests) else (),
         )
 
     def by_row(self, n_rows: int) -> Floats:

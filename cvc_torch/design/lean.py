@@ -1,16 +1,14 @@
 """How far fold models lean against their test rows, by having trained on unlike mean labels."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from cvc_torch import tuning
+from cvc_torch.design.blocked import can_balance
 from cvc_torch.design.held_out import HeldOut
 from cvc_torch.design.study import Study
-from cvc_torch.effects.fold import Fold
 from cvc_torch.families import on_arrays
-from cvc_torch.inputs import Floats
 from cvc_torch.metrics.base import Measure, Summary, indicators
 
 
@@ -28,7 +26,7 @@ def lean(study: Study, held: HeldOut) -> tuple[float, float]:
     labels, means = indicators(held.labels, family), on_arrays(family.mean, held.scores)
     if not np.ptp(means, axis=0).any() or not np.ptp(labels, axis=0).any():
         return 0.0, 0.0
-    levels = _training_means(study, study.blocked or study.folds)[held.folds]
+    levels = study.training_means[held.folds]
     fall = -np.sum((labels - labels.mean(axis=0)) * levels) / len(labels)
     of_labels, of_means = labels.var(axis=0).sum(), means.var(axis=0).sum()
     return float(fall / np.sqrt(of_labels * of_means)), float(fall / of_labels)
@@ -36,7 +34,9 @@ def lean(study: Study, held: HeldOut) -> tuple[float, float]:
 
 def needs_balancing(study: Study, ordinary: HeldOut) -> bool:
     """Whether the user's folds, which do not leak, lean enough to be fitted again."""
-    if study.leaky or not (any(map(feels_lean, study.measures)) and study.can_balance(study.folds)):
+    if study.leaky or not (
+        any(map(feels_lean, study.measures)) and can_balance(study, study.folds)
+    ):
         return False
     size, slope = lean(study, ordinary)
     return size > (
@@ -53,15 +53,10 @@ def with_ties_restored(study: Study, blocked: HeldOut) -> HeldOut:
         return blocked
     family, scores = study.problem.family, blocked.scores
     means = on_arrays(family.mean, scores)
-    same = np.isclose(means, _training_means(study, study.blocked)[blocked.folds], 1e-9, 0)
+    same = np.isclose(means, study.training_means[blocked.folds], 1e-9, 0)
     blind = np.bincount(blocked.folds, ~same.reshape(len(same), -1).all(axis=1)) == 0
     if not blind.any():
         return blocked
     scores = scores.copy()
     scores[blind[blocked.folds]] = family.constant_score(study.y)
     return replace(blocked, scores=scores)
-
-
-def _training_means(study: Study, folds: Sequence[Fold]) -> Floats:
-    labels = indicators(study.y, study.problem.family)
-    return np.array([labels[fold.train].mean(axis=0) for fold in folds])

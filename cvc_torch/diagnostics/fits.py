@@ -17,7 +17,7 @@ from cvc_torch.exceptions import CorrectionWarning, FitWarning
 from cvc_torch.families import on_arrays
 from cvc_torch.findings.finding import Finding
 from cvc_torch.fitting.protocol import Scores
-from cvc_torch.fitting.running import screen
+from cvc_torch.fitting.screening import screen
 from cvc_torch.fitting.trouble import NOT_FINITE, SATURATED, describe_trouble
 from cvc_torch.metrics.base import MEAN, Measure
 from cvc_torch.metrics.resolving import own_loss

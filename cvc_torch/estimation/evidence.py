@@ -9,6 +9,7 @@ import numpy as np
 
 from cvc_torch.design.held_out import HeldOut
 from cvc_torch.estimation.drift import ForwardScores
+from cvc_torch.families import Family, on_arrays
 from cvc_torch.generator.model import Generator
 from cvc_torch.twins.bootstrap import Bootstrap
 
@@ -69,3 +70,8 @@ class Outcome:
     prescribed: bool = False
     # Whether the generator was fitted to the features, and not to what a learner made of them.
     from_features: bool = False
+
+
+def misfit(held: HeldOut, family: Family) -> float:
+    """The family's own loss, to choose among learners or epochs."""
+    return on_arrays(family.training_loss, held.labels, held.scores).mean()

@@ -17,6 +17,7 @@ from joblib import Parallel, delayed, effective_n_jobs, parallel_config
 from joblib.parallel import LokyBackend, get_active_backend
 
 from cvc_torch.exceptions import RunWarning
+from cvc_torch.fitting.capabilities import Capabilities
 from cvc_torch.fitting.process_state import Switches, isolated, single_thread
 from cvc_torch.fitting.protocol import Fit, Problem, Scores
 from cvc_torch.fitting.shipping.shipment import Shipment, ShippingError, sending_once
@@ -78,9 +79,12 @@ class ChunkedLearner(ABC):
         return self
 
     @property
-    def _is_copyable(self) -> bool:
-        """Whether it may be copied to workers."""
-        return True
+    def _stays_in_process(self) -> bool:
+        """Whether its chunks must not go to workers."""
+        return False
+
+    def _amend_capabilities(self, found: Capabilities) -> Capabilities:
+        return replace(found, copyable=has_own_chunks(self) and not self._stays_in_process)
 
 
 def has_own_chunks(learner: object) -> bool:
@@ -159,14 +163,14 @@ class _Run:
     def needs_workers(self) -> bool:
         """A single chunk is not worth the start of a local process."""
         alone = len(self._chunks) == 1 and type(self._backend) is LokyBackend
-        return self._learner._is_copyable and count_workers(self._n_jobs) > 1 and not alone
+        return count_workers(self._n_jobs) > 1 and not (alone or self._learner._stays_in_process)
 
     def in_process(self) -> None:
         """Train in this process the chunks that have no scores yet."""
         for chunk in (chunk for chunk in self._chunks if chunk[0] not in self.results):
             fits = self._members(chunk)
             # An estimator must not take the workers that were configured for the fits.
-            inner = parallel_config(n_jobs=1) if self._learner._is_copyable else nullcontext()
+            inner = nullcontext() if self._learner._stays_in_process else parallel_config(n_jobs=1)
             with isolated(fits[0].seed), inner:
                 scores = self._fitter.scores(fits)
             self._record(chunk, scores)

@@ -13,7 +13,8 @@ from cvc_torch.exceptions import CorrectionWarning
 from cvc_torch.families import Family, Gaussian, as_family
 from cvc_torch.fitting.progress import progress_bar
 from cvc_torch.fitting.protocol import Fit, Learner, Problem
-from cvc_torch.fitting.running import check_learner, check_run_options, require_finite, run_fits
+from cvc_torch.fitting.running import check_learner, check_run_options, run_fits
+from cvc_torch.fitting.screening import require_finite
 from cvc_torch.fitting.trouble import describe_trouble
 from cvc_torch.iid.checks import dense_features
 from cvc_torch.inputs import (

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 from cvc_torch.effects.base import terms_of
+from cvc_torch.fitting.capabilities import Capabilities
 from cvc_torch.fitting.parallel import map_fits, pairs_for_cheap_fits
 from cvc_torch.fitting.protocol import Fit, Problem, Scores
 from cvc_torch.fitting.trouble import ONE_CLASS
@@ -92,6 +93,9 @@ class GPBoostLearner:
         if not self.boosted:
             return fit_linear(problem, fits, by_gpboost=True)
         return map_fits(self._boost, replace(problem, X=self.design(problem)), fits)
+
+    def _amend_capabilities(self, found: Capabilities) -> Capabilities:
+        return replace(found, copyable=found.built_in, takes_any_columns=found.built_in)
 
     @calling_gpboost()
     def _boost(self, problem: Problem, fit: Fit) -> Scores:

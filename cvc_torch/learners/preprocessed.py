@@ -18,25 +18,20 @@ from cvc_torch.effects.base import terms_of
 from cvc_torch.families import Gaussian
 from cvc_torch.fitting.cache.context import Builder
 from cvc_torch.fitting.capabilities import (
-    HasCheapFits,
+    Capabilities,
     LinearLearner,
     MixedLearner,
     NeuralLearner,
-    PrefersMethod,
-    ReadsPositions,
     TrainedNet,
+    capabilities_of,
     offers,
-    takes_offset,
 )
 from cvc_torch.fitting.parallel import Chunk, ChunkedLearner, Device, Fitter, has_own_chunks
 from cvc_torch.fitting.process_state import single_thread
 from cvc_torch.fitting.protocol import Fit, Learner, Problem, Scores
 from cvc_torch.fitting.running import check_learner
 from cvc_torch.inputs import Floats, Inputs, as_numeric, check_flag, count_rows, to_numpy
-from cvc_torch.learners.glmm.estimator import GLMM
 from cvc_torch.learners.glmm.fit import is_active
-from cvc_torch.learners.gpboost import GPBoostLearner
-from cvc_torch.learners.net.learner import NetLearner
 from cvc_torch.learners.resolving import as_learner
 from cvc_torch.learners.scikit_learn import ScikitLearner, estimator_rows, seeded_clone
 from cvc_torch.learners.scikit_learn.estimators import is_pairwise
@@ -48,7 +43,7 @@ from cvc_torch.seeding import seeded_globals
 # Transformed rows wait for the learner until they take this much memory.
 _WAITING_BYTES = 2**28
 # The size of a chunk, for a learner that may gain from several fits but cannot say how many.
-_FITS_AT_ONCE, _STACKED_GLMM_ROWS = 20, 2000
+_FITS_AT_ONCE = 20
 
 
 class Preprocessed(ChunkedLearner):
@@ -114,8 +109,7 @@ class Preprocessed(ChunkedLearner):
     @property
     def default_method(self) -> str:
         """The method that "auto" stands for."""
-        prefers = self.is_linear and isinstance(self._inner, PrefersMethod)
-        return self._inner.default_method if prefers else "refit"
+        return capabilities_of(self._inner).default_method if self.is_linear else "refit"
 
     @property
     def mixed(self) -> bool:
@@ -125,11 +119,15 @@ class Preprocessed(ChunkedLearner):
     @property
     def takes_offset(self) -> bool:
         """Whether the learner does. The transformer never sees the offset."""
-        return takes_offset(self._inner)
+        return capabilities_of(self._inner).takes_offset
 
-    @property
-    def _reads_positions(self) -> bool:
-        return isinstance(self._inner, ReadsPositions) and self._inner._reads_positions
+    def _amend_capabilities(self, found: Capabilities) -> Capabilities:
+        inner = capabilities_of(self._inner)
+        return replace(
+            super()._amend_capabilities(found),
+            gives_users_scores=found.gives_users_scores or inner.gives_users_scores,
+            reads_positions=inner.reads_positions,
+        )
 
     def check(self, problem: Problem) -> list[str]:
         """Reject what the transformer or the learner cannot take, before any training."""
@@ -159,14 +157,14 @@ class Preprocessed(ChunkedLearner):
         # The columns depend on labels, so they are checked with each fit. A learner that takes any
         # columns can still judge the family and the metrics now.
         refused = problem.offset is not None and not self.takes_offset
-        if refused or type(self._inner) in (ScikitLearner, GLMM, GPBoostLearner):
+        if refused or capabilities_of(self._inner).takes_any_columns:
             placeholder = np.zeros((count_rows(problem.X), 1))
             cautions += check_learner(self._inner, replace(problem, X=placeholder))
         return cautions
 
     def pairs_per_fold(self, problem: Problem) -> int:
         """The learner's default number of bootstrap pairs per fold."""
-        if self._supervised or not isinstance(self._inner, HasCheapFits):
+        if self._supervised or not capabilities_of(self._inner).has_cheap_fits:
             return 1
         return self._inner.pairs_per_fold(self._whole(problem))
 
@@ -189,11 +187,9 @@ class Preprocessed(ChunkedLearner):
         return self._inner._devices if has_own_chunks(self._inner) else [None]
 
     @property
-    def _is_copyable(self) -> bool:
-        """A learner of the user's own stays in this process, and handles `n_jobs` itself."""
-        if has_own_chunks(self._inner):
-            return self._inner._is_copyable
-        return type(self._inner) in (GLMM, GPBoostLearner)
+    def _stays_in_process(self) -> bool:
+        """A learner of the user's own handles `n_jobs` itself."""
+        return not capabilities_of(self._inner).copyable
 
     def _built(self) -> Any:
         return self._inner._built() if isinstance(self._inner, Builder) else None
@@ -210,7 +206,8 @@ class Preprocessed(ChunkedLearner):
     def _groups(self, problem: Problem, fits: Sequence[Fit]) -> Iterator[dict[int, Inputs]]:
         """Transformed rows of one layout, by the position of their fit."""
         # Nets batch only at one width. It must not depend on which other fits are in the list.
-        pads = self.offers(NeuralLearner) and not self._supervised
+        inner = capabilities_of(self._inner)
+        pads = inner.is_net and not self._supervised
         shape: Sequence[int] = self._whole(problem).X.shape if pads else ()
         waiting: dict[Any, dict[int, Inputs]] = {}
         size = 0
@@ -219,7 +216,7 @@ class Preprocessed(ChunkedLearner):
             if len(shape) == part.ndim == 2:
                 part = np.pad(to_numpy(part), ((0, 0), (0, max(0, shape[1] - part.shape[1]))))
             layout = (part.shape[1:], part.dtype, sparse.issparse(part))
-            if self._reads_positions:
+            if inner.reads_positions:
                 yield {position: part}
                 continue
             waiting.setdefault(layout, {})[position] = part
@@ -279,18 +276,18 @@ class _TransformingFitter:
 
     def chunks(self, fits: Sequence[Fit]) -> Iterator[Chunk]:
         outer, inner = self.outer, self.outer._inner
-        stacks = isinstance(inner, NetLearner) and outer._is_copyable
-        if stacks and not outer._supervised:
+        able = capabilities_of(inner)
+        stacks = count_rows(self.problem.X) <= able.stacked_rows
+        if stacks and has_own_chunks(inner) and not outer._supervised:
             return inner._fitter(outer._whole(self.problem), self.device).chunks(fits)
-        stacks |= isinstance(inner, GLMM) and count_rows(self.problem.X) <= _STACKED_GLMM_ROWS
-        size = _FITS_AT_ONCE if stacks or not outer._is_copyable else 1
+        size = _FITS_AT_ONCE if stacks or not able.copyable else 1
         positions = list(range(len(fits)))
         return (positions[start : start + size] for start in positions[::size])
 
     def scores(self, fits: list[Fit]) -> list[Scores]:
         """Transform each fit's rows, and hand the learner as many fits at once as memory allows."""
         outer, inner, problem = self.outer, self.outer._on_device(self.device)._inner, self.problem
-        if outer._is_copyable:
+        if not outer._stays_in_process:
             problem = replace(problem, n_jobs=1)
         results: dict[int, Scores] = {}
         for group in outer._groups(problem, fits):

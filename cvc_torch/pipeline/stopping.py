@@ -1,7 +1,7 @@
 """How many pairs of twins are enough: those whose noise is small beside the other errors."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 from cvc_torch import tuning
 from cvc_torch.design.study import Study
@@ -9,19 +9,17 @@ from cvc_torch.estimation.assessment import assess
 from cvc_torch.estimation.evidence import Evidence
 from cvc_torch.metrics.resolving import own_loss
 
-Evidences = dict[str, Evidence]
 
-
-def with_enough_pairs(study: Study, most: int, with_pairs: Callable[[int], Evidences]) -> Evidences:
-    """Ask for more pairs in rounds, until their noise is small or there are `most`."""
-    # Folds that are not random may differ, so the first round reaches them all.
+def first_pair_count(study: Study, most: int) -> int:
+    """The number of pairs in the first round."""
+    # Folds that are not random may differ, so it reaches them all.
     fewest = tuning.FEWEST_PAIRS if study.random else len(study.folds)
-    count = min(most, max(fewest, most // tuning.FIRST_ROUND_DIVISOR))
-    while True:
-        evidences = with_pairs(count)
-        if count == most or (wanted := _pairs_wanted(study, evidences.values())) <= count:
-            return evidences
-        count = min(wanted, most)
+    return min(most, max(fewest, most // tuning.FIRST_ROUND_DIVISOR))
+
+
+def next_pair_count(study: Study, count: int, most: int, evidences: Iterable[Evidence]) -> int:
+    """The number of pairs to have after another round; the present `count` if that is enough."""
+    return most if count == most else min(max(_pairs_wanted(study, evidences), count), most)
 
 
 def _pairs_wanted(study: Study, evidences: Iterable[Evidence]) -> int:

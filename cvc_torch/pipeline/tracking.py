@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from cvc_torch.design.blocked import with_random_blocked_folds
 from cvc_torch.design.held_out import HeldOut
 from cvc_torch.design.study import Study
 from cvc_torch.diagnostics.cross_checks import cross_checks
@@ -20,19 +21,19 @@ from cvc_torch.effects.fold import Fold
 from cvc_torch.effects.partitions import intersect, rows_by_block
 from cvc_torch.estimation.assessment import assess
 from cvc_torch.estimation.estimates import Estimate
-from cvc_torch.estimation.evidence import Evidence, Outcome
+from cvc_torch.estimation.evidence import Evidence, Outcome, misfit
 from cvc_torch.findings.finding import Finding
 from cvc_torch.fitting.protocol import Scores
-from cvc_torch.fitting.running import screen
+from cvc_torch.fitting.screening import screen
 from cvc_torch.fitting.trouble import NOT_FINITE, divergence
 from cvc_torch.generator.model import Generator
 from cvc_torch.generator.moments import Moments, marginal_moments
 from cvc_torch.inputs import Floats, Rows
-from cvc_torch.pipeline.rounds import misfit, twins_of
+from cvc_torch.pipeline.twin_fits import twins_of
 from cvc_torch.seeding import stream
 from cvc_torch.twins.bootstrap import Bootstrap, Pair
 from cvc_torch.twins.linearisation import FoldResponse, Linearisation
-from cvc_torch.twins.methods import Method, Refit
+from cvc_torch.twins.methods import Method
 
 # The blocked fits train beside the model, so there are few, on at most this share of the rows.
 _BLOCKED_FOLDS, _BLOCKED_SHARE = 5, 0.8
@@ -48,7 +49,7 @@ def with_few_blocked_folds(study: Study) -> Study:
     if not study.leaky:
         return study
     size = min(len(study.folds[0].train), _BLOCKED_SHARE * len(study.y))
-    return study.with_random_blocked_folds(size, _BLOCKED_FOLDS)
+    return with_random_blocked_folds(study, size, _BLOCKED_FOLDS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +72,9 @@ def read_epochs(study: Study, epochs: Iterable[Sequence[Scores]]) -> tuple[HeldO
     """
     best, lowest, found, history = None, math.inf, 0, []
     for epoch, scores in enumerate(epochs, start=1):
-        held = HeldOut.of(study.y, study.blocked, scores)
+        held = HeldOut.of(study.y, [fold.test for fold in study.blocked], scores)
         history.append(held.by_row(len(study.y))[study.folds[0].test])
-        if (loss := misfit(study, held)) < lowest:
+        if (loss := misfit(held, study.problem.family)) < lowest:
             best, lowest, found = held, loss, epoch
         if epoch - found >= max(_PATIENCE, found // 2):
             break
@@ -121,7 +122,7 @@ class Tracker:
         generator: Generator | None,
         pairs: int,
         blocked: BlockedEpochs | None = None,
-        method: type[Method] = Refit,
+        method: Method = Method.REFIT,
         *,
         prescribed: bool = False,
     ) -> None:
@@ -144,12 +145,12 @@ class Tracker:
             return {measure.name: unknown for measure in study.measures}, []
         twins = [screen(Scores(values), family, study.y) for values in scores.twins]
         replicates = list(map(Pair.replicate, self.pairs, twins[::2], twins[1::2]))
-        ordinary = HeldOut.of(study.y, [self.fold], [model])
+        ordinary = HeldOut.of(study.y, [self.fold.test], [model])
         bootstrap = Bootstrap(
-            replicates, scores.score_covariance, self._method.partial and bool(twins)
+            replicates, scores.score_covariance, self._method.is_partial and bool(twins)
         )
         evidence = Evidence(ordinary, self._blocked_at(epoch, ordinary), bootstrap)
-        outcome = Outcome(evidence, self.generator, self._method.name, prescribed=self._prescribed)
+        outcome = Outcome(evidence, self.generator, self._method.value, prescribed=self._prescribed)
         findings = list(about_the_fits(study, outcome))
         # A test in every epoch would raise a false alarm in one of them.
         if self.blocked is not None and epoch == self.blocked.best:

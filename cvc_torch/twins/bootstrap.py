@@ -5,14 +5,15 @@ new effects, (l¹ − l²)(m¹ − m²)/2 is unbiased for that covariance, so on
 replaces hundreds.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from cvc_torch.effects.fold import Fold
-from cvc_torch.fitting.protocol import Fit, Scores
+from cvc_torch.fitting.protocol import Scores
+from cvc_torch.fitting.rounds import PlannedFit
 from cvc_torch.fitting.trouble import NOT_FINITE
 from cvc_torch.generator.simulator import Draw, Simulator
 from cvc_torch.inputs import Floats, Rows
@@ -20,6 +21,7 @@ from cvc_torch.seeding import derive_seed, stream
 
 # Pairs are drawn and fitted in batches that hold about this many labels.
 _BATCH_LABELS = 2**22
+TWIN = "bootstrap"
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,10 +39,10 @@ class Pair:
         """The seed that both fits share."""
         return derive_seed(self.study_seed, "twin", self.index)
 
-    def fits(self) -> list[Fit]:
+    def fits(self) -> list[PlannedFit]:
         """The two fits."""
-        train, test = self.fold.train, self.fold.test
-        return [Fit(train, labels[train], test, self.seed) for labels in self.draw.labels]
+        train, tests = self.fold.train, {TWIN: self.fold.test}
+        return [PlannedFit(train, labels[train], tests, self.seed) for labels in self.draw.labels]
 
     def replicate(self, first: Scores, second: Scores) -> "Replicate":
         """What the estimates need of this pair, given the scores of its two fits."""
@@ -182,22 +184,12 @@ class Twins:
             for turn, draw, index in zip(turns, draws, indices, strict=True)
         ]
 
-    def replicates(
-        self, twin_scores: Callable[[Sequence[Pair]], Sequence[Scores]], pairs: range
-    ) -> list[Replicate]:
-        """The pairs of these numbers; `twin_scores` gives the scores of each one's two fits."""
+    def batches(self, indices: range) -> Iterator[list[Pair]]:
+        """These pairs, as many at a time as memory allows."""
         # Pairs of one fold go together, as an approximation can share its work among them.
-        order = sorted(pairs, key=lambda index: index % len(self.folds))
+        order = sorted(indices, key=lambda index: index % len(self.folds))
         size = max(1, _BATCH_LABELS // (2 * len(self.simulator.scores)))
-        replicates: dict[int, Replicate] = {}
-        for start in range(0, len(pairs), size):
-            indices = order[start : start + size]
-            batch = self.pairs(indices)
-            scores = twin_scores(batch)
-            replicates.update(
-                zip(indices, map(Pair.replicate, batch, scores[::2], scores[1::2]), strict=True)
-            )
-        return [replicates[index] for index in pairs]
+        return (self.pairs(order[start : start + size]) for start in range(0, len(order), size))
 
 
 @dataclass(frozen=True, eq=False)

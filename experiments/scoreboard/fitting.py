@@ -8,6 +8,7 @@ from sklearn.model_selection import GroupKFold, KFold
 
 import cvc_torch as cvc
 from cvc_torch import tuning
+from cvc_torch.design.arguments import checked_study
 from cvc_torch.design.study import Study
 from cvc_torch.effects.base import new_effects
 from cvc_torch.effects.blocking import hold_out, outermost, usable_size
@@ -15,7 +16,8 @@ from cvc_torch.effects.fold import Fold, training_size
 from cvc_torch.effects.partitions import intersect
 from cvc_torch.estimation.evidence import Outcome
 from cvc_torch.fitting.running import run_fits
-from cvc_torch.pipeline.rounds import as_candidate, run_study
+from cvc_torch.pipeline.candidates import as_candidate
+from cvc_torch.pipeline.procedure import run_study
 from cvc_torch.seeding import derive_seed, stream
 from experiments.scoreboard.design import Design, Sample
 from experiments.truth import Examined, measure
@@ -47,7 +49,7 @@ def fit_sample(design: Design, index: int, folder: Path) -> Record:
     data, others = sample.data, [own for own in (sample.future, sample.fresh) if own]
     options = {"family": design.family, "cv": design.folds, "metrics": design.metrics}
     options["offset"] = data.offset
-    study = Study.checked(
+    study = checked_study(
         data.X, data.y, effects=data.effects, seed=index, progress=False, **options
     )
     X_new = np.concatenate([own.X for own in others])

@@ -10,7 +10,7 @@ import cvc_torch as cvc
 from cvc_torch.estimation.evidence import Evidence, Outcome
 from cvc_torch.metrics.resolving import as_measures
 from cvc_torch.pipeline.reporting import report
-from cvc_torch.pipeline.stopping import with_enough_pairs
+from cvc_torch.pipeline.stopping import first_pair_count, next_pair_count
 from experiments import runner
 from experiments.scoreboard.fitting import Record
 
@@ -61,7 +61,10 @@ def as_by_default(record: Record) -> dict[str, Outcome]:
 
         return {name: cut(own.evidence) for name, own in outcomes.items()}
 
-    evidences = with_enough_pairs(study, most, first)
+    count = first_pair_count(study, most)
+    while (wanted := next_pair_count(study, count, most, first(count).values())) > count:
+        count = wanted
+    evidences = first(count)
     return {name: replace(own, evidence=evidences[name]) for name, own in outcomes.items()}
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.model_selection import StratifiedGroupKFold
 
 import cvc_torch as cvc
+from cvc_torch.design.arguments import checked_study
 from cvc_torch.design.held_out import HeldOut
 from cvc_torch.design.study import Study
 from cvc_torch.effects.fold import Fold
@@ -56,7 +57,7 @@ def run_study(index: int) -> dict[str, float]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         result = cvc.cross_validate(learner, sample.X, sample.y, **options)
-        references = _references(Study.checked(sample.X, sample.y, **options), sample, learner)
+        references = _references(checked_study(sample.X, sample.y, **options), sample, learner)
     row = {}
     for position, (metric, e) in enumerate(result.estimates.items()):
         values = {name: own[position] for name, own in references.items()}
@@ -78,7 +79,9 @@ def _references(study: Study, sample: Sample, learner) -> dict[str, Sequence[flo
     values = {"truth": _truth(study, sample, learner)}
     for name, folds in _baselines(study, sample.design).items():
         fits = [cvc.Fit(fold.train, study.y[fold.train], fold.test, 0) for fold in folds]
-        held = HeldOut.of(study.y, folds, run_fits(learner, study.problem, fits))
+        held = HeldOut.of(
+            study.y, [fit.test for fit in fits], run_fits(learner, study.problem, fits)
+        )
         values[name] = [measure.value(held) for measure in study.measures]
     return values
 

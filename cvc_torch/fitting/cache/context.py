@@ -11,6 +11,7 @@ from torch.utils.data import Dataset, TensorDataset
 
 from cvc_torch.fitting.cache.fingerprint import Fingerprint, FingerprintError
 from cvc_torch.fitting.cache.origins import is_installed
+from cvc_torch.fitting.capabilities import capabilities_of
 from cvc_torch.fitting.parallel import ChunkedLearner
 from cvc_torch.fitting.process_state import Switches, isolated
 from cvc_torch.fitting.protocol import Learner, Problem
@@ -28,7 +29,9 @@ class Builder(Protocol):
 
 def fingerprint_of(learner: Learner, problem: Problem) -> tuple[bytes, bool]:
     """The digest, and whether it holds the metrics. They count if the learner may read them."""
-    fingerprint = Fingerprint()
+    fingerprint, built_in = Fingerprint(), capabilities_of(learner).built_in
+    # Whether code other than the library's is handed the problem.
+    foreign = not built_in or (isinstance(learner, ChunkedLearner) and learner._stays_in_process)
     try:
         with isolated(problem.seed):
             fingerprint.add(sys.modules["cvc_torch"], torch, np, scipy, sklearn, Switches.current())
@@ -39,7 +42,7 @@ def fingerprint_of(learner: Learner, problem: Problem) -> tuple[bytes, bool]:
             if isinstance(learner, Builder):
                 fingerprint.add(learner._built())
             # A learner of the user's own is free to read any attribute of X, and the metrics.
-            if foreign := _is_foreign(learner):
+            if foreign:
                 fingerprint.add(problem.X)
             # This reads the user's modules, which may fail too, and completes the names.
             fingerprint.digest()
@@ -48,21 +51,10 @@ def fingerprint_of(learner: Learner, problem: Problem) -> tuple[bytes, bool]:
     except Exception as error:
         # The user's objects may raise anything, or be nested too deeply.
         raise FingerprintError(f"{type(error).__name__}: {error}") from error
-    unread = is_installed(type(learner).__module__) and not _is_ours(learner)
+    unread = is_installed(type(learner).__module__) and not built_in
     if sees_metrics := unread or (foreign and bool({"metrics", "reads"} & fingerprint.names)):
         fingerprint.add(problem.metrics, problem.reads)
     return fingerprint.digest(), sees_metrics
-
-
-def _is_ours(learner: Learner) -> bool:
-    return type(learner).__module__.startswith("cvc_torch.")
-
-
-def _is_foreign(learner: Learner) -> bool:
-    """Whether code other than the library's is handed the problem."""
-    return not _is_ours(learner) or (
-        isinstance(learner, ChunkedLearner) and not learner._is_copyable
-    )
 
 
 def _add_inputs(fingerprint: Fingerprint, X: Inputs) -> None:

@@ -19,6 +19,7 @@ from cvc_torch.effects.base import (
 )
 from cvc_torch.exceptions import FitWarning
 from cvc_torch.families import Family, as_family, on_arrays
+from cvc_torch.fitting.capabilities import Capabilities
 from cvc_torch.fitting.parallel import map_fits, pairs_for_cheap_fits
 from cvc_torch.fitting.process_state import single_thread
 from cvc_torch.fitting.protocol import Fit, Problem, Scores
@@ -41,6 +42,8 @@ from cvc_torch.learners.offsets import check_offset, offset_of
 
 # If this many fits go into one stack, stacking is faster than sending them to workers.
 _LEAST_STACK = 4
+# Up to this many rows, a wrapper should hand over several fits at once.
+_STACKED_ROWS = 2000
 
 
 class GLMM:
@@ -168,6 +171,11 @@ class GLMM:
     def fit_predict(self, problem: Problem, fits: Sequence[Fit]) -> list[Scores]:
         """The learner's side: fit each training set, leaving this estimator as it is."""
         return fit_linear(problem, fits, by_gpboost=False)
+
+    def _amend_capabilities(self, found: Capabilities) -> Capabilities:
+        # Nothing is known of what a subclass does with its workers or its columns.
+        own = found.built_in
+        return replace(found, copyable=own, takes_any_columns=own, stacked_rows=_STACKED_ROWS)
 
     def _effects_on(self, effects: Sequence[Effect]) -> Floats:
         kinds, fitted = ([type(e).__name__ for e in group] for group in (effects, self._effects))

@@ -1,5 +1,6 @@
 """Any nn.Module as a learner, with all its fits trained as one batched ensemble."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from cvc_torch.fitting.capabilities import Capabilities
 from cvc_torch.fitting.parallel import Chunk, ChunkedLearner, Device, Fitter
 from cvc_torch.fitting.process_state import isolated
 from cvc_torch.fitting.protocol import Fit, Problem, Scores
@@ -80,6 +82,9 @@ class NetLearner(Settings, ChunkedLearner):
         """
         with self._trainer(problem) as trainer:
             return _TrainedNet(self, problem, trainer.train([fit])[0])
+
+    def _amend_capabilities(self, found: Capabilities) -> Capabilities:
+        return replace(super()._amend_capabilities(found), stacked_rows=math.inf)
 
     @property
     def _devices(self) -> Sequence[Device]:

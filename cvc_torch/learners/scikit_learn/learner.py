@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -11,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from torch import nn
 
 from cvc_torch.families import LabelKind
+from cvc_torch.fitting.capabilities import Capabilities
 from cvc_torch.fitting.parallel import (
     ChunkedLearner,
     Device,
@@ -64,9 +65,9 @@ class ScikitLearner(ChunkedLearner):
     # `check` refuses the estimators that cannot.
     takes_offset = True
 
-    @property
-    def _reads_positions(self) -> bool:
-        return lists_rows(self.estimator)
+    def _amend_capabilities(self, found: Capabilities) -> Capabilities:
+        found = super()._amend_capabilities(found)
+        return replace(found, reads_positions=lists_rows(self.estimator), takes_any_columns=True)
 
     @property
     def _pairwise(self) -> bool:

@@ -5,12 +5,12 @@ from typing import Any
 from cvc_torch.design.held_out import HeldOut
 from cvc_torch.fitting.progress import progress_bar
 from cvc_torch.fitting.protocol import Scores
+from cvc_torch.fitting.runner import run_rounds
 from cvc_torch.generator.model import Generator
 from cvc_torch.lightning.callback.context import Context
-from cvc_torch.pipeline.rounds import Source, choose_generator, embeds
+from cvc_torch.pipeline.generating import Source, embeds, fitted_generator
 from cvc_torch.pipeline.tracking import BlockedEpochs, read_epochs
 from cvc_torch.seeding import derive_seed
-from cvc_torch.twins.methods.base import Candidate
 
 # Lightning's own limit when none is set.
 _MOST_EPOCHS = 1000
@@ -22,9 +22,9 @@ def fit_generator(
     """The generator, warnings about its fit, and the blocked fits' scores if any were made."""
     study = context.study
     best, epochs = _blocked_fits(context) if source is None and study.leaky else (None, None)
-    own = Candidate(context.module, study.problem, study.y)
-    first = context.trainer.is_global_zero
-    fitted = choose_generator(study, source, own, best) if first else None
+    fitted = None
+    if context.trainer.is_global_zero:
+        fitted = run_rounds(fitted_generator(study, source, None, best), study.progress)
     generator, cautions = context.from_rank_zero(fitted)
     return generator, cautions, epochs
 

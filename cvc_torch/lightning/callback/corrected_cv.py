@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from cvc_torch.design.study import Study, check_confidence
+from cvc_torch.design.arguments import check_confidence
+from cvc_torch.design.study import Study
 from cvc_torch.diagnostics.design import about_the_design
 from cvc_torch.effects.base import Effect
 from cvc_torch.estimation.estimates import Estimate
@@ -26,12 +27,11 @@ from cvc_torch.lightning.checks import setup as checks
 from cvc_torch.lightning.copies.isolation import RandomState
 from cvc_torch.lightning.options import MakeBatch, MakeSampler, ModuleOptions, Score
 from cvc_torch.lightning.packages import Callback
-from cvc_torch.pipeline.rounds import Source, check_source, is_prescribed
+from cvc_torch.pipeline.generating import Source, check_source, is_prescribed
 from cvc_torch.pipeline.tracking import BlockedEpochs, EpochScores, Tracker, cheap_pairs
-from cvc_torch.twins.methods import HotStart, LastLayer, Refit
-from cvc_torch.twins.methods.last_layer import check_last_layer
+from cvc_torch.twins.methods import Method, check_last_layer
 
-_METHODS = {method.name: method for method in (Refit, LastLayer, HotStart)}
+_METHODS = ("refit", "last_layer", "hot_start")
 
 
 class CorrectedCV(Callback):
@@ -119,7 +119,7 @@ class CorrectedCV(Callback):
         self._data = (X, y, validation)
         self._options = {"effects": effects, "family": family, "metrics": metrics, "seed": seed}
         self._options["confidence"] = check_confidence(confidence)
-        self._method = _METHODS[check_choice("method", method, _METHODS)]
+        self._method = Method(check_choice("method", method, _METHODS))
         self._pairs = None if pairs is None else check_integer("pairs", pairs, minimum=1)
         self._hot_start_epochs = check_positive("hot_start_epochs", hot_start_epochs)
         self._last_layer_share = last_layer_share
@@ -169,7 +169,7 @@ class CorrectedCV(Callback):
         self._clear()
         with RandomState(self._data[0]).kept(0):
             study = split_study(*self._data, self._module_options.collate_fn, **self._options)
-            self._source = check_source(study, self._given, [pl_module])
+            self._source = check_source(study, self._given, [])
         self._study = study
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
@@ -254,14 +254,16 @@ class CorrectedCV(Callback):
         self._check = self._tracker = self._twins = None
 
     def _trains_copies(self, study: Study) -> bool:
-        return study.leaky and (self._method is not LastLayer or self._source is None)
+        return study.leaky and (self._method is not Method.LAST_LAYER or self._source is None)
 
     def _pair_count(self, study: Study) -> int:
         """By default, trained twins come in the fewest pairs that show the simulation's error."""
-        return self._pairs or (cheap_pairs(len(study.y)) if self._method is LastLayer else 2)
+        return self._pairs or (
+            cheap_pairs(len(study.y)) if self._method is Method.LAST_LAYER else 2
+        )
 
     def _settings(self, study: Study) -> dict[str, Any]:
-        return settings_of(study, self._method.name, self._pair_count(study))
+        return settings_of(study, self._method.value, self._pair_count(study))
 
     def _keys(self, metric: str) -> list[str]:
         return [f"{self._prefix}{part}_{metric}" for part in ("cv", "cvc", "w")]
@@ -276,7 +278,7 @@ class CorrectedCV(Callback):
         if copies:
             checks.check_copyable(trainer, module)
             context.keep_template()
-        if self._method is LastLayer:
+        if self._method is Method.LAST_LAYER:
             with context.isolated():
                 layer = context.model.last_layer
                 check_last_layer(problem.family, [context.fold], lambda: layer().in_features)
@@ -300,7 +302,7 @@ class CorrectedCV(Callback):
         """Go on from a saved state. Without one, the next batch starts the method, if it can."""
         assert self._check is not None
         if state is None:
-            if context.study.leaky and (self._method is Refit or self._source is None):
+            if context.study.leaky and (self._method is Method.REFIT or self._source is None):
                 raise ValueError(
                     f"training goes on from step {context.trainer.global_step}, but CorrectedCV "
                     "has no state from then, and its copies must start with the model. Train from "
@@ -327,7 +329,7 @@ class CorrectedCV(Callback):
                 "there is nothing to correct: cvc_* will equal cv_*."
             )
             self._report([Finding(text, CorrectionWarning if self._source else None)])
-        if tracker.pairs and self._method is Refit:
+        if tracker.pairs and self._method is Method.REFIT:
             self._twins = LockstepTwins(context, tracker.pairs)
         self._tracker, self.generator = tracker, generator
 
@@ -336,7 +338,7 @@ class CorrectedCV(Callback):
             return self._twins.scores()
         if not tracker.pairs:
             return EpochScores(context.model.scores(context.fold.test))
-        if self._method is HotStart:
+        if self._method is Method.HOT_START:
             return hot_start_scores(context, tracker.pairs, self._hot_start_epochs)
         return last_layer_scores(context, tracker, self._last_layer_share)
 

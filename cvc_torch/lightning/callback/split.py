@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from torch.utils.data import DataLoader, Dataset, Subset
 
+from cvc_torch.design.arguments import checked_study
 from cvc_torch.design.study import Study
 from cvc_torch.exceptions import CorrectionWarning
 from cvc_torch.inputs import Inputs, Rows, check_inputs, count_rows, to_numpy
@@ -22,7 +23,7 @@ def split_study(
     X = check_inputs(X, y)
     test = _positions(validation, count_rows(X))
     train = np.setdiff1d(np.arange(count_rows(X)), test)
-    study = Study.checked(X, y, cv=[(train, test)], progress=False, **options)
+    study = checked_study(X, y, cv=[(train, test)], progress=False, **options)
     ranking = [measure.name for measure in study.measures if measure.reads == RANK]
     if ranking and np.ptp(study.y[test]) == 0:
         raise ValueError(

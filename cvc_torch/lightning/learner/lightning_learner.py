@@ -11,6 +11,7 @@ import torch
 from torch import nn
 from torch._dynamo import OptimizedModule
 
+from cvc_torch.fitting.capabilities import Capabilities
 from cvc_torch.fitting.parallel import ChunkedLearner, Device, Fitter, OneByOne
 from cvc_torch.fitting.process_state import isolated
 from cvc_torch.fitting.protocol import Fit, Problem, Scores
@@ -112,9 +113,9 @@ class LightningLearner(ChunkedLearner):
         """Whether the module holds one of the likelihoods in `cvc_torch.nn`."""
         return is_mixed(self._build(0))
 
-    @property
-    def _reads_positions(self) -> bool:
-        return self.batch is not None or self.sampler is not None
+    def _amend_capabilities(self, found: Capabilities) -> Capabilities:
+        reads_positions = self.batch is not None or self.sampler is not None
+        return replace(super()._amend_capabilities(found), reads_positions=reads_positions)
 
     def check(self, problem: Problem) -> list[str]:
         """Reject bad inputs, or a module that does not suit them, before any training."""

@@ -13,7 +13,7 @@ from sklearn.model_selection import GroupKFold, cross_val_predict
 from sklearn.neighbors import KNeighborsRegressor
 
 import cvc_torch as cvc
-from cvc_torch.design.study import Study
+from cvc_torch.design.arguments import checked_study
 from cvc_torch.effects.base import Covariance
 from cvc_torch.effects.space.nested_regions import nested_regions
 from cvc_torch.effects.space.target_checks import as_targets
@@ -35,7 +35,7 @@ Y = np.sin(9 * CLUMPS).sum(axis=1) + RNG.normal(0, 0.3, 200)
 def study_of(effects, cv=10):
     n = len(effects[0])
     options = {"family": "gaussian", "cv": cv, "metrics": None, "seed": 0}
-    return Study.checked(np.zeros((n, 1)), np.arange(n) % 7.0, effects=effects, **options)
+    return checked_study(np.zeros((n, 1)), np.arange(n) % 7.0, effects=effects, **options)
 
 
 def fold_distances(study, coords, metric=cdist):

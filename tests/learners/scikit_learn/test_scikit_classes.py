@@ -21,7 +21,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
 import cvc_torch as cvc
-from cvc_torch.design.study import Study
+from cvc_torch.design.arguments import checked_study
 from cvc_torch.fitting.running import check_learner, run_fits
 from cvc_torch.learners.resolving import as_learner
 from tests.helpers import clustered
@@ -140,7 +140,7 @@ def test_cross_validation_equals_scikit_learns():
 def cautions(model, y, metrics):
     family = "bernoulli" if y is WORDS else "categorical"
     effects = cvc.Clusters(DATA.group)
-    study = Study.checked(X, y, effects=effects, family=family, cv=2, metrics=metrics, seed=0)
+    study = checked_study(X, y, effects=effects, family=family, cv=2, metrics=metrics, seed=0)
     learner, fit = as_learner(model), cvc.Fit(TRAIN, study.y[TRAIN], TEST, 0)
     trouble = run_fits(learner, study.problem, [fit])[0].trouble
     return " ".join([*check_learner(learner, study.problem), trouble or ""])

@@ -1,0 +1,55 @@
+"""The one runner, through which every fit of a study goes: folds, twins and the all-data net."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from cvc_torch.fitting.progress import progress_bar
+from cvc_torch.fitting.protocol import Fit, Scores
+from cvc_torch.fitting.rounds import Candidate, Found, NetScores, Round, Rounds
+from cvc_torch.fitting.running import run_fits
+from cvc_torch.fitting.screening import require_finite, screen
+from cvc_torch.fitting.shipping.shipment import sending_once
+
+
+def run_rounds(rounds: Rounds[Found], progress: bool | None) -> Found:
+    """Make the fits that a study asks for until it has no more, and return what it has found."""
+    runner = _Runner(progress)
+    with sending_once():
+        scores: Any = None
+        while True:
+            try:
+                planned = rounds.send(scores)
+            except StopIteration as end:
+                return end.value
+            scores = runner.scores(planned)
+
+
+class _Runner:
+    """Trains rounds in this process and its workers. It keeps each net that it was asked for."""
+
+    def __init__(self, progress: bool | None) -> None:
+        self._progress = progress
+        self._nets: dict[tuple[Candidate, int], NetScores] = {}
+
+    def scores(self, planned: Round) -> list[Scores]:
+        candidate, fits = planned.candidate, [own.fit for own in planned.fits]
+        with progress_bar(planned.title, len(fits), self._progress) as advance:
+            if planned.keep:
+                return [self._net(candidate, fit, advance) for fit in fits]
+            learner, cache = candidate.learner, candidate.cache
+            if planned.start is not None:
+                cache = cache and cache.derived("hot_start")
+                # Weights are not stored, so the net to start from is trained only if it is needed.
+                if cache is None or not cache.holds(fits):
+                    start = self._net(candidate, planned.start.fit, candidate.problem.advance)
+                    learner = start.net.hot_start()
+            return run_fits(learner, replace(candidate.problem, advance=advance), fits, cache)
+
+    def _net(self, candidate: Candidate, fit: Fit, advance: Callable[[float], object]) -> NetScores:
+        if (candidate, fit.seed) not in self._nets:
+            problem = replace(candidate.problem, advance=advance)
+            net = candidate.learner.train_one(problem, fit)
+            require_finite([screen(net.scores, problem.family, fit.labels)], "all-data")
+            self._nets[candidate, fit.seed] = NetScores(net.scores.values, net=net)
+        return self._nets[candidate, fit.seed]
