@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from cvc_torch.estimation.estimates import Estimate
     from cvc_torch.exceptions import CorrectionWarning, DisagreementWarning, FitError, FitWarning
     from cvc_torch.families import Bernoulli, Categorical, Family, Gaussian, Poisson
+    from cvc_torch.findings.finding import Finding
     from cvc_torch.fitting.protocol import Fit, Learner, Problem, Scores
     from cvc_torch.generator.model import Generator
     from cvc_torch.learners.glmm.estimator import GLMM
@@ -45,6 +46,7 @@ _EXPORTS = {
     "effects.time.effect": ("Temporal",),
     "exceptions": ("CorrectionWarning", "DisagreementWarning", "FitError", "FitWarning"),
     "families": ("Bernoulli", "Categorical", "Family", "Gaussian", "Poisson"),
+    "findings.finding": ("Finding",),
     "learners.glmm.estimator": ("GLMM",),
     "learners.gpboost": ("GPBoostLearner",),
     "learners.net.learner": ("NetLearner",),
@@ -71,6 +73,7 @@ __all__ = [
     "Effect",
     "Estimate",
     "Family",
+    "Finding",
     "Fit",
     "FitError",
     "FitWarning",

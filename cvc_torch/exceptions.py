@@ -4,10 +4,15 @@
 class CorrectionWarning(UserWarning):
     """A result needs care. The base of the other warnings, for filtering them all.
 
+    Attributes:
+        code: That of its `Finding`; None for a warning that no result records.
+
     Example:
         >>> issubclass(FitWarning, CorrectionWarning)
         True
     """
+
+    code: str | None = None
 
 
 class DisagreementWarning(CorrectionWarning):

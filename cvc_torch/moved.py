@@ -75,6 +75,7 @@ _REPLACED = {
     "correction.methods.hot_start": {"HotStart": "twins.methods:Method.HOT_START"},
     "correction.methods.last_layer": {"LastLayer": "twins.methods:Method.LAST_LAYER"},
     "correction.methods.refit": {"Refit": "twins.methods:Method.REFIT"},
+    "learners.trouble": {"Trouble": "moved:_Phrase"},
 }
 
 NEW_PATHS = {
@@ -88,6 +89,10 @@ _OLD_PATHS = {new: old for old, new in NEW_PATHS.items()}
 def first_path(module: str) -> str:
     """The path under which a module was first released."""
     return _OLD_PATHS.get(module, module)
+
+
+class _Phrase(str):
+    """Stands for a pickled trouble, which had attributes beside its text."""
 
 
 class _OldPaths(MetaPathFinder, Loader):

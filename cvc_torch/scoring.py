@@ -1,6 +1,6 @@
 """Metrics with intervals for the predictions of a model that is already trained."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,15 +12,11 @@ from cvc_torch import tuning
 from cvc_torch.design.arguments import check_confidence, check_ids, check_indexes, encoded
 from cvc_torch.design.held_out import HeldOut
 from cvc_torch.design.residuals import fold_residuals
-from cvc_torch.diagnostics.design import about_directions
-from cvc_torch.diagnostics.few_units import about_long_tails, about_rare_classes, about_the_units
-from cvc_torch.diagnostics.fits import depends_on_clipping
+from cvc_torch.diagnostics.trained_model import about_a_trained_model
 from cvc_torch.effects.adapting import adapted
-from cvc_torch.effects.base import Effect, as_effects, effect_names
-from cvc_torch.effects.time.effect import Temporal
-from cvc_torch.exceptions import CorrectionWarning
+from cvc_torch.effects.base import Effect, as_effects
 from cvc_torch.families import Categorical, Family, as_family, classes_of, on_arrays
-from cvc_torch.findings.finding import Finding
+from cvc_torch.findings.finding import issue
 from cvc_torch.inputs import Floats, as_numeric, as_pandas, check_choice
 from cvc_torch.metrics.resolving import as_measures
 from cvc_torch.pipeline.reporting import report_trained
@@ -85,23 +81,9 @@ def score(
     residuals = partial(fold_residuals, held, labels.values, family, times=None)
     effects = adapted(effects, residuals, tuning.FEWEST_SCORED_UNITS)
 
-    doubts = check_indexes(effects, y=y, predictions=predictions) + check_ids(effects)
-    doubts += [text for e in effects if isinstance(e, Temporal) for text in e.design_warnings()]
-    findings = [Finding(text, CorrectionWarning) for text in doubts]
-    if trained_on is not None:
-        findings += _overlaps(effects, trained_on)
-    findings += about_the_units(effects, rows)
-    findings += about_rare_classes(effects, labels, measures, rows)
-    findings += about_long_tails(effects, measures, held)
-    findings += about_directions(measures)
-    if depends_on_clipping(measures, held):
-        text = (
-            "predictions give some rows' own labels a probability of 0, so a loss such as the log "
-            "loss depends on where that is clipped. Pass probabilities or scores, not classes."
-        )
-        findings.append(Finding(text, CorrectionWarning))
-    for finding in findings:
-        finding.issue(stacklevel=2)
+    findings = check_indexes(effects, y=y, predictions=predictions) + check_ids(effects)
+    findings += about_a_trained_model(held, labels, effects, measures, trained_on)
+    issue(findings, stacklevel=2)
     return report_trained(held, labels, effects, measures, confidence, findings)
 
 
@@ -159,26 +141,3 @@ def _as_scores(predictions: Any, family: Family, n_rows: int, scale: str) -> Flo
                 f"adds up to {sums[misses.argmax(), 0]:g}; for logits pass scale='score'"
             )
     return family.clipped_score(columns if family.scores_each_class else columns[:, -1])
-
-
-def _overlaps(effects: Sequence[Effect], trained_on: Any) -> Iterator[Finding]:
-    trained = as_effects(trained_on, None, name="trained_on")
-    kinds, others = ([type(effect).__name__ for effect in own] for own in (effects, trained))
-    if kinds != others:
-        raise ValueError(f"trained_on must be {kinds}, as effects is; got {others}")
-    for name, effect, old in zip(effect_names(effects), effects, trained, strict=True):
-        known, unit = effect.rows_known_to(old), effect.unit
-        if not effect.shared and known.any():
-            yield Finding(
-                f"The model was trained on the {unit} of {known.sum()} of the {len(known)} rows "
-                f"({name}), so these values are too good for new {unit}s. Leave those rows out, "
-                "or use cross_validate.",
-                CorrectionWarning,
-            )
-        elif effect.shared and known.mean() < 0.5 and effect.n_blocks > 1:
-            yield Finding(
-                f"Future rows share the {unit}s of {name}, but the model was trained on that of "
-                f"only {known.mean():.0%} of these rows. Test on its own {unit}s, or pass "
-                "shared=False.",
-                CorrectionWarning,
-            )

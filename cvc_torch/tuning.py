@@ -156,3 +156,5 @@ FEWEST_COMMON_NAMES, LEAST_COMMON_SHARE = 4, 0.1
 ONE_SET_LEVEL = 1e-3
 # A fit is taken to have diverged if it misses the labels' mean by this many times their range.
 DIVERGED_RANGES = 10
+# With more regions than this to a row, most hold one, and holding them out is next to random CV.
+MOST_REGIONS_PER_ROW = 0.8

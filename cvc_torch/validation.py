@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from cvc_torch.design.arguments import checked_study
-from cvc_torch.diagnostics.design import ask_for_direction
+from cvc_torch.diagnostics.design import about_directions
 from cvc_torch.effects.base import Effect
 from cvc_torch.families import Family
 from cvc_torch.inputs import Inputs
@@ -152,8 +152,8 @@ def compare(
         progress=progress,
         cache=cache,
     )
-    if not study.measures[0].has_direction:
-        raise ValueError(f"{ask_for_direction(study.measures[0])}, so that learners can be ranked")
+    if unknown := next(about_directions(study.measures[:1]), None):
+        raise ValueError(f"{unknown} Otherwise learners cannot be ranked.")
     candidates = {
         name: as_candidate(study, learner, f"learners[{name!r}]")
         for name, learner in learners.items()

@@ -23,7 +23,6 @@ import cvc_torch as cvc
 from experiments import runner
 
 CLASSIFICATION = ("log_loss", "zero_one", "auc")
-_DISAGREEMENT = "CV_c and blocked CV disagree"
 
 
 def best_device() -> str:
@@ -57,7 +56,9 @@ def columns(
         if "default" in results:
             found[metric]["estimate"] = results["default"][metric].estimate
     for name, result in results.items():
-        disagrees = [_DISAGREEMENT in message for message in result.warnings]
+        disagrees = [
+            own.category is cvc.DisagreementWarning for own in result.findings if own.category
+        ]
         facts = {"warned": any(disagrees), "trouble": not all(disagrees)}
         facts |= {f"variance {i}": variance for i, variance in enumerate(result.variances)}
         facts |= {f"range {i}": km for i, km in enumerate(result.ranges) if np.isfinite(km)}

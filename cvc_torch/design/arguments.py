@@ -22,6 +22,7 @@ from cvc_torch.effects.base import Effect, as_effects, check_estimable, effect_n
 from cvc_torch.effects.blocking import fold_count, leaks
 from cvc_torch.effects.fold import training_size
 from cvc_torch.families import Family, as_family
+from cvc_torch.findings.finding import Finding, found
 from cvc_torch.fitting.cache.store import check_folder
 from cvc_torch.fitting.protocol import Problem
 from cvc_torch.fitting.running import check_run_options
@@ -77,12 +78,12 @@ def checked_study(
         reads=frozenset(measure.reads for measure in measures),
         offset=known,
     )
-    warnings = check_indexes(effects, **indexed) + check_ids(effects)
-    warnings += training_on_the_future(cv, folds, effects)
+    findings = check_indexes(effects, **indexed) + check_ids(effects)
+    findings += training_on_the_future(cv, folds, effects)
     if are_labels(cv):
-        warnings += untidy_ids("cv", factorized("cv", cv)[1])
+        findings += untidy_ids("cv", factorized("cv", cv)[1])
     study = Study(
-        problem, labels, measures, folds, leaky, random, confidence, progress, warnings, folder
+        problem, labels, measures, folds, leaky, random, confidence, progress, findings, folder
     )
     return with_blocked_folds(study)
 
@@ -103,15 +104,15 @@ def check_confidence(confidence: Any) -> float:
     return float(confidence)
 
 
-def check_ids(effects: Sequence[Effect]) -> list[str]:
+def check_ids(effects: Sequence[Effect]) -> list[Finding]:
     """Warnings if the effects' labels seem to split one unit, within an effect or between two."""
-    found = []
+    findings = []
     for name, effect in zip(effect_names(effects), effects, strict=True):
-        found += untidy_ids(f"effects ({name})", effect.unit_labels)
-    return [*found, *members_of_one_set(effects)]
+        findings += untidy_ids(f"effects ({name})", effect.unit_labels)
+    return [*findings, *members_of_one_set(effects)]
 
 
-def check_indexes(effects: Sequence[Effect], **arguments: Any) -> list[str]:
+def check_indexes(effects: Sequence[Effect], **arguments: Any) -> list[Finding]:
     """A warning if pandas indexes show that the arguments' rows are in different orders."""
     indexes = {name: index_of(values) for name, values in arguments.items()}
     indexes |= {
@@ -122,8 +123,11 @@ def check_indexes(effects: Sequence[Effect], **arguments: Any) -> list[str]:
     for (first, one), (second, other) in combinations(known, 2):
         if _conflict(one, other):
             return [
-                f"{first} and {second} have different pandas indexes, but rows are matched by "
-                "position. Put them in one order with .loc, or pass arrays if they are in one."
+                found(
+                    "index_mismatch",
+                    f"{first} and {second} have different pandas indexes, but rows are matched by "
+                    "position.",
+                )
             ]
     return []
 

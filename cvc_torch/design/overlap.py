@@ -11,24 +11,26 @@ from scipy import stats
 from cvc_torch import tuning
 from cvc_torch.effects.base import Effect, effect_names
 from cvc_torch.effects.clusters.effect import Clusters
+from cvc_torch.findings.finding import Finding, found
 from cvc_torch.inputs import Rows
 from cvc_torch.inputs.ids import id_keys
 
 _CODE = re.compile(r"-?[\d.]+|[a-z]")
 
 
-def members_of_one_set(effects: Sequence[Effect]) -> Iterator[str]:
+def members_of_one_set(effects: Sequence[Effect]) -> Iterator[Finding]:
     """A warning for each two effects through which a held-out member stays in training."""
     named = zip(effect_names(effects), effects, strict=True)
     clusters = [(name, effect) for name, effect in named if isinstance(effect, Clusters)]
     for (first, one), (second, other) in combinations(clusters, 2):
         if not (one.shared and other.shared) and (members := _on_both_sides(one, other)):
-            yield (
+            yield found(
+                "members_of_one_set",
                 f"The labels of effects ({first}) and ({second}) overlap: {len(members)} occur in "
                 f"both, such as {members[0]!r}. If rows are pairs from one set, a member that is "
                 "new on one side is still known from the other, so the estimate is too good for "
-                "new members. Test on pairs of members that no training row has on either side. "
-                "If the two sets are unrelated, give each its own prefix."
+                "new members.",
+                f"{first} and {second}",
             )
 
 

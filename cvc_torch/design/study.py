@@ -10,6 +10,7 @@ import numpy as np
 from cvc_torch import tuning
 from cvc_torch.effects.fold import Fold, training_size
 from cvc_torch.families import Labels
+from cvc_torch.findings.finding import Finding
 from cvc_torch.fitting.protocol import Problem
 from cvc_torch.inputs import (
     Floats,
@@ -24,7 +25,7 @@ class Study:
     Attributes:
         leaky: Whether a fold trains on a new unit that it tests.
         random: Whether leaky `folds` are a random split, which forbids blocked ones nothing.
-        warnings: Doubts about the arguments.
+        findings: Doubts about the arguments.
         cache: The folder for finished fits.
         blocked: The blocked folds to fit; none if `folds` neither leak nor lean, or none exist.
         unbalanced: The same with the training rows that balancing leaves out.
@@ -39,7 +40,7 @@ class Study:
     random: bool
     confidence: float
     progress: bool | None
-    warnings: list[str]
+    findings: list[Finding]
     cache: Path | None = None
     blocked: Sequence[Fold] = ()
     unbalanced: Sequence[Fold] = ()

@@ -9,11 +9,12 @@ from sklearn.model_selection import GroupShuffleSplit, ShuffleSplit, StratifiedS
 from cvc_torch.effects.base import Effect, effect_names, new_effects
 from cvc_torch.effects.fold import Fold
 from cvc_torch.effects.time.effect import Temporal
+from cvc_torch.findings.finding import Finding, found
 
 
 def training_on_the_future(
     cv: Any, folds: Sequence[Fold], effects: Sequence[Effect]
-) -> Iterator[str]:
+) -> Iterator[Finding]:
     """A warning if the folds run in one direction, and the times of a `Temporal` in another."""
     # A few random draws of a few groups may run in one direction by chance.
     if isinstance(cv, ShuffleSplit | StratifiedShuffleSplit | GroupShuffleSplit):
@@ -24,11 +25,13 @@ def training_on_the_future(
         times = effect.points[:, 0]
         early = sum(np.sum(times[fold.test] < times[fold.train].max()) for fold in folds)
         if early:
-            yield (
+            yield found(
+                "trains_on_the_future",
                 f"cv runs forward through the rows, but not in the order of time ({name}): "
                 f"{early} of {sum(len(fold.test) for fold in folds)} test rows are earlier than a "
                 "row that their fold trains on. It trains on the future, so this is not the error "
-                "of a forecast. Sort the rows by time, oldest first, before cutting the folds."
+                "of a forecast.",
+                name,
             )
 
 

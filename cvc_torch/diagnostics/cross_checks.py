@@ -12,8 +12,7 @@ from cvc_torch.design.study import Study
 from cvc_torch.estimation.assessment import Assessment, assess
 from cvc_torch.estimation.evidence import Evidence, Outcome
 from cvc_torch.estimation.intervals import interval
-from cvc_torch.exceptions import CorrectionWarning, DisagreementWarning
-from cvc_torch.findings.finding import Finding
+from cvc_torch.findings.finding import Finding, found
 from cvc_torch.metrics.base import Summary
 from cvc_torch.metrics.resolving import own_loss
 from cvc_torch.metrics.scored import Scored
@@ -28,58 +27,55 @@ def cross_checks(study: Study, outcome: Outcome) -> Iterator[Finding]:
     checks_model = study.leaky and evidence.blocked is not None and not evidence.ignores_labels
     if not checks_model and evidence.forward is None:
         return
-    (found,) = assess(replace(study, confidence=1 - tuning.CROSS_CHECK_LEVEL), evidence, [loss])
+    (assessed,) = assess(replace(study, confidence=1 - tuning.CROSS_CHECK_LEVEL), evidence, [loss])
     if checks_model:
-        yield from _against_blocked(study, outcome, found)
+        yield from _against_blocked(study, outcome, assessed)
     if evidence.forward is not None:
-        yield from _against_forward(study, evidence, found)
+        yield from _against_forward(study, evidence, assessed)
 
 
-def _against_blocked(study: Study, outcome: Outcome, found: Assessment) -> Iterator[Finding]:
+def _against_blocked(study: Study, outcome: Outcome, assessed: Assessment) -> Iterator[Finding]:
     """Whether CV_c and blocked CV, which estimate one thing, agree."""
     loss = _named_loss(study)
     constant = study.problem.family.constant_score(study.y)
     constants = np.full((len(study.y), *np.shape(constant)), constant)
     baseline = loss.value(Scored.in_order(study.y, constants))
-    if found.gap is None or abs(found.estimate.blocked) < _ZERO_LOSS * baseline:
+    if assessed.gap is None or abs(assessed.estimate.blocked) < _ZERO_LOSS * baseline:
         return
-    e, excess = found.estimate, found.estimate.correction - found.gap.value
+    e, excess = assessed.estimate, assessed.estimate.correction - assessed.gap.value
     # CV_c includes what balanced folds hide.
-    excess -= np.clip(excess, 0, 2 * abs(found.combined.level))
-    erratic = abs(excess) > tuning.ERRATIC * max(abs(found.gap.value), e.interval[1] - e.estimate)
+    excess -= np.clip(excess, 0, 2 * abs(assessed.combined.level))
+    erratic = abs(excess) > tuning.ERRATIC * max(
+        abs(assessed.gap.value), e.interval[1] - e.estimate
+    )
     # Blocked folds with far fewer training rows are expected to look worse.
     expected = excess < 0 and (outcome.evidence.bootstrap.partial or not study.has_comparable_folds)
-    if expected or not (erratic or _beyond_chance(found, excess)):
+    if expected or not (erratic or _beyond_chance(assessed, excess)):
         return
     text = (
         f"CV_c and blocked CV disagree on {loss.name}: {e.corrected:.4g} against "
-        f"{e.cv + found.gap.value:.4g}."
+        f"{e.cv + assessed.gap.value:.4g}."
     )
     if outcome.prescribed:
-        advice = "Check the variances or the generator that you gave, or leave them to be fitted."
+        yield found("given_model_disagrees", text)
     elif excess < 0 and e.corrected >= e.interval[0]:
-        yield Finding(f"{text} The model misses part of the leak; the estimate weighs the two.")
-        return
+        text += " The model misses part of the leak; the estimate weighs the two."
+        yield found("model_undershoots", text)
     elif excess < 0:
-        advice = (
-            "CV leaks more than the effects explain. If rows are also linked across their "
-            "clusters, as by a site or a day, add that effect. Report the estimate, and not CV_c."
-        )
+        yield found("unexplained_leak", f"{text} CV leaks more than the effects explain.")
     elif erratic:
-        advice = "The twins' fits were erratic. Report the estimate, and not CV_c."
+        yield found("erratic_twins", f"{text} The twins' fits were erratic.")
     else:
         cause = "That is usual when the features give the cluster, place or time away"
-        yield Finding(f"{text} {cause}; the estimate weighs the two.")
-        return
-    yield Finding(f"{text} {advice}", DisagreementWarning)
+        yield found("model_overshoots", f"{text} {cause}; the estimate weighs the two.")
 
 
-def _against_forward(study: Study, evidence: Evidence, found: Assessment) -> Iterator[Finding]:
+def _against_forward(study: Study, evidence: Evidence, assessed: Assessment) -> Iterator[Finding]:
     """Whether the latest periods, predicted from the past alone, are harder than the estimate."""
-    assert evidence.forward is not None and found.drift is not None
-    loss, e, drift = _named_loss(study), found.estimate, found.drift
+    assert evidence.forward is not None and assessed.drift is not None
+    loss, e, drift = _named_loss(study), assessed.estimate, assessed.drift
     _, high = interval(
-        e.estimate, found.combined.error(), 1 - tuning.CROSS_CHECK_LEVEL, loss.limits
+        e.estimate, assessed.combined.error(), 1 - tuning.CROSS_CHECK_LEVEL, loss.limits
     )
     text = (
         f"the last {len(np.unique(evidence.forward.past.rows)) / len(study.y):.0%} of the rows, "
@@ -87,15 +83,16 @@ def _against_forward(study: Study, evidence: Evidence, found: Assessment) -> Ite
         f"{e.estimate:.4g}."
     )
     if e.estimate + drift.excess > high:
-        advice = (
-            "That is drift. The interval is widened to reach it, but the estimate is too good. "
-            "Look for what changes over time, and give the model features that follow it."
+        verdict = (
+            "That is drift. The interval is widened to reach it, but the estimate is too good."
         )
-        yield Finding(f"Later periods are harder: on {text} {advice}", CorrectionWarning)
+        yield found("drift", f"Later periods are harder: on {text} {verdict}")
     elif e.interval[1] > high:
-        yield Finding(f"On {text} That may be drift or chance; the interval is widened for it.")
+        verdict = "That may be drift or chance; the interval is widened for it."
+        yield found("possible_drift", f"On {text} {verdict}")
     elif drift.value > high:
-        yield Finding(f"On {text} That may be drift, or their having fewer rows to train on.")
+        verdict = "That may be drift, or their having fewer rows to train on."
+        yield found("possible_drift", f"On {text} {verdict}")
 
 
 def _named_loss(study: Study) -> Summary:
@@ -111,10 +108,10 @@ def _named_loss(study: Study) -> Summary:
     return loss
 
 
-def _beyond_chance(found: Assessment, excess: float) -> bool:
-    assert found.gap is not None
-    estimate, gap = found.estimate, found.gap
-    chance, noise = gap.variance(found.combined.sampling), np.nan_to_num(estimate.mc_error) ** 2
+def _beyond_chance(assessed: Assessment, excess: float) -> bool:
+    assert assessed.gap is not None
+    estimate, gap = assessed.estimate, assessed.gap
+    chance, noise = gap.variance(assessed.combined.sampling), np.nan_to_num(estimate.mc_error) ** 2
     if not (chance.value + noise > 0 and chance.degrees > 0):
         return False
     # Welch–Satterthwaite: a Monte Carlo error from few pairs is itself uncertain.

@@ -15,13 +15,16 @@ from cvc_torch.estimation.bias import look_alike_share
 from cvc_torch.estimation.evidence import Outcome
 from cvc_torch.exceptions import CorrectionWarning, FitWarning
 from cvc_torch.families import on_arrays
-from cvc_torch.findings.finding import Finding
+from cvc_torch.findings.finding import Finding, as_findings, as_note, found
 from cvc_torch.fitting.protocol import Scores
+from cvc_torch.fitting.rounds import ORDINARY, TWIN
 from cvc_torch.fitting.screening import screen
-from cvc_torch.fitting.trouble import NOT_FINITE, SATURATED, describe_trouble
+from cvc_torch.fitting.trouble import NOT_FINITE, SATURATED, code_of, describe_trouble
+from cvc_torch.generator.model import Copula, Generator
 from cvc_torch.metrics.base import MEAN, Measure
 from cvc_torch.metrics.resolving import own_loss
 from cvc_torch.metrics.scored import Scored
+from cvc_torch.twins.bootstrap import Bootstrap
 
 # The log loss of a row whose own label was given a probability of next to 0.
 _RULED_OUT = 29
@@ -29,89 +32,115 @@ _RULED_OUT = 29
 
 def about_the_fits(study: Study, outcome: Outcome) -> Iterator[Finding]:
     """What the generator and the fits themselves show."""
-    evidence, replicates = outcome.evidence, outcome.evidence.bootstrap.replicates
-    yield from (Finding(text, FitWarning) for text in outcome.warnings)
-    tested = filter(None, (evidence.ordinary, evidence.blocked))
-    clipped = any(depends_on_clipping(study.measures, held) for held in tested)
-    twins = [fit.trouble for replicate in replicates for fit in (replicate.first, replicate.second)]
-    settled = set() if clipped else {SATURATED}
-    for kind, troubles in {**outcome.troubles, "bootstrap": twins}.items():
-        for trouble in dict.fromkeys(own for own in troubles if own and own not in settled):
-            yield (finding := _about_trouble(trouble, troubles, kind))
-            if finding.category:
-                settled.add(trouble)
+    evidence = outcome.evidence
+    yield from as_findings(outcome.warnings, FitWarning)
+    yield from _about_troubles(study, outcome)
     if evidence.ignores_labels:
-        yield Finding(
+        yield found(
+            "ignores_labels",
             "The learner gives the same scores whatever labels it is trained on. If it has seen "
-            "these rows before, every number here is too good. Train from scratch on the labels "
-            "that each fit is given; for a model that is already trained, use score() on new rows.",
-            FitWarning,
+            "these rows before, every number here is too good.",
         )
-    yield from _about_the_generator(study, outcome)
-    if evidence.bootstrap.skipped:
-        yield Finding("No twins were fitted, so there is no CV_c, and the estimate is blocked CV.")
-    if 0 < len(replicates) < len(study.folds) and not study.random:
-        yield Finding(
-            f"The pairs reach {len(replicates)} of {len(study.folds)} folds, chosen at random."
-        )
-    if evidence.bootstrap.partial:
-        rests = ", so the estimate is blocked CV's" * (evidence.blocked is not None)
-        yield Finding(f"{outcome.method} recovers only part of the bias{rests}.")
+    if outcome.generator is not None and study.leaky:
+        yield from _about_the_variances(study, outcome.generator, outcome.from_features)
+        yield from _about_the_copula(study, outcome.generator.copula, evidence.bootstrap)
+    yield from _about_the_twins(study, outcome)
     yield from about_long_tails(study.problem.effects, study.measures, evidence.least_leaky)
     if evidence.blocked is not None:
         yield from _about_the_lean(study, evidence.blocked)
 
 
-def _about_the_lean(study: Study, blocked: HeldOut) -> Iterator[Finding]:
-    if study.blocked and not study.leaky:
-        yield Finding(
-            "These folds train on unlike mean labels, so each model leans against its test rows. "
-            "Blocked CV refits them on balanced rows."
-        )
-    names = [measure.name for measure in study.measures if feels_lean(measure)]
-    # The callback has one fold, and so pools nothing.
-    if names and blocked.folds.any() and lean(study, blocked)[0] > tuning.HARMFUL_LEAN:
-        yield Finding(
-            "The folds train on unlike mean labels, and the scores vary so little that this may "
-            f"decide their order. The estimate of {' or '.join(names)} may be too poor."
-        )
-
-
-def _about_the_generator(study: Study, outcome: Outcome) -> Iterator[Finding]:
-    generator, effects = outcome.generator, study.problem.effects
-    if generator is None or not study.leaky:
-        return
-    names, copula = effect_names(effects), generator.copula
-    for name, effect, own in zip(names, effects, generator.covariances(effects), strict=False):
-        yield from (Finding(text, CorrectionWarning) for text in effect.fit_warnings(own))
-        if effect.variance is not None:
-            continue
-        if effect.shared and not outcome.from_features:
-            yield Finding(f"The variance of {name} is what the learner's scores leave unexplained.")
-        if effect in new_effects(effects) and own.variance == 0 and not effect.slope_terms():
-            yield Finding(f"The variance of {name} is estimated at 0, so it adds no correction.")
-    alike = copula.look_alikes if copula else None
-    for position, (name, effect) in enumerate(zip(names, effects, strict=True)):
-        given = isinstance(effect, Clusters) and not isinstance(effect.features, bool)
-        if given and not (alike and alike.effect == position):
-            yield Finding(f"The features of {name} are not used: no look-alikes were fitted.")
-    if alike is not None:
-        share = look_alike_share(own_loss(study.problem.family), outcome.evidence.bootstrap)
-        yield Finding(
-            f"About {share:.0%} of the leak is between rows that look alike within "
-            f"{names[alike.effect]}."
-        )
-    elif copula is not None and copula.shares.sum() > 0.99 and study.problem.family.has_classes:
-        yield Finding(f"Labels are (all but) constant within {names[copula.shares.argmax()]}.")
+def _about_troubles(study: Study, outcome: Outcome) -> Iterator[Finding]:
+    """Each trouble by the kind of fit, until there has been a warning of it."""
+    evidence = outcome.evidence
+    tested = filter(None, (evidence.ordinary, evidence.blocked))
+    clipped = any(depends_on_clipping(study.measures, held) for held in tested)
+    twins = [
+        fit.trouble for own in evidence.bootstrap.replicates for fit in (own.first, own.second)
+    ]
+    settled = set() if clipped else {SATURATED}
+    for kind, troubles in {**outcome.troubles, TWIN: twins}.items():
+        for trouble in dict.fromkeys(own for own in troubles if own and own not in settled):
+            finding = _about_trouble(trouble, troubles, kind)
+            if finding.category:
+                settled.add(trouble)
+            yield finding
 
 
 def _about_trouble(trouble: str, troubles: Sequence[str | None], kind: str) -> Finding:
     count = troubles.count(trouble)
     # A few erratic twins or blocked fits raise their own standard error, and so lose their weight.
-    if kind != "cross-validation" and trouble != NOT_FINITE and 2 * count <= len(troubles):
-        return Finding(f"{count} of {len(troubles)} {kind} fits {trouble}.")
-    (text,) = describe_trouble([own if own == trouble else None for own in troubles], kind)
-    return Finding(text, FitWarning)
+    if kind != ORDINARY and trouble != NOT_FINITE and 2 * count <= len(troubles):
+        text = f"{count} of {len(troubles)} {kind} fits {trouble}."
+        return as_note(found(code_of(trouble), text, kind))
+    return describe_trouble([own if own == trouble else None for own in troubles], kind)[0]
+
+
+def _about_the_variances(
+    study: Study, generator: Generator, from_features: bool
+) -> Iterator[Finding]:
+    effects = study.problem.effects
+    named = zip(effect_names(effects), effects, generator.covariances(effects), strict=False)
+    for name, effect, own in named:
+        yield from as_findings(effect.fit_warnings(own), CorrectionWarning, name)
+        if effect.variance is not None:
+            continue
+        if effect.shared and not from_features:
+            text = f"The variance of {name} is what the learner's scores leave unexplained."
+            yield found("shared_variance", text, name)
+        if effect in new_effects(effects) and own.variance == 0 and not effect.slope_terms():
+            text = f"The variance of {name} is estimated at 0, so it adds no correction."
+            yield found("zero_variance", text, name)
+
+
+def _about_the_copula(
+    study: Study, copula: Copula | None, bootstrap: Bootstrap
+) -> Iterator[Finding]:
+    effects, family = study.problem.effects, study.problem.family
+    names, alike = effect_names(effects), copula.look_alikes if copula else None
+    for position, (name, effect) in enumerate(zip(names, effects, strict=True)):
+        given = isinstance(effect, Clusters) and not isinstance(effect.features, bool)
+        if given and not (alike and alike.effect == position):
+            text = f"The features of {name} are not used: no look-alikes were fitted."
+            yield found("features_unused", text, name)
+    if alike is not None:
+        share, name = look_alike_share(own_loss(family), bootstrap), names[alike.effect]
+        text = f"About {share:.0%} of the leak is between rows that look alike within {name}."
+        yield found("look_alikes", text, name)
+    elif copula is not None and copula.shares.sum() > 0.99 and family.has_classes:
+        name = names[copula.shares.argmax()]
+        yield found("constant_labels", f"Labels are (all but) constant within {name}.", name)
+
+
+def _about_the_twins(study: Study, outcome: Outcome) -> Iterator[Finding]:
+    bootstrap = outcome.evidence.bootstrap
+    if bootstrap.skipped:
+        text = "No twins were fitted, so there is no CV_c, and the estimate is blocked CV."
+        yield found("no_twins", text)
+    if 0 < (pairs := len(bootstrap.replicates)) < len(study.folds) and not study.random:
+        text = f"The pairs reach {pairs} of {len(study.folds)} folds, chosen at random."
+        yield found("folds_without_pairs", text)
+    if bootstrap.partial:
+        text = f"{outcome.method} recovers only part of the bias"
+        text += "." if outcome.evidence.blocked is None else ", so the estimate is blocked CV's."
+        yield found("partial_method", text)
+
+
+def _about_the_lean(study: Study, blocked: HeldOut) -> Iterator[Finding]:
+    if study.blocked and not study.leaky:
+        yield found(
+            "folds_rebalanced",
+            "These folds train on unlike mean labels, so each model leans against its test rows. "
+            "Blocked CV refits them on balanced rows.",
+        )
+    names = " or ".join(measure.name for measure in study.measures if feels_lean(measure))
+    # The callback has one fold, and so pools nothing.
+    if names and blocked.folds.any() and lean(study, blocked)[0] > tuning.HARMFUL_LEAN:
+        text = (
+            "The folds train on unlike mean labels, and the scores vary so little that this may "
+            f"decide their order. The estimate of {names} may be too poor."
+        )
+        yield found("folds_lean", text, names)
 
 
 def depends_on_clipping(measures: Sequence[Measure], held: Scored) -> bool:

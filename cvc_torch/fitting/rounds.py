@@ -16,6 +16,10 @@ from cvc_torch.fitting.capabilities import Capabilities, TrainedNet, capabilitie
 from cvc_torch.fitting.protocol import Fit, Problem, Scores
 from cvc_torch.inputs import Floats, Rows
 
+# The names of test sets. Messages speak of "3 of 10 blocked fits".
+ORDINARY, BLOCKED, FORWARD, CONTROL = "cross-validation", "blocked", "forward", "control"
+GENERATOR, TWIN = "generator", "bootstrap"
+
 
 @dataclass(frozen=True, eq=False)
 class Candidate:

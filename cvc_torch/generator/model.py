@@ -9,6 +9,7 @@ import numpy as np
 
 from cvc_torch.effects.base import Covariance, Effect, slope_covariates, term_names, terms_of
 from cvc_torch.families import Bernoulli, Family, LabelKind, on_arrays
+from cvc_torch.findings.finding import found
 from cvc_torch.generator.copula.marginals import marginal_kind
 from cvc_torch.inputs import Floats, as_numeric, check_length, read_only, to_numpy
 from cvc_torch.learners.glmm.estimator import list_ranges
@@ -162,10 +163,8 @@ class Generator:
         )
         if with_offset >= _CLEARLY_BETTER * misfit:
             return []
-        return [
-            "The generator's scores fit the labels better with the offset added. They must "
-            "include it, as in Generator(scores + offset, variances)."
-        ]
+        text = "The generator's scores fit the labels better with the offset added."
+        return [found("generator_lacks_offset", text)]
 
     def _to_plain(self, array: Callable[[Floats], Any] = np.asarray) -> dict[str, Any]:
         """Nested dicts of builtins and of what `array` makes, for a file or a checkpoint."""

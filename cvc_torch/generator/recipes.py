@@ -21,6 +21,7 @@ from cvc_torch.design.held_out import HeldOut
 from cvc_torch.effects.base import Effect, slope_covariates, terms_of
 from cvc_torch.effects.partitions import group_means, intersect
 from cvc_torch.families import Family, LabelKind
+from cvc_torch.findings.finding import found
 from cvc_torch.generator.adjustment import adjusted, needs_adjustment
 from cvc_torch.generator.copula.fit import Dependence, fit_effects, fit_look_alikes
 from cvc_torch.generator.copula.look_alikes import FeatureSpace, candidate_spaces
@@ -40,10 +41,10 @@ from cvc_torch.learners.offsets import without_offset
 
 Fitted = tuple[Generator, list[str]]
 
-_ROW_NOISE = (
+_ROW_NOISE = found(
+    "row_noise",
     "The counts vary more within units than the generator's, which takes that for variance of the "
-    "effects, so CV_c overshoots. Report the estimate. Such counts are modelled with "
-    "family='poisson' and built-in effects that have no given variance."
+    "effects, so CV_c overshoots.",
 )
 
 
@@ -168,7 +169,7 @@ class Recipes:
         generator = from_terms(
             fit.scores(features, self.offset), self.effects, variances, fit.covariances
         )
-        caution = f"The generator's fit {fit.trouble}. Report the estimate, and not CV_c."
+        caution = found("generator_trouble", f"The generator's fit {fit.trouble}.")
         return generator, [caution] if fit.trouble else []
 
     def _marginal(self, scores: Floats) -> Marginal | None:
@@ -218,13 +219,13 @@ class Recipes:
     def _effect_with_one_label_each(self) -> int | None:
         """The position of the coarsest clusters that each have one label, as with a diagnosis."""
         codes = np.unique(self.y, return_inverse=True)[1]
-        found = [
+        labelled = [
             (term.n_blocks, position)
             for position, term in enumerate(self.terms)
             if term.is_random_intercept and term.links_rows
             if intersect(term.blocks, codes).max() + 1 == term.n_blocks
         ]
-        return min(found)[1] if found else None
+        return min(labelled)[1] if labelled else None
 
     def _without_extremes(self, scores: Floats, learnt: Floats) -> Floats:
         """Probabilities of 0 and 1 become the most extreme other scores, not outliers."""

@@ -167,7 +167,7 @@ class Refitter:
         # A closed form cannot diverge; large sums of inverse distances only look as if it had.
         if isinstance(_final_step(self._task.learner), ClosedForm):
             return []
-        return describe_trouble(self._troubles, "held-out")
+        return [str(finding) for finding in describe_trouble(self._troubles, "held-out")]
 
     def _fit_without(self, test: Rows) -> Fit:
         train = np.delete(np.arange(len(self._task.y)), test)

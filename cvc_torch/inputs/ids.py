@@ -1,7 +1,6 @@
 """The labels of units and folds: encoding them, and noticing one id that is written in two ways."""
 
 import re
-import warnings
 from collections.abc import Hashable
 from numbers import Number
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cvc_torch.exceptions import CorrectionWarning
+from cvc_torch.findings.finding import Finding, found, issue
 from cvc_torch.inputs.checks import Rows, as_column, tuples_as_labels
 from cvc_torch.tables.cells import as_cell
 
@@ -21,8 +20,7 @@ _MISSING_AS_TEXT = frozenset({"", "nan", "NaN", "None", "<NA>", "NaT"})
 def encode_units(name: str, labels: Any) -> tuple[Rows, np.ndarray]:
     """Codes by order of first appearance, so that renaming the units changes no result."""
     codes, levels = factorized(name, labels)
-    for text in untidy_ids(name, levels):
-        warnings.warn(text, CorrectionWarning, stacklevel=3)
+    issue(untidy_ids(name, levels), stacklevel=3)
     return codes, levels
 
 
@@ -43,30 +41,37 @@ def factorized(name: str, labels: Any) -> tuple[Rows, np.ndarray]:
     return codes.astype(np.intp), levels
 
 
-def untidy_ids(name: str, levels: np.ndarray) -> list[str]:
+def untidy_ids(name: str, levels: np.ndarray) -> list[Finding]:
     """Warnings if distinct labels look like one id, or like none. Only the user can tell."""
     if pd.api.types.infer_dtype(levels) == "integer":
         return []
-    found, first = [], dict[Hashable, Any]()
+    findings, first = [], dict[Hashable, Any]()
     pairs = [
         (first.setdefault(key, own), own) for key, own in zip(id_keys(levels), levels, strict=True)
     ]
     if alike := [pair for pair in pairs if pair[0] is not pair[1]]:
         shown = ", ".join(f"{one!r} and {other!r}" for one, other in alike[:3])
-        found.append(
-            f"{name} has ids that differ only in type, spaces, case or number format: {shown}. "
-            f"They count as {len(levels)} ids and not {len(first)}, so one unit may be both "
-            "trained and tested on. Write each id in one way, or if they do differ, pass integer "
-            "codes."
+        findings.append(
+            found(
+                "split_ids",
+                f"{name} has ids that differ only in type, spaces, case or number format: {shown}. "
+                f"They count as {len(levels)} ids and not {len(first)}, so one unit may be both "
+                "trained and tested on.",
+                name,
+            )
         )
     for own in levels:
         if any(isinstance(part, str) and part.strip() in _MISSING_AS_TEXT for part in _parts(own)):
-            found.append(
-                f"{name} has the id {own!r}, which looks like a missing value but counts as one "
-                "unit. Fill it in or drop its rows, or if it is a name, pass integer codes."
+            findings.append(
+                found(
+                    "missing_id",
+                    f"{name} has the id {own!r}, which looks like a missing value but counts as "
+                    "one unit.",
+                    name,
+                )
             )
             break
-    return found
+    return findings
 
 
 def id_keys(levels: np.ndarray) -> list[Hashable]:

@@ -14,14 +14,22 @@ from cvc_torch.estimation.drift import ForwardScores
 from cvc_torch.estimation.evidence import Evidence
 from cvc_torch.fitting.capabilities import TrainedNet
 from cvc_torch.fitting.protocol import Fit, Scores
-from cvc_torch.fitting.rounds import Candidate, NetScores, PlannedFit, Round, Rounds
+from cvc_torch.fitting.rounds import (
+    BLOCKED,
+    CONTROL,
+    FORWARD,
+    GENERATOR,
+    ORDINARY,
+    Candidate,
+    NetScores,
+    PlannedFit,
+    Round,
+    Rounds,
+)
 from cvc_torch.fitting.screening import require_finite
 from cvc_torch.inputs import Rows
 from cvc_torch.seeding import derive_seed
 from cvc_torch.twins.bootstrap import Bootstrap
-
-ORDINARY, BLOCKED, FORWARD, CONTROL = "cross-validation", "blocked", "forward", "control"
-GENERATOR = "generator"
 
 
 class FoldFits:

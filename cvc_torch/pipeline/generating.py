@@ -7,14 +7,14 @@ from cvc_torch.design.held_out import HeldOut
 from cvc_torch.design.study import Study
 from cvc_torch.effects.base import terms_of
 from cvc_torch.families import LabelKind
-from cvc_torch.fitting.rounds import Candidate, Rounds
+from cvc_torch.fitting.rounds import GENERATOR, Candidate, Rounds
 from cvc_torch.generator.copula.look_alikes import wants_embedding
 from cvc_torch.generator.model import Generator
 from cvc_torch.generator.recipes import Recipes
 from cvc_torch.inputs import Floats, check_choice
 from cvc_torch.learners.glmm.fit import check_model
 from cvc_torch.pipeline.candidates import as_candidate
-from cvc_torch.pipeline.fold_fits import GENERATOR, FoldFits, all_data_fit, all_data_net
+from cvc_torch.pipeline.fold_fits import FoldFits, all_data_fit, all_data_net
 
 PAPER = "paper"
 # The user's `generator`: one to draw from, a learner to fit one from, "paper", or the default.

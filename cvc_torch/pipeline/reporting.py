@@ -25,7 +25,7 @@ from cvc_torch.estimation.breakdown import (
 from cvc_torch.estimation.differences import difference
 from cvc_torch.estimation.evidence import Evidence, Outcome
 from cvc_torch.families import Family, Labels
-from cvc_torch.findings.finding import Finding
+from cvc_torch.findings.finding import Finding, issue, notes_of, warnings_of
 from cvc_torch.inputs import Floats
 from cvc_torch.metrics.base import AreaUnderRoc, Measure
 from cvc_torch.metrics.resolving import own_loss
@@ -40,13 +40,11 @@ from cvc_torch.twins.bootstrap import Bootstrap
 def report(study: Study, outcomes: Mapping[str, Outcome]) -> Comparison:
     """Every learner's result and its difference from the best. Warnings are issued as well."""
     design = list(about_the_design(study))
-    for finding in design:
-        finding.issue(stacklevel=3)
+    issue(design, stacklevel=3)
     results, assessed = {}, {}
     for name, outcome in outcomes.items():
         own = [*about_the_fits(study, outcome), *cross_checks(study, outcome)]
-        for finding in own:
-            finding.issue(f"{name}: " if name else "", stacklevel=3)
+        issue(own, f"{name}: " if name else "", stacklevel=3)
         assessments = assess(study, outcome.evidence, study.measures)
         assessed[name] = dict(zip(study.problem.metrics, assessments, strict=True))
         results[name] = _result(study, outcome, assessed[name], design + own)
@@ -116,7 +114,7 @@ def _described(
     """The fields of a `Result` that follow from the data and the scores alone."""
     family, n_rows, names = measures[0].family, len(labels.values), effect_names(effects)
     new_first = sorted(zip(names, effects, strict=True), key=lambda pair: pair[1].shared)
-    found: dict[str, Any] = {
+    fields: dict[str, Any] = {
         "predictions": evidence.ordinary.by_row(n_rows),
         "units": tuple(
             UnitMetrics(name, *by_unit(effect, measures, evidence.least_leaky))
@@ -127,14 +125,17 @@ def _described(
         "family": family.name,
         "classes": labels.classes,
         "positive": labels.classes[1] if len(labels.classes) == 2 else None,
-        "notes": tuple(finding.text for finding in findings if not finding.category),
-        "warnings": tuple(finding.text for finding in findings if finding.category),
+        "notes": notes_of(findings),
+        "warnings": warnings_of(findings),
+        "findings": tuple(findings),
     }
     if family.has_classes:
-        found["confusion"] = Confusion(labels.classes, *confusion_matrices(evidence, family))
+        fields["confusion"] = Confusion(labels.classes, *confusion_matrices(evidence, family))
     if evidence.blocked:
-        found["blocked_predictions"], found["blocked_folds"] = first_tests(evidence.blocked, n_rows)
-    return found
+        fields["blocked_predictions"], fields["blocked_folds"] = first_tests(
+            evidence.blocked, n_rows
+        )
+    return fields
 
 
 def _known_variances(effects: Sequence[Effect], family: Family) -> Floats:

@@ -11,6 +11,8 @@ import pandas as pd
 
 from cvc_torch.estimation.estimates import Estimate, Roc
 from cvc_torch.estimation.roc import Curve
+from cvc_torch.exceptions import CorrectionWarning
+from cvc_torch.findings.finding import Finding, as_findings, finding_from_json, finding_to_json
 from cvc_torch.generator.model import Generator
 from cvc_torch.inputs import Floats, Rows, read_only
 from cvc_torch.results import storage
@@ -61,8 +63,9 @@ class Result(Tabular):
         folds: The number of ordinary folds.
         pairs: The number of bootstrap pairs that were drawn.
         seed: The seed of the call.
-        notes: Facts that explain the numbers.
+        notes: Facts that explain the numbers, as sentences.
         warnings: Reasons to doubt them, which were also issued as Python warnings.
+        findings: The warnings and then the notes, each as a `Finding` with a stable `code`.
 
     Example:
         >>> from cvc_torch import GLMM, Clusters, cross_validate
@@ -94,6 +97,7 @@ class Result(Tabular):
     units: tuple[UnitMetrics, ...] = ()
     blocked_predictions: Floats | None = None
     blocked_folds: Rows | None = None
+    findings: tuple[Finding, ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("variances", "predictions", "blocked_predictions"):
@@ -103,6 +107,11 @@ class Result(Tabular):
             folds = np.array(self.blocked_folds, dtype=np.intp)
             folds.flags.writeable = False
             object.__setattr__(self, "blocked_folds", folds)
+        self._match_findings()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._match_findings()
 
     def __getitem__(self, metric: str) -> Estimate:
         if metric not in self.estimates:
@@ -165,6 +174,13 @@ class Result(Tabular):
         """Read a file that `save` wrote, in this or any earlier release."""
         return storage.load(path, "result", cls._from_json)
 
+    def _match_findings(self) -> None:
+        """One finding for each sentence, as earlier releases kept only those."""
+        plain = [*as_findings(self.warnings, CorrectionWarning), *as_findings(self.notes, None)]
+        coded = list(self.findings)
+        matched = [coded.pop(coded.index(own)) if own in coded else own for own in plain]
+        object.__setattr__(self, "findings", tuple(matched))
+
     def _units_of(self, effect: str | None) -> UnitMetrics:
         if not self.units:
             raise ValueError(
@@ -185,6 +201,7 @@ class Result(Tabular):
             "effects": [asdict(effect) for effect in self.effects],
             "confusion": self.confusion and asdict(self.confusion),
             "units": [asdict(table) for table in self.units],
+            "findings": [finding_to_json(finding) for finding in self.findings],
         }
 
     @classmethod
@@ -197,6 +214,7 @@ class Result(Tabular):
             "effects": tuple(map(EffectSummary._from_json, content["effects"])),
             "notes": tuple(content["notes"]),
             "warnings": tuple(content["warnings"]),
+            "findings": tuple(map(finding_from_json, content.get("findings", ()))),
             "positive": storage.label(content["positive"]),
             "classes": (classes := storage.label(content.get("classes", []))),
             "confusion": confusion and Confusion(**confusion | {"classes": classes}),

@@ -11,7 +11,7 @@ import numpy as np
 
 from cvc_torch.files import replacing
 
-VERSION = 4
+VERSION = 5
 Stored = TypeVar("Stored")
 
 

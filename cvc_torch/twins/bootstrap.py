@@ -13,7 +13,7 @@ import numpy as np
 
 from cvc_torch.effects.fold import Fold
 from cvc_torch.fitting.protocol import Scores
-from cvc_torch.fitting.rounds import PlannedFit
+from cvc_torch.fitting.rounds import TWIN, PlannedFit
 from cvc_torch.fitting.trouble import NOT_FINITE
 from cvc_torch.generator.simulator import Draw, Simulator
 from cvc_torch.inputs import Floats, Rows
@@ -21,7 +21,6 @@ from cvc_torch.seeding import derive_seed, stream
 
 # Pairs are drawn and fitted in batches that hold about this many labels.
 _BATCH_LABELS = 2**22
-TWIN = "bootstrap"
 
 
 @dataclass(frozen=True, eq=False)

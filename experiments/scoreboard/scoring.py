@@ -15,7 +15,7 @@ from experiments import runner
 from experiments.scoreboard.fitting import Record
 
 ESTIMATORS = ("cv", "corrected", "blocked", "estimate")
-TOO_FEW = "too few to vouch"
+TOO_FEW = ("few_units", "rare_class", "long_tail")
 
 
 def score_record(record: Record) -> dict[str, float]:
@@ -34,7 +34,7 @@ def score_record(record: Record) -> dict[str, float]:
     row = record.references | {
         "warned": bool(result.warnings),
         "pairs": result.pairs,
-        "too_few": any(TOO_FEW in note for note in result.notes),
+        "too_few": any(finding.code in TOO_FEW for finding in result.findings),
         "look_alikes": result.look_alike_share,
     }
     for metric, e in result.estimates.items():

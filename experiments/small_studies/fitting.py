@@ -1,6 +1,5 @@
 """One study under the default options, with its truth and the plain baselines."""
 
-import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -63,15 +62,16 @@ def run_study(index: int) -> dict[str, float]:
         values = {name: own[position] for name, own in references.items()}
         values |= {"estimate": e.estimate, "low": e.interval[0], "high": e.interval[1]}
         values |= {"cv": e.cv, "blocked": e.blocked, "higher_is_better": e.higher_is_better}
-        values["cautioned"] = bool(result.warnings) or any(_doubts(n, metric) for n in result.notes)
+        values["cautioned"] = any(_doubts(finding, metric) for finding in result.findings)
         row |= {f"{metric}/{name}": value for name, value in values.items()}
     return row
 
 
-def _doubts(note: str, metric: str) -> bool:
-    """Whether the note says that the units are too few, for every metric or for this one."""
-    _, found, subject = note.partition(TOO_FEW)
-    return bool(found) and ("coverage" in subject or metric in re.findall(r"\w+", subject))
+def _doubts(finding: cvc.Finding, metric: str) -> bool:
+    """Whether it is a warning, or says that the units are too few for any metric or for this."""
+    if finding.category or finding.code == "few_units":
+        return True
+    return finding.code in TOO_FEW and metric in finding.subject.split(" or ")
 
 
 def _references(study: Study, sample: Sample, learner) -> dict[str, Sequence[float]]:

@@ -17,7 +17,7 @@ PACKAGES = ("cvc_torch", "cvc_torch.nn", "cvc_torch.iid", "cvc_torch.lightning")
 # from a result.
 DOCUMENTED = {
     "cvc_torch.losses": ["RowLoss", "LOSSES"],
-    "cvc_torch.fitting.capabilities": [
+    "cvc_torch.learners.capabilities": [
         "HasCheapFits",
         "LinearLearner",
         "MixedLearner",
@@ -27,7 +27,7 @@ DOCUMENTED = {
         "TrainedNet",
     ],
     "cvc_torch.effects.base": ["Covariance", "Factors"],
-    "cvc_torch.estimation.estimates": ["Roc"],
+    "cvc_torch.correction.estimates": ["Roc"],
     "cvc_torch.results.confusion": ["Confusion"],
     "cvc_torch.results.effect_summary": ["EffectSummary"],
 }

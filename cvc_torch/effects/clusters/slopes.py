@@ -16,6 +16,7 @@ from scipy import sparse
 from cvc_torch.effects.base import Covariance, Effect
 from cvc_torch.effects.grouping import Grouping, grouped_arguments
 from cvc_torch.effects.partitions import indicator
+from cvc_torch.findings.finding import found
 from cvc_torch.inputs import Floats, Rows, as_column, as_pandas, check_positive, read_only, to_numpy
 
 # A column whose mean is this many standard deviations from 0 gets a note.
@@ -157,17 +158,24 @@ class SlopeColumns:
 
     def origin_notes(self) -> list[str]:
         """A sentence for each column whose origin was moved, or lies well outside its values."""
-        notes = []
+        notes: list[str] = []
         for k, (name, column) in enumerate(zip(self.names, self.values.T, strict=True)):
             if self.origins[k]:
+                measured = "measured in days" if self.dated[k] else "measured"
                 notes.append(
-                    f"For its random slope, {name} is measured{' in days' * self.dated[k]} "
-                    f"from its mean, {self._origin(k)}. The intercept's variance applies there."
+                    found(
+                        "slope_centred",
+                        f"For its random slope, {name} is {measured} from its mean, "
+                        f"{self._origin(k)}. The intercept's variance applies there.",
+                    )
                 )
             elif abs(column.mean()) > _OFF_CENTRE * column.std():
                 notes.append(
-                    f"With a random slope in {name}, clusters are taken to differ least where it "
-                    f"is 0, far from its mean of {column.mean():.3g}. Unless they do, centre it."
+                    found(
+                        "slope_off_centre",
+                        f"With a random slope in {name}, clusters are taken to differ least where "
+                        f"it is 0, far from its mean of {column.mean():.3g}.",
+                    )
                 )
         return notes
 

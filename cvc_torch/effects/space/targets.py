@@ -22,6 +22,7 @@ from cvc_torch.effects.space.field_root import Correlation
 from cvc_torch.effects.space.geometry import euclidean_points
 from cvc_torch.effects.space.pieces import Pieces
 from cvc_torch.effects.space.target_map import TargetMap
+from cvc_torch.findings.finding import found
 from cvc_torch.inputs import Floats, Rows
 
 _KEPT_TARGETS, _DRAWN_PLACES = 10_000, 1500
@@ -93,7 +94,7 @@ class Targets:
             euclidean_points(coords, lonlat=self.lonlat),
         )
         own = distances_under(points, ordinary)
-        found = TargetMap(
+        tested = TargetMap(
             coords[rows],
             regions[rows].astype(np.float64),
             self.coords[:_DRAWN_PLACES],
@@ -102,7 +103,7 @@ class Targets:
             self.layout.random_distances,
             self.lonlat,
         )
-        return replace(self, map=found, ordinary_distances=own)
+        return replace(self, map=tested, ordinary_distances=own)
 
     def common_share(self, correlation: Correlation) -> float:
         """The share of the field that the targets have in common with the data."""
@@ -142,13 +143,17 @@ class Targets:
             "two distributions is {wasserstein}"
         )
         text += "." if among else ", against {random_wasserstein} for random folds."
-        notes = [text.format(**shown)]
+        notes: list[str] = [found("target_distances", text.format(**shown))]
         if among and details["too_far"] <= tuning.TOO_NEAR:
-            notes.append("The targets lie among the data, so the field needs no correction.")
+            text = "The targets lie among the data, so the field needs no correction."
+            notes.append(found("targets_among_data", text))
         if share_farther(self.map.test_distances, self.map.target_distances) > tuning.TOO_FAR:
             notes.append(
-                "Many targets lie nearer to the data than the test rows do to the training rows, "
-                "so the estimate may be pessimistic."
+                found(
+                    "targets_nearer",
+                    "Many targets lie nearer to the data than the test rows do to the training "
+                    "rows, so the estimate may be pessimistic.",
+                )
             )
         return notes
 
@@ -156,22 +161,26 @@ class Targets:
         """Where the folds' distances are much shorter than the targets', or longer than planned."""
         if self.map is None:
             return []
-        found, wanted, tested = [], self.map.target_distances, self.map.test_distances
+        warnings: list[str] = []
+        wanted, tested = self.map.target_distances, self.map.test_distances
         if (share := share_farther(wanted, tested)) > tuning.TOO_NEAR:
-            found.append(
-                f"{share:.0%} of the targets lie farther from the data than the folds can mimic, "
-                "so the error there may be far above the estimate. Leave the farthest out of the "
-                "map, or collect data near them; plot_map() shows the distances."
+            warnings.append(
+                found(
+                    "targets_too_far",
+                    f"{share:.0%} of the targets lie farther from the data than the folds can "
+                    "mimic, so the error there may be far above the estimate.",
+                )
             )
         planned = np.maximum(wanted, self.layout.test_distances)
         if (share := share_farther(tested, planned)) > tuning.TOO_FAR:
-            found.append(
-                f"{share:.0%} of the test rows lie much farther from the training rows than the "
-                "targets do from the data, which makes the estimate pessimistic for them. If cv "
-                "holds whole areas out, use random folds, such as cv=10; if another effect does, "
-                "check that the targets will be new to it."
+            warnings.append(
+                found(
+                    "folds_too_far",
+                    f"{share:.0%} of the test rows lie much farther from the training rows than "
+                    "the targets do from the data, which makes the estimate pessimistic for them.",
+                )
             )
-        return found
+        return warnings
 
 
 def _distances(targets: Floats, lonlat: bool, points: Floats) -> Floats:

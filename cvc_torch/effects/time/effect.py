@@ -17,6 +17,7 @@ from cvc_torch.effects.field import Field
 from cvc_torch.effects.kernels import ExponentialKernel
 from cvc_torch.effects.time.series import fit_own_range, fit_range, series_root
 from cvc_torch.effects.time.times import Times
+from cvc_torch.findings.finding import found
 from cvc_torch.inputs import Floats, Rows, as_pandas, check_positive
 
 # Beside other effects, the likelihood of more rows than this is a product over tiles.
@@ -133,16 +134,19 @@ class Temporal(Field):
         text += "." if self._reach else ", as the residuals show no clear correlation in time."
         if self._joined > 1:
             text += f" The interval takes {self._joined} periods together as one independent unit."
-        return [text]
+        return [found("periods", text)]
 
     def design_warnings(self) -> list[str]:
-        found = self._too_short_for(self._reach)
+        warnings = self._too_short_for(self._reach)
         if form := self._times.date_format:
-            found.append(
-                f"time looks like dates written as numbers, such as {self._times.origin}, whose "
-                f"differences are not durations. Pass pd.to_datetime(time, format={form!r})."
+            warnings.append(
+                found(
+                    "dates_as_numbers",
+                    f"time looks like dates written as numbers, such as {self._times.origin} in "
+                    f"the format {form!r}, whose differences are not durations.",
+                )
             )
-        return found
+        return warnings
 
     def fit_warnings(self, covariance: Covariance) -> list[str]:
         # Residuals lose their trend and each fold's mean, which hides the longest ranges.
@@ -203,9 +207,12 @@ class Temporal(Field):
         if self.shared or not reach or self._longest_gap >= reach:
             return []
         return [
-            "Some errors stay correlated beyond the longest gap that folds can keep, which is too "
-            "long for this series to show an independent period. The estimate may be too good for "
-            "later ones: use a longer series, or give the model what drives the slow changes."
+            found(
+                "short_series",
+                "Some errors stay correlated beyond the longest gap that folds can keep, which is "
+                "too long for this series to show an independent period. The estimate may be too "
+                "good for later ones.",
+            )
         ]
 
     def _lay_out(self, reach: float | None, n_folds: int = 2) -> None:

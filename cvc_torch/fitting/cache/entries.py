@@ -4,7 +4,7 @@ Version 1 has three lines and then bytes:
 
     cvc-torch fits 1
     the HMAC-SHA256, in hex, of the next line and of the bytes before masking
-    JSON: for each fit its key, its trouble with any advice, and the dtype and shape of its arrays
+    JSON: for each fit its key, its trouble, and the dtype and shape of its arrays
     the arrays end to end, XORed with the SHAKE-256 stream of the secret and the HMAC
 
 An embedding can be X itself, as a linear net's is, hence the mask. The secret is a digest of X and
@@ -22,7 +22,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cvc_torch.fitting.protocol import Scores
-from cvc_torch.fitting.trouble import Trouble, advice_for
 from cvc_torch.inputs import to_numpy
 
 VERSION = 1
@@ -35,8 +34,7 @@ def encode(scores: Mapping[str, Scores], secret: bytes) -> bytes:
     for key, own in scores.items():
         arrays = [_numbers(array) for array in (own.values, own.embedding) if array is not None]
         layouts = [[array.dtype.str, array.shape] for array in arrays]
-        trouble = {"trouble": own.trouble, "advice": advice_for(own.trouble)}
-        records.append({"key": key, **trouble, "arrays": layouts})
+        records.append({"key": key, "trouble": own.trouble, "arrays": layouts})
         parts += [array.tobytes() for array in arrays]
     header, body = json.dumps(records).encode(), b"".join(parts)
     check = _checksum(secret, header, body)
@@ -59,8 +57,7 @@ def decode(content: bytes, secret: bytes) -> dict[str, Scores]:
             arrays.append(np.frombuffer(body, dtype, math.prod(shape), start).reshape(shape).copy())
             start += arrays[-1].nbytes
         embedding = arrays[1] if len(arrays) > 1 else None
-        trouble = record["trouble"] and Trouble(record["trouble"], record.get("advice", ""))
-        scores[record["key"]] = Scores(arrays[0], trouble, embedding=embedding)
+        scores[record["key"]] = Scores(arrays[0], record["trouble"], embedding=embedding)
     return scores
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from cvc_torch.findings.finding import found
 from cvc_torch.fitting.protocol import Fit, Problem, Scores
 from cvc_torch.fitting.trouble import ALREADY_TRAINED, LOSS_ROSE
 from cvc_torch.inputs import Floats, Rows
@@ -34,14 +35,15 @@ from cvc_torch.learners.net.user_loss import UserLoss
 from cvc_torch.learners.offsets import log_mean_exposure
 from cvc_torch.seeding import derive_seed, seeded_globals
 
-_SAME_NET = (
+_SAME_NET = found(
+    "same_net",
     "make_net returns the same net every time, so all fits start from its weights. If those were "
-    "trained on these rows, every estimate is too good, blocked CV included."
+    "trained on these rows, every estimate is too good, blocked CV included.",
 )
-_OWN_TRAINING_STEP = (
+_OWN_TRAINING_STEP = found(
+    "own_training_step",
     "make_net builds a module with a training_step, but NetLearner calls only its forward, with "
-    "NetLearner's own loss and optimiser. To train it as it is written, use "
-    "cvc_torch.lightning.LightningLearner."
+    "NetLearner's own loss and optimiser.",
 )
 # On a CPU, batching saves overhead only while the steps are small and the stack stays in cache.
 _CPU_STEP_BYTES, _CPU_CHUNK_BYTES = 4 * 2**20, 24 * 2**20
@@ -109,8 +111,10 @@ class ChunkTrainer:
             Schedule(settings.scheduler, build_optimizer(settings, weights), settings.epochs, steps)
         set_training(net, self._frozen)
         check_output(net, self.feeder, self.problem.family)
-        ignores_step = hasattr(net, "training_step") and settings.loss is None
-        return [_SAME_NET] * self._factory.same_net + [_OWN_TRAINING_STEP] * ignores_step
+        warnings: list[str] = [_SAME_NET] if self._factory.same_net else []
+        if hasattr(net, "training_step") and settings.loss is None:
+            warnings.append(_OWN_TRAINING_STEP)
+        return warnings
 
     def build(self, seed: int) -> nn.Module:
         """A new net, in evaluation mode."""

@@ -14,6 +14,7 @@ from sklearn.pipeline import FeatureUnion, Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
 
 from cvc_torch.effects.base import Effect
+from cvc_torch.findings.finding import found
 from cvc_torch.fitting.protocol import Problem
 from cvc_torch.inputs import Rows, count_rows
 from cvc_torch.learners.inner_split import links_whole_units
@@ -121,10 +122,10 @@ def misplaced_splits(estimator: Any, n_rows: int) -> list[str]:
 
 
 def _misplaced(part: Any, splits: list[list[Rows]], n_rows: int) -> str:
-    return (
+    return found(
+        "misplaced_split",
         f"The cv of {type(part).__name__} lists positions up to {_last_row(splits)}, but X has "
-        f"{n_rows} rows, so they count within each fit's training rows, as in scikit-learn. If "
-        "they are rows of X, put its last row in a split; or use a splitter such as GroupKFold."
+        f"{n_rows} rows, so they count within each fit's training rows, as in scikit-learn.",
     )
 
 

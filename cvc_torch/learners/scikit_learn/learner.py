@@ -11,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from torch import nn
 
 from cvc_torch.families import LabelKind
+from cvc_torch.findings.finding import found
 from cvc_torch.fitting.capabilities import Capabilities
 from cvc_torch.fitting.parallel import (
     ChunkedLearner,
@@ -20,7 +21,7 @@ from cvc_torch.fitting.parallel import (
     pairs_for_cheap_fits,
 )
 from cvc_torch.fitting.protocol import Fit, Problem, Scores
-from cvc_torch.fitting.trouble import NOT_CONVERGED, ONE_CLASS, OWN_RULE
+from cvc_torch.fitting.trouble import ABSENT_CLASS, NOT_CONVERGED, ONE_CLASS, OWN_RULE
 from cvc_torch.inputs import Rows, count_rows
 from cvc_torch.learners.offsets import null_scores
 from cvc_torch.learners.scikit_learn.estimators import (
@@ -66,8 +67,8 @@ class ScikitLearner(ChunkedLearner):
     takes_offset = True
 
     def _amend_capabilities(self, found: Capabilities) -> Capabilities:
-        found = super()._amend_capabilities(found)
-        return replace(found, reads_positions=lists_rows(self.estimator), takes_any_columns=True)
+        chunked = super()._amend_capabilities(found)
+        return replace(chunked, reads_positions=lists_rows(self.estimator), takes_any_columns=True)
 
     @property
     def _pairwise(self) -> bool:
@@ -135,16 +136,20 @@ class ScikitLearner(ChunkedLearner):
         others = [name for name, known in named.items() if known is None]
         if not misread and not (others and wrong & problem.reads):
             return []
-        return [
-            f"{type(self.estimator).__name__} has no predict_proba, so "
-            f"{' and '.join(misread) or ' or '.join(others)} takes its margins for logits, which "
-            "they are not. Wrap it in CalibratedClassifierCV, or keep to metrics such as accuracy."
-        ]
+        metrics = " and ".join(misread) or " or ".join(others)
+        text = (
+            f"{type(self.estimator).__name__} has no predict_proba, so {metrics} takes its margins "
+            "for logits, which they are not."
+        )
+        return [found("margins_as_logits", text)]
 
     def _trained_modules(self) -> list[str]:
         return [
-            f"{type(net).__name__} has been trained, and every fit starts from its module's "
-            "weights. If it saw these rows, all the estimates are too good: pass a new module."
+            found(
+                "trained_module",
+                f"{type(net).__name__} has been trained, and every fit starts from its module's "
+                "weights. If it saw these rows, all the estimates are too good.",
+            )
             for net in filter(is_skorch_net, parts(self.estimator))
             if isinstance(net.module, nn.Module) and net.initialized_ and len(net.history)
         ]
@@ -202,7 +207,4 @@ def _absent_classes(problem: Problem, counts: Rows) -> str | None:
     absent = [repr(c) for c, count in zip(class_labels(problem), counts, strict=True) if not count]
     if not absent:
         return None
-    return (
-        f"had no training row of class {' or '.join(absent)}, and gave it a small fixed "
-        "probability (merge rare classes to avoid this)"
-    )
+    return f"{ABSENT_CLASS} {' or '.join(absent)}, and gave it a small fixed probability"

@@ -9,9 +9,17 @@ from cvc_torch.design.study import Study
 from cvc_torch.diagnostics.design import about_the_design
 from cvc_torch.effects.base import Effect
 from cvc_torch.estimation.estimates import Estimate
-from cvc_torch.exceptions import CorrectionWarning, FitWarning
+from cvc_torch.exceptions import FitWarning
 from cvc_torch.families import Family
-from cvc_torch.findings.finding import Finding
+from cvc_torch.findings.finding import (
+    Finding,
+    as_findings,
+    as_note,
+    found,
+    issue,
+    notes_of,
+    warnings_of,
+)
 from cvc_torch.generator.model import Generator
 from cvc_torch.inputs import Inputs, check_choice, check_flag, check_integer, check_positive
 from cvc_torch.learners.net.feeding.augmenting import Augment
@@ -73,7 +81,7 @@ class CorrectedCV(Callback):
     Attributes:
         estimates: The latest `Estimate` of each metric, with its interval. It leans on the blocked
             fits in the epochs that they reached, and is CV_c in the others.
-        notes, warnings: As in a `Result`, from the latest fit.
+        notes, warnings, findings: As in a `Result`, from the latest fit.
         generator: The generator of the latest fit, to pass to another; None if it needed none.
 
     Example:
@@ -142,12 +150,16 @@ class CorrectedCV(Callback):
         self._findings: dict[str, Finding] = {}
 
     @property
+    def findings(self) -> tuple[Finding, ...]:
+        return tuple(self._findings.values())
+
+    @property
     def notes(self) -> tuple[str, ...]:
-        return tuple(found.text for found in self._findings.values() if not found.category)
+        return notes_of(self.findings)
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return tuple(found.text for found in self._findings.values() if found.category)
+        return warnings_of(self.findings)
 
     @property
     def state_key(self) -> str:
@@ -293,7 +305,7 @@ class CorrectedCV(Callback):
         if copies and not context.trainer.enable_validation:
             context.try_steps()
         generator, cautions, blocked = fit_generator(context, self._source)
-        self._report(Finding(text, FitWarning) for text in cautions)
+        self._report(as_findings(cautions, FitWarning))
         self._draw_twins(context, generator, blocked)
         if self._twins:
             self._twins.start_training()
@@ -328,7 +340,8 @@ class CorrectedCV(Callback):
                 "The generator's variance is 0 for every effect that future data draws afresh, so "
                 "there is nothing to correct: cvc_* will equal cv_*."
             )
-            self._report([Finding(text, CorrectionWarning if self._source else None)])
+            finding = found("equal_twins", text)
+            self._report([finding if self._source else as_note(finding)])
         if tracker.pairs and self._method is Method.REFIT:
             self._twins = LockstepTwins(context, tracker.pairs)
         self._tracker, self.generator = tracker, generator
@@ -368,5 +381,5 @@ class CorrectedCV(Callback):
     def _report(self, findings: Iterable[Finding], prefix: str = "") -> None:
         """Keep and issue the findings, unless they repeat an earlier one with other numbers."""
         for finding in findings:
-            if self._findings.setdefault(re.sub(r"[\d.]+", "", finding.text), finding) is finding:
-                finding.issue(prefix, stacklevel=2)
+            if self._findings.setdefault(re.sub(r"[\d.]+", "", finding), finding) is finding:
+                issue([finding], prefix, stacklevel=2)

@@ -1,6 +1,5 @@
 """The callback's data as a study with one fold."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from torch.utils.data import DataLoader, Dataset, Subset
 from cvc_torch.design.arguments import checked_study
 from cvc_torch.design.study import Study
 from cvc_torch.exceptions import CorrectionWarning
+from cvc_torch.findings.finding import as_findings, found, issue
 from cvc_torch.inputs import Inputs, Rows, check_inputs, count_rows, to_numpy
 from cvc_torch.learners.net.feeding.feeder import check_dataset
 from cvc_torch.learners.net.feeding.readers import Collate
@@ -35,9 +35,8 @@ def split_study(
             "The validation rows are no more linked to the training rows than future rows will be, "
             "so there is nothing to correct: cvc_* will equal cv_*."
         )
-        warnings.warn(message, CorrectionWarning, stacklevel=2)
-    for message in check_dataset(X, collate_fn):
-        warnings.warn(message, CorrectionWarning, stacklevel=2)
+        issue(as_findings([found("no_leak", message)], CorrectionWarning), stacklevel=2)
+    issue(as_findings(check_dataset(X, collate_fn), CorrectionWarning), stacklevel=2)
     return with_few_blocked_folds(study)
 
 

@@ -11,6 +11,7 @@ import torch
 from torch import nn
 from torch._dynamo import OptimizedModule
 
+from cvc_torch.findings.finding import found
 from cvc_torch.fitting.capabilities import Capabilities
 from cvc_torch.fitting.parallel import ChunkedLearner, Device, Fitter, OneByOne
 from cvc_torch.fitting.process_state import isolated
@@ -46,9 +47,10 @@ from cvc_torch.lightning.packages import overridden, package_of
 from cvc_torch.lightning.scoring import ModuleFeeder, Scorer
 from cvc_torch.seeding import seeded_globals
 
-_SAME_MODULE = (
+_SAME_MODULE = found(
+    "same_net",
     "make_module returns the same module every time, so all fits start from its weights. If those "
-    "were trained on these rows, every estimate is too good, blocked CV included; build a new one."
+    "were trained on these rows, every estimate is too good, blocked CV included.",
 )
 
 
@@ -142,7 +144,9 @@ class LightningLearner(ChunkedLearner):
         if batches.ignores_labels(np.unique(scorer.feeder.trial_rows)):
             raise ValueError(IGNORES_LABELS)
         check_steps(scorer, batches, label_layouts(batches))
-        return warnings + [_SAME_MODULE] * self._factory(problem).same_net
+        if self._factory(problem).same_net:
+            warnings.append(_SAME_MODULE)
+        return warnings
 
     def check_last_layer(self, problem: Problem) -> int:
         """Find the final linear layer without training, and return its number of inputs."""

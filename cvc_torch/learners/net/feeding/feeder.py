@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from cvc_torch.findings.finding import found
 from cvc_torch.inputs import Fields, Floats, Inputs, Rows, check_inputs, count_rows
 from cvc_torch.inputs.containers import has_parts, read_item
 from cvc_torch.inputs.own_labels import field_at, named_labels
@@ -29,10 +30,10 @@ from cvc_torch.seeding import seeded_globals
 # The most entries of X to score at once, unless a training batch has more.
 _SCORING_ENTRIES = 2**19
 _TRIAL_ROWS, _REREAD_ITEMS = 3, 24
-RANDOM_ITEMS = (
+RANDOM_ITEMS = found(
+    "random_items",
     "Two reads of an item of X differ, so the rows that are scored are augmented too, and every "
-    "estimate is too bad. Give X its evaluation transform, and augment the training rows alone "
-    "with augment=."
+    "estimate is too bad.",
 )
 
 
