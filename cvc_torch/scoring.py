@@ -119,11 +119,12 @@ def _as_scores(predictions: Any, family: Family, n_rows: int, scale: str) -> Flo
     values = as_numeric("predictions", predictions).astype(np.float64)
     columns = values[:, None] if values.ndim == 1 else values
     if columns.shape not in [(n_rows, width) for width in family.widths]:
+        advice = ""
+        if family.scores_each_class:
+            advice = "; if y lacks some classes, pass Categorical(classes=...)"
         raise ValueError(
             f"predictions must have shape {(n_rows, *family.score_shape)} for these labels and the "
-            f"{family.name} family, got {values.shape}"
-            + "; if y lacks some classes, pass Categorical(classes=...)"
-            * family.scores_each_class
+            f"{family.name} family, got {values.shape}{advice}"
         )
     if scale == "score":
         return on_arrays(family.from_outputs, columns)

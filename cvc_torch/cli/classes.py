@@ -52,7 +52,7 @@ def describe_classes(table: Table, name: str, codes: NDArray[np.float64], classe
         for c, n in zip(classes, counts, strict=False)
         if n
     ]
-    more = f" and {len(sizes) - _CLASSES_SHOWN} more" * (len(sizes) > _CLASSES_SHOWN)
+    more = f" and {len(sizes) - _CLASSES_SHOWN} more" if len(sizes) > _CLASSES_SHOWN else ""
     return f"Classes: {', '.join(sizes[:_CLASSES_SHOWN])}{more}."
 
 

@@ -91,8 +91,9 @@ def _spatial(sample: Sample, places: Columns | None, args: Namespace, notes: lis
         raise ValueError("--targets and --shared both say where future rows lie; give only one")
     if not (roles.regions or size or shared or places):
         size = _default_block_size(coords, lonlat=lonlat)
+        unit = " km" if lonlat else ""
         notes.append(
-            f"Future rows are taken to come from new squares {size:g}{' km' * lonlat} wide. "
+            f"Future rows are taken to come from new squares {size:g}{unit} wide. "
             "The estimate depends on this; set it with --targets, --block-size or --regions."
         )
     return Spatial(

@@ -75,11 +75,11 @@ def _with_class_names(result: "Result", target: Target) -> "Result":
 
 def _check_model(sample: Sample, model: str) -> None:
     if sample.target.is_categorical and model != "mlp":
+        count = len(sample.target.classes)
+        advice = ", or --family bernoulli" if count == 2 else ""
         raise ValueError(
             f"--model {model} gives one score per row, but {quote(sample.target.name)} is "
-            f"categorical, with {len(sample.target.classes)} classes; use --model mlp"
-            + ", or --family bernoulli"
-            * (len(sample.target.classes) == 2)
+            f"categorical, with {count} classes; use --model mlp{advice}"
         )
 
 

@@ -118,11 +118,9 @@ def complete_rows(table: Table, needed: Columns) -> tuple[NDArray[np.bool_], lis
             raise TableError(f"no rows are left: none of the usable ones has a {quote(name)}")
         if len(lost):
             lines = ", ".join(str(table.lines[row]) for row in lost[:_LINES_SHOWN])
-            more = ", ..." * (len(lost) > _LINES_SHOWN)
-            notes.append(
-                f"Dropped {counted(len(lost), 'row')} with no {quote(name)} "
-                f"(line{'s' * (len(lost) > 1)} {lines}{more})."
-            )
+            more = ", ..." if len(lost) > _LINES_SHOWN else ""
+            where = f"lines {lines}{more}" if len(lost) > 1 else f"line {lines}"
+            notes.append(f"Dropped {counted(len(lost), 'row')} with no {quote(name)} ({where}).")
         rows &= ~missing
     return rows, notes
 
@@ -162,5 +160,5 @@ def _check_time(table: Table, name: str, time: TimeColumn, rows: NDArray[np.bool
     if used.min() == used.max():
         problem = "is the time of every usable row; --time needs at least two periods"
         raise table.error_at(name, int(rows.argmax()), problem)
-    advice = " If they are no dates, give --date-format numbers." * time.from_counts
+    advice = " If they are no dates, give --date-format numbers." if time.from_counts else ""
     return f"Time {quote(name)}: read as {time.reading}, from {span(used)}.{advice}"

@@ -49,7 +49,7 @@ def read_target(table: Table, name: str, family: str | None, positive: str | Non
         codes, classes, notes = read_classes(table, name)
         if len(classes) < 2:
             raise _one_value_error(table, name)
-        reason = ", inferred because it has three or more words" * inferred_classes
+        reason = ", inferred because it has three or more words" if inferred_classes else ""
         note = " ".join([f"Target {quote(name)}: family categorical{reason}.", *notes])
         return Target(name, codes, "categorical", None, note, classes)
     if (kind == "numbers" and positive is None) or family not in (None, "bernoulli"):
@@ -131,7 +131,7 @@ def _two_words(table: Table, name: str) -> NDArray[np.float64]:
 def _one_value_error(table: Table, name: str) -> TableError:
     # "none" may be the other class or a missing value, and only the user can say which.
     marked = any(cell and is_missing(cell) for cell in table.text(name))
-    advice = "; if these are its two classes, name one with --positive" * marked
+    advice = "; if these are its two classes, name one with --positive" if marked else ""
     return TableError(
         f"the target needs two or more values, but {_listed_values(table, name)}{advice}"
     )

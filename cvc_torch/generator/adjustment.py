@@ -16,7 +16,7 @@ from cvc_torch.families import Family, on_arrays
 from cvc_torch.generator.model import Generator, from_terms
 from cvc_torch.inputs import Floats
 from cvc_torch.learners.glmm.engines import uses_quadrature
-from cvc_torch.learners.glmm.estimator import list_variances
+from cvc_torch.learners.glmm.estimator import list_variances, with_residual
 from cvc_torch.learners.glmm.fit import MixedFit, TrainingSet, fit_samples, is_active
 from cvc_torch.seeding import stream
 
@@ -55,7 +55,8 @@ def adjusted(
     """The generator with the level and spread of its scores, and its variances, unbiased."""
     scores, terms = fit.scores(features), terms_of(effects)
     level, observed = _summary(fit, features, family)
-    free = np.array([True, *(t.variance is None for t in terms)] + [True] * family.has_dispersion)
+    # The scores' spread comes first. It is never known, and nor is the residual variance.
+    free = np.array([True, *with_residual([t.variance is None for t in terms], True, family)])
     # Ranges stay as they are, so the roots are found once and rescaled.
     roots = [t.root(replace(c, variance=1.0)) for t, c in zip(terms, fit.covariances, strict=True)]
     root, widths = side_by_side(roots, len(scores)), [r.shape[1] for r in roots]

@@ -126,11 +126,13 @@ class Generator:
             )
         if self.copula is not None and marginal_kind(family) is None:
             raise ValueError(f"generator has a copula, which the {family.name} family cannot have")
-        expected = len(effects) + family.has_dispersion
+        expected, residual = len(effects), ""
+        if family.has_dispersion:
+            expected, residual = expected + 1, " and the residual"
         if len(self.variances) != expected:
             raise ValueError(
-                f"generator must have {expected} variance(s), one per effect"
-                f"{' and the residual' * family.has_dispersion}; got {self.variances}"
+                f"generator must have {expected} variance(s), one per effect{residual}; "
+                f"got {self.variances}"
             )
         if self.ranges is not None and len(self.ranges) != len(effects):
             raise ValueError(f"generator must have {len(effects)} range(s), got {self.ranges}")

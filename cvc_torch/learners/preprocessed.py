@@ -93,7 +93,7 @@ class Preprocessed(ChunkedLearner):
         self._supervised = _learns_from_labels(transformer)
 
     def __repr__(self) -> str:
-        option = ", scale_target=True" * self.scale_target
+        option = ", scale_target=True" if self.scale_target else ""
         return f"Preprocessed({self.transformer!r}, {self.learner!r}{option})"
 
     def offers(self, capability: type) -> bool:

@@ -61,8 +61,8 @@ def require_batching(trainer: Any) -> Batching:
         return batching
     culprit = getattr(loader, "batch_sampler", None) or loader
     culprit = culprit.sampler if type(culprit) is BatchSampler else culprit
+    where = " in several processes" if trainer.world_size > 1 else ""
     raise ValueError(
-        f"CorrectedCV cannot tell how to cut batches as this {type(culprit).__name__} does"
-        f"{' in several processes' * (trainer.world_size > 1)}; pass sampler=lambda rows, seed: "
-        "..., which builds the batch sampler for any rows"
+        f"CorrectedCV cannot tell how to cut batches as this {type(culprit).__name__} does{where}; "
+        "pass sampler=lambda rows, seed: ..., which builds the batch sampler for any rows"
     )

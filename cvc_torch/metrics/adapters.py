@@ -137,7 +137,7 @@ def _scorer_name(scorer: Any) -> str:
     if not (made := re.match(r"make_scorer\((\w+)", text)):
         return getattr(scorer, "__name__", type(scorer).__name__)
     average = re.search(r"average=(macro|micro|weighted)", text)
-    sign = "neg_" * ("greater_is_better=False" in text)
+    sign = "neg_" if "greater_is_better=False" in text else ""
     return sign + made[1].removesuffix("_score") + (f"_{average[1]}" if average else "")
 
 

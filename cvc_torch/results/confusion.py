@@ -53,7 +53,9 @@ class Confusion(Tabular):
             axes.set_xticks(places, names, rotation=90, fontsize="small")
             axes.set_yticks(places, names, fontsize="small")
             axes.set(title=title, xlabel="Predicted", ylabel="True")
-            for (row, column), share in np.ndenumerate(shares * (len(names) <= _MOST_ANNOTATED)):
+            if len(names) > _MOST_ANNOTATED:
+                continue
+            for (row, column), share in np.ndenumerate(shares):
                 if share >= 0.005:
                     style: Any = {"color": "white" if share > 0.6 else "black", "size": "x-small"}
                     axes.text(column, row, f"{share:.0%}", ha="center", va="center", **style)

@@ -78,4 +78,5 @@ class EffectSummary:
 
 
 def _variance(value: float, estimated: bool) -> list[str]:
-    return [] if math.isnan(value) else [f"variance {value:.4g}" + " (known)" * (not estimated)]
+    known = "" if estimated else " (known)"
+    return [] if math.isnan(value) else [f"variance {value:.4g}{known}"]

@@ -26,7 +26,7 @@ def plot_map(found: TargetMap) -> "Figure":
     ):
         distances.step(quantiles, LEVELS, style, where="post", color=colour, label=label)
     distances.set(title="Nearest distances", ylabel="Share within that distance", ylim=(0, 1))
-    distances.set_xlabel("Distance" + " (km)" * found.lonlat)
+    distances.set_xlabel("Distance (km)" if found.lonlat else "Distance")
     distances.legend(loc="lower right", frameon=False)
     return figure
 

@@ -230,9 +230,9 @@ class Result(Tabular):
         design = f"{self._design()}, method {self.method}" if fitted else self._rows()
         return PrintedTable(
             f"Expected on future data: {design}",
-            ("metric", *self._headings(), *PART_HEADINGS * fitted),
+            ("metric", *self._headings(), *(PART_HEADINGS if fitted else ())),
             [
-                (name, e.estimate, e.interval, *printed_parts(e) * fitted)
+                (name, e.estimate, e.interval, *(printed_parts(e) if fitted else ()))
                 for name, e in self.estimates.items()
             ],
             [*self._model(), *self.notes, *(f"Warning: {warning}" for warning in self.warnings)],
@@ -248,7 +248,7 @@ class Result(Tabular):
         return f"{self._rows()}, {self.folds} folds, {self.pairs} pairs"
 
     def _model(self) -> list[str]:
-        classes = f"; {len(self.classes)} classes" * bool(self.classes)
+        classes = f"; {len(self.classes)} classes" if self.classes else ""
         if self.positive is not None:
             classes = f"; the positive class is {self.positive!r}"
         lines = [f"Family {self.family}{classes}."]

@@ -162,7 +162,7 @@ def _time_of_day(clock: re.Match[str]) -> timedelta | None:
     if clock["half"]:
         if hour > 12:
             return None
-        hour = hour % 12 + 12 * (clock["half"] == "p")
+        hour = hour % 12 + (12 if clock["half"] == "p" else 0)
     # 24:00 ends a day, and a leap second is number 60.
     exists = minute < 60 and second < 61 and (hour, minute, second) <= (24, 0, 0)
     return timedelta(hours=hour, minutes=minute, seconds=second) if exists else None

@@ -33,7 +33,9 @@ def read_delimited(text: str, delimiter: str | None, limits: Limits) -> tuple[Gr
     if '"' not in text:
         # Without quotes, counting gives the shape, and a huge table is refused unparsed.
         breaks = max(text.count("\n"), text.count("\r"))
-        limits.check_shape(rows=breaks - 1, cells=text.count(delimiter) * (delimiter != " "))
+        # Spaces may be padding, so their number says nothing of the cells.
+        cells = 0 if delimiter == " " else text.count(delimiter)
+        limits.check_shape(rows=breaks - 1, cells=cells)
     try:
         return _split(text, delimiter, limits), delimiter
     except csv.Error:

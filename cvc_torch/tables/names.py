@@ -30,7 +30,7 @@ def find_name(wanted: str, names: Sequence[str]) -> str:
     key, by_key = _key(wanted), {_key(name): name for name in names}
     near = difflib.get_close_matches(key, by_key) + [k for k in by_key if key and key in k]
     garbled = not wanted.isascii() and not all(map(str.isascii, names))
-    advice = "; if letters are garbled, give --encoding" * garbled
+    advice = "; if letters are garbled, give --encoding" if garbled else ""
     if near:
         suggestions = quote_some((by_key[k] for k in dict.fromkeys(near)), 5)
         raise TableError(f"no column {quote(wanted)}; near matches: {suggestions}{advice}")

@@ -136,7 +136,8 @@ class Targets:
         if self.map is None:
             return []
         among, details = self.layout.pieces.are_rows, self.map.details()
-        shown = {key: f"{value:.3g}{' km' * self.lonlat}" for key, value in details.items()}
+        unit = " km" if self.lonlat else ""
+        shown = {key: f"{value:.3g}{unit}" for key, value in details.items()}
         text = (
             "Targets lie a median of {target_distance} from the data, and test rows "
             "{test_distance} from the nearest training row. The Wasserstein distance between the "

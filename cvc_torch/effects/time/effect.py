@@ -198,9 +198,9 @@ class Temporal(Field):
 
     @property
     def _longest_gap(self) -> float:
-        return self._span(tuning.LONGEST_GAP) * (
-            len(np.unique(self._times.values)) >= tuning.FEWEST_TIMES
-        )
+        if len(np.unique(self._times.values)) < tuning.FEWEST_TIMES:
+            return 0.0
+        return self._span(tuning.LONGEST_GAP)
 
     def _too_short_for(self, reach: float | None) -> list[str]:
         """A warning if no gap can be as long as this range."""

@@ -222,7 +222,12 @@ def reported_parameters(
 
 def list_variances(covariances: Sequence[Covariance], dispersion: float, family: Family) -> Floats:
     """The effects' variances in order, with the residual variance last if the family has one."""
-    return np.array([c.variance for c in covariances] + [dispersion] * family.has_dispersion)
+    return np.array(with_residual([c.variance for c in covariances], dispersion, family))
+
+
+def with_residual(of_effects: Sequence[Any], of_residual: Any, family: Family) -> list[Any]:
+    """A value for each effect's variance, then one for the residual's if the family has it."""
+    return [*of_effects, of_residual] if family.has_dispersion else list(of_effects)
 
 
 def list_ranges(covariances: Sequence[Covariance]) -> Floats:

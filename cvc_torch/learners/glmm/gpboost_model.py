@@ -70,7 +70,7 @@ class GPBoostModel:
         unit, has_field = 1.0, self._points is not None
         if self._family.has_dispersion:
             unit = float(np.var(y - scores)) / (len(self._known) + 1)
-        known = [dispersion] * self._family.has_dispersion
+        known = [dispersion] if self._family.has_dispersion else []
         for (variance, *others), scale in zip(self._known, self._scales, strict=True):
             known += [variance and variance * scale, *others]
         initial = np.array([unit if value is None else value for value in known])
@@ -80,7 +80,8 @@ class GPBoostModel:
             known[-1] = initial[-1] if hold_range else None
         if resume is not None:
             parameters = (astuple(resume.covariances[i]) for i in self._order)
-            reached = [resume.dispersion] * self._family.has_dispersion + [
+            reached = [resume.dispersion] if self._family.has_dispersion else []
+            reached += [
                 value
                 for (variance, fitted_range), scale in zip(parameters, self._scales, strict=True)
                 for value in (max(variance * scale, _RESTART * resume.dispersion), fitted_range)

@@ -34,15 +34,17 @@ def fit_independent(stack: Stack, family: Family, constants: Floats) -> list[Sol
         step = np.linalg.solve(_information(stack, weights) + ridge, gradient[..., None])[..., 0]
         step[~moving] = 0
         moving &= ~(family.quadratic | ((step * gradient).sum(axis=1) < 1e-6))
-        for _ in range(_MAX_HALVINGS * moving.any()):
+        if not moving.any():
+            coefficients += step
+            break
+        for _ in range(_MAX_HALVINGS):
             trial = height(coefficients + step)
-            if not (worse := moving & ~(trial >= reached)).any():
+            worse = moving & ~(trial >= reached)
+            if not worse.any():
                 reached = trial
                 break
             step[worse] /= 2
         coefficients += step
-        if not moving.any():
-            break
     if family.has_dispersion:
         dispersion = stack.mean((stack.y - stack.scores(coefficients)) ** 2).clip(min=1e-300)
     return [

@@ -88,7 +88,7 @@ class Laplace:
             slopes, self._weights = stack.derivatives(family, self.scores, self._dispersion)
             self._posterior = prior.given(self._weights)
             # With next to no noise the first solve is inexact, and a second one refines it.
-            for _ in range(1 + family.quadratic):
+            for _ in range(2 if family.quadratic else 1):
                 self._newton_step(slopes)
             move = (self._fixed + self._effects - self.scores) * stack.present
             size = np.abs(move).max(axis=1).clip(min=_MODE_TOLERANCE)

@@ -57,10 +57,12 @@ def _probabilities(model: Any, X: Any) -> Floats:
     probabilities = np.asarray(model.predict_proba(X), np.float64)
     outside = probabilities[(probabilities < -_ROUNDING) | (probabilities > 1 + _ROUNDING)]
     if len(outside):
-        advice = "; end the module in a softmax, or use criterion=nn.CrossEntropyLoss"
+        advice = ""
+        if is_skorch_net(final_step(model)):
+            advice = "; end the module in a softmax, or use criterion=nn.CrossEntropyLoss"
         raise ValueError(
             f"{type(model).__name__}.predict_proba must give probabilities, got {outside[0]:g}"
-            + advice * is_skorch_net(final_step(model))
+            + advice
         )
     return probabilities
 

@@ -101,7 +101,9 @@ class Context:
             batching = require_batching(trainer)
             order = np.arange(len(rows))
             if batching.shuffle or not self.layout.in_order:
-                order = stream(seed, "batch order", epoch * batching.shuffle).permutation(order)
+                # A loader that does not shuffle keeps the order of its first epoch.
+                rng = stream(seed, "batch order", epoch if batching.shuffle else 0)
+                order = rng.permutation(order)
             batches = batching.cut(order, trainer.global_rank, trainer.world_size)
         return [rows[batch] for batch in batches[: min(len(batches), trainer.num_training_batches)]]
 

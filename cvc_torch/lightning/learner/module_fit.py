@@ -104,7 +104,7 @@ class ModuleFit:
 
         def cut(epoch: int) -> list[Rows]:
             # Validation batches stay the same, so that epochs can be compared.
-            epoch *= training
+            epoch = epoch if training else 0
             if self.options.sampler is None:
                 return shuffled(len(own), size, fit.seed, epoch)
             return self.options.sampled(fit.train[own], derive_seed(fit.seed, "batch order", epoch))
