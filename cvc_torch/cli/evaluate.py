@@ -69,7 +69,7 @@ def _with_class_names(result: "Result", target: Target) -> "Result":
     """The result with the file's own names for two classes, which were passed as 0 and 1."""
     if target.positive is None:
         return result
-    confusion = result.confusion and replace(result.confusion, classes=target.classes)
+    confusion = replace(result.confusion, classes=target.classes) if result.confusion else None
     return replace(result, positive=target.positive, classes=target.classes, confusion=confusion)
 
 

@@ -238,10 +238,8 @@ class Effect(ABC):
         """The same effect on the given rows only."""
         subset = copy.copy(self)
         subset.blocks, kept = pd.factorize(self.blocks[rows])
-        subset._levels, subset.pandas_index = (
-            None if self._levels is None else self._levels[kept],
-            None,
-        )
+        subset._levels = None if self._levels is None else self._levels[kept]
+        subset.pandas_index = None
         return subset
 
     def rows_known_to(self, other: Self) -> np.ndarray:

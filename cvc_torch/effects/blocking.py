@@ -70,10 +70,8 @@ def cut_blocked(
     best = max(
         (hold_out(e.deal_rows(k, seed, classes), effects) for e, k in along), key=usable_size
     )
-    if (
-        len(crossed := outermost(effects)) > 1
-        and usable_size(best) < tuning.COMPARABLE_SHARE * train_size
-    ):
+    crossed = outermost(effects)
+    if len(crossed) > 1 and usable_size(best) < tuning.COMPARABLE_SHARE * train_size:
         side = max(2, round((tuning.CELLS_PER_FOLD * n_folds) ** (1 / len(crossed))))
         cells = intersect(*(effect.deal_rows(side, seed, classes) for effect in crossed))
         best = max(best, hold_out(cells, effects), key=usable_size)

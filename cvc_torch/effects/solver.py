@@ -43,7 +43,8 @@ def solve_effects(root: sparse.csr_array, weights: Floats, right: Floats) -> Flo
     squared_norm = _column_dots(residual, direction)
     target = _TOLERANCE**2 * squared_norm
     for _ in range(_MAX_ITERATIONS):
-        if not (moving := squared_norm > target).any():
+        moving = squared_norm > target
+        if not moving.any():
             return solution
         spread = transposed @ (weights * (root @ direction)) if gram is None else gram @ direction
         product = direction + spread

@@ -179,8 +179,8 @@ class Generator:
     @classmethod
     def _from_plain(cls, content: Mapping[str, Any]) -> Self:
         if copula := content.get("copula"):
-            look_alikes = copula["look_alikes"] and LookAlikes(**copula["look_alikes"])
-            copula = Copula(**{**copula, "look_alikes": look_alikes})
+            alike = copula["look_alikes"]
+            copula = Copula(**{**copula, "look_alikes": LookAlikes(**alike) if alike else None})
         return cls(**{**content, "copula": copula})
 
 

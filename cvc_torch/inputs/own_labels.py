@@ -144,7 +144,9 @@ def _label_columns(X: Any, keys: list[Any], y: pd.Series) -> tuple[Rows, dict[An
 def _stored_labels(X: Any, keys: list[Any]) -> dict[Any, Any] | None:
     if type(X) is Subset:
         whole = _stored_labels(X.dataset, keys)
-        return whole and {key: values[to_numpy(X.indices)] for key, values in whole.items()}
+        if whole is None:
+            return None
+        return {key: values[to_numpy(X.indices)] for key, values in whole.items()}
     if type(X) is TensorDataset and all(_is_single(X.tensors[key][0]) for key in keys):
         return {key: to_numpy(X.tensors[key]).reshape(-1) for key in keys}
     from_torchvision = type(X).__module__.startswith("torchvision.") and hasattr(X, "targets")

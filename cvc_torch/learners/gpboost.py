@@ -124,7 +124,7 @@ class GPBoostLearner:
                 features, fit.labels, init_score=None if problem.offset is None else null
             ),
             num_boost_round=self.rounds,
-            gp_model=wrapped and wrapped.model,
+            gp_model=wrapped.model if wrapped else None,
         )
 
         def fixed_part(rows: Rows) -> Floats:

@@ -148,7 +148,11 @@ def _adapted_scorer(
     if any(isinstance(label, tuple) for label in classes):
         # scikit-learn would take these for several outputs.
         classes = tuple(range(len(classes)))
-    on, labels = partial(partial, _call_scorer, scorer, family), np.array(classes)
+
+    def on(labels: np.ndarray) -> OfScores:
+        return partial(_call_scorer, scorer, family, labels)
+
+    labels = np.array(classes)
     if not classes:
         return Adapted(name, [on(labels)], higher_is_better)
     codes, ranks = np.arange(len(labels)), np.argsort(np.argsort(labels))

@@ -37,8 +37,10 @@ def by_name(name: str, family: Family) -> Measure | None:
     """The metric, or None if the family has none of this name. "neg_" negates a loss."""
     plain = name.removeprefix("neg_")
     measure = available(family).get(_ALIASES.get(plain, plain))
-    if measure is None or name == plain:
-        return measure and replace(measure, name=name)
+    if measure is None:
+        return None
+    if name == plain:
+        return replace(measure, name=name)
     if not isinstance(measure, Summary) or measure.higher_is_better:
         return None
     low, high = measure.limits

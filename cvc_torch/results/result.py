@@ -196,10 +196,10 @@ class Result(Tabular):
         content = {field.name: getattr(self, field.name) for field in fields(self)}
         return content | {
             "estimates": {name: estimate_to_json(e) for name, e in self.estimates.items()},
-            "roc": self.roc and _roc_to_json(self.roc),
-            "generator": self.generator and self.generator._to_plain(),
+            "roc": _roc_to_json(self.roc) if self.roc else None,
+            "generator": self.generator._to_plain() if self.generator else None,
             "effects": [asdict(effect) for effect in self.effects],
-            "confusion": self.confusion and asdict(self.confusion),
+            "confusion": asdict(self.confusion) if self.confusion else None,
             "units": [asdict(table) for table in self.units],
             "findings": [finding_to_json(finding) for finding in self.findings],
         }
@@ -207,17 +207,18 @@ class Result(Tabular):
     @classmethod
     def _from_json(cls, content: dict[str, Any]) -> Self:
         roc, generator, confusion = content["roc"], content["generator"], content.get("confusion")
+        classes = storage.label(content.get("classes", []))
         restored: dict[str, Any] = {
             "estimates": estimates_from_json(content["estimates"]),
-            "roc": roc and _roc_from_json(roc),
-            "generator": generator and Generator._from_plain(generator),
+            "roc": _roc_from_json(roc) if roc else None,
+            "generator": Generator._from_plain(generator) if generator else None,
             "effects": tuple(map(EffectSummary._from_json, content["effects"])),
             "notes": tuple(content["notes"]),
             "warnings": tuple(content["warnings"]),
             "findings": tuple(map(finding_from_json, content.get("findings", ()))),
             "positive": storage.label(content["positive"]),
-            "classes": (classes := storage.label(content.get("classes", []))),
-            "confusion": confusion and Confusion(**confusion | {"classes": classes}),
+            "classes": classes,
+            "confusion": Confusion(**confusion | {"classes": classes}) if confusion else None,
             "units": tuple(
                 UnitMetrics(**table | {"labels": storage.label(table["labels"])})
                 for table in content.get("units", ())
@@ -271,7 +272,7 @@ def _roc_to_json(roc: Roc) -> dict[str, Any]:
         # JSON has no infinity, and the two outer thresholds are always infinite.
         return asdict(curve) | {"thresholds": curve.thresholds[1:-1]}
 
-    return stored(roc) | {"blocked": roc.blocked and stored(roc.blocked)}
+    return stored(roc) | {"blocked": stored(roc.blocked) if roc.blocked else None}
 
 
 def _roc_from_json(content: dict[str, Any]) -> Roc:
@@ -280,7 +281,7 @@ def _roc_from_json(content: dict[str, Any]) -> Roc:
 
     blocked, auc = content.get("blocked"), content.get("auc")
     added: dict[str, Any] = {
-        "blocked": blocked and Curve(**restored(blocked)),
+        "blocked": Curve(**restored(blocked)) if blocked else None,
         "auc": math.nan if auc is None else auc,
     }
     return Roc(**restored(content) | added)

@@ -137,7 +137,8 @@ def parse_date(cell: str) -> WrittenDate | None:
     if clock := _CLOCK.search(text):
         text = text[: clock.start()] + (clock["year"] or "")
     for unit, form in _FORMS:
-        if not (found := form.fullmatch(text)) or (clock and unit != "day"):
+        found = form.fullmatch(text)
+        if not found or (clock and unit != "day"):
             continue
         parts = {
             part: int(value) if value.isdecimal() else _MONTHS.get(value, -1)

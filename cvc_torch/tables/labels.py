@@ -22,7 +22,8 @@ def parse_label(cell: str) -> float | None:
     """1 for a yes, 0 for a no, and None for any other cell."""
     if (word := normalised(cell)) in _YES | _NO:
         return float(word in _YES)
-    return None if (sign := _sign(cell)) is None else float(sign == 1)
+    sign = _sign(cell)
+    return None if sign is None else float(sign == 1)
 
 
 def clashing_labels(cells: list[str]) -> str | None:

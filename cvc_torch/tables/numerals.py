@@ -52,7 +52,7 @@ def parse_numeral(cell: str) -> Numeral | None:
     text, unit = cell.translate(_PLAIN_SIGNS), ""
     if _INFINITY.fullmatch(text):
         return Numeral(float("inf"), float("inf"))
-    if (found := _LEADING_CURRENCY.fullmatch(text)) or (found := _TRAILING_UNIT.fullmatch(text)):
+    if found := _LEADING_CURRENCY.fullmatch(text) or _TRAILING_UNIT.fullmatch(text):
         text, unit = found[1] + found[3], found[2]
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]

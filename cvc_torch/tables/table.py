@@ -207,7 +207,8 @@ class Table:
 
     def _two_classes(self, name: str, distinct: list[str], positive: str) -> dict[str, float]:
         def key(cell: str) -> str | float:
-            return normalised(cell) if coded or (label := parse_label(cell)) is None else label
+            label = None if coded else parse_label(cell)
+            return normalised(cell) if label is None else label
 
         coded = clashing_letters(distinct)
         wanted = key(clean(positive))

@@ -125,11 +125,11 @@ class SlopeColumns:
 
     def join(self, other: Self | None) -> Self:
         """These rows followed by those of `other`, all measured from these origins."""
-        renamed = other and self.named and other.named and self.names != other.names
+        renamed = other is not None and self.named and other.named and self.names != other.names
         if other is None or renamed or self.dated != other.dated:
             raise ValueError(
                 f"slopes must have the columns {list(self.names)}, with dates where there were "
-                f"dates; got {other and list(other.names)}"
+                f"dates; got {None if other is None else list(other.names)}"
             )
         return replace(self, values=np.concatenate([self.values, other.values]))
 

@@ -122,7 +122,8 @@ def _best(
     if enough <= 0:
         return trials[0]
     for pieces in _promising_mixtures(trials, wanted):
-        if (mixed := _of_two_sizes(points, pieces, n_folds)) and mixed.cost(wanted) < least:
+        mixed = _of_two_sizes(points, pieces, n_folds)
+        if mixed and mixed.cost(wanted) < least:
             best, least = mixed, mixed.cost(wanted)
     return best if best.cost(wanted) < enough else trials[0]
 

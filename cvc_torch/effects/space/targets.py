@@ -70,29 +70,17 @@ class Targets:
     def are_matched_by(self, folds: Sequence[Fold], points: Floats) -> bool:
         """Whether these folds' test rows lie about as far off as those of the matched folds."""
         layout = self.layout
-        random, matched, wanted = (
-            np.sqrt(distances).mean()
-            for distances in (
-                layout.random_distances,
-                layout.test_distances,
-                layout.target_distances,
-            )
-        )
-        way = min(matched, wanted) - random
-        return bool(
-            way > 0
-            and np.sqrt(distances_under(points, folds)).mean()
-            >= random + tuning.NEARLY_MATCHED * way
-        )
+        random = _mean_root(layout.random_distances)
+        way = min(_mean_root(layout.test_distances), _mean_root(layout.target_distances)) - random
+        enough = random + tuning.NEARLY_MATCHED * way
+        return way > 0 and _mean_root(distances_under(points, folds)) >= enough
 
     def tested_by(
         self, ordinary: Sequence[Fold], blocked: Sequence[Fold], coords: Floats, regions: Rows
     ) -> "Targets":
         """The targets with the map of a study's folds, whose rows lie at `coords`."""
-        rows, points = (
-            _sample(len(coords), _DRAWN_PLACES),
-            euclidean_points(coords, lonlat=self.lonlat),
-        )
+        rows = _sample(len(coords), _DRAWN_PLACES)
+        points = euclidean_points(coords, lonlat=self.lonlat)
         own = distances_under(points, ordinary)
         tested = TargetMap(
             coords[rows],
@@ -193,6 +181,10 @@ def _distances(targets: Floats, lonlat: bool, points: Floats) -> Floats:
         spacing = np.median(KDTree(places).query(some, 2)[0][:, 1])
         distances[distances < tuning.SAME_PLACE * spacing] = 0
     return quantiles(distances)
+
+
+def _mean_root(distances: Floats) -> float:
+    return float(np.sqrt(distances).mean())
 
 
 def _sample(count: int, most: int) -> Rows:

@@ -67,7 +67,8 @@ def fit_range(times: Floats, residuals: Floats, series: Rows | None = None) -> f
         if too_few or (width > 1 and len(counts) < _FEWEST_BINS):
             return found
         columns = np.column_stack(means)
-        if not (columns := columns[:, np.ptp(columns, axis=0) > 1e-12 * abs(columns).max()]).size:
+        columns = columns[:, np.ptp(columns, axis=0) > 1e-12 * abs(columns).max()]
+        if not columns.size:
             return found
         spacing = float(np.median(lags[np.isfinite(lags)]))
         ranges = spacing * 2 ** np.arange(-1, np.log2(np.ptp(centres) / spacing), 0.5)

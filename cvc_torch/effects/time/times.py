@@ -119,7 +119,8 @@ class Times:
         Periods of whole days or months follow the calendar.
         """
         months = round(length / _MONTH)
-        if isinstance(self.origin, pd.Timestamp) and abs(months * _MONTH - length) < 1e-9 < months:
+        whole_months = months > 0 and abs(months * _MONTH - length) < 1e-9
+        if isinstance(self.origin, pd.Timestamp) and whole_months:
             dates = self._labels(self.values)
             numbers = np.asarray((12 * dates.year + dates.month - 1) // months, np.intp)
             starts = np.unique(numbers) * months - 12 * 1970

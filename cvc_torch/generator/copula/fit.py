@@ -81,10 +81,10 @@ class Products:
     def refined_fit(self, marginal: Marginal, kernels: Floats, known: Floats) -> Floats:
         """The shares, with h rescaled by simulation where its series is only approximate."""
         shares = self.fit(kernels, known)[0]
-        if (
-            not marginal.family.scores_each_class
-            or (correlations := self.correlations(kernels, shares)).max() < 0.05
-        ):
+        if not marginal.family.scores_each_class:
+            return shares
+        correlations = self.correlations(kernels, shares)
+        if correlations.max() < 0.05:
             return shares
         rng, classes = np.random.default_rng(0), marginal.means.shape[1]
         some = rng.integers(len(self.pairs), size=_SIMULATED_ENTRIES // classes)
@@ -257,7 +257,8 @@ def _products_across_clusters(
     across = pairs_within(models, points, apart=blocks)
     if len(across) < 2 * _BIN_PAIRS:
         return np.zeros(len(distances))
-    order = np.argsort(apart := across.distances(points))
+    apart = across.distances(points)
+    order = np.argsort(apart)
     edges = np.unique(np.geomspace(_BIN_PAIRS, len(order), 8).astype(int))[:-1]
     bins, products = np.split(order, edges), _products(residuals, across)
     means = optimize.isotonic_regression(

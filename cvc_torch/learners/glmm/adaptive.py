@@ -122,7 +122,8 @@ class _Likelihoods:
             points.append(point)
             modes += [mode[own] for own in joined.clusters_of]
             spreads += [spread[own] for own in joined.clusters_of]
-        total = Point.sums(points, firsts := counts.cumsum() - counts)
+        firsts = counts.cumsum() - counts
+        total = Point.sums(points, firsts)
         for k in np.flatnonzero(np.isfinite(total.value)):
             own = slice(firsts[k], firsts[k] + counts[k])
             self._modes[members[k]], ordered = modes[own], np.sort(np.concatenate(spreads[own]))

@@ -57,13 +57,14 @@ def fit_fields(
     scales = np.array([[term.variance_scale for term in terms]])
     scaling = Scaling.of(stack, family, terms, [rough], scales)
     fields = {i: term for i, term in enumerate(terms) if isinstance(term, Field)}
-    given = [term.range or (start and start[i].range) for i, term in fields.items()]
+    given = [term.range or (start[i].range if start else None) for i, term in fields.items()]
     candidates = [
         np.array([own]) if own else candidate_ranges(term.points)
         for own, term in zip(given, fields.values(), strict=True)
     ]
     series: list[Field] = [term for term in fields.values() if isinstance(term, Temporal)]
-    if exact := len(series) == len(terms) == 1:
+    exact = len(series) == len(terms) == 1
+    if exact:
         whole, stride = _Likelihood(scaling, [_series(scaling.stack, series[0])]), 1
     else:
         tiled = (series or [*fields.values()])[0]

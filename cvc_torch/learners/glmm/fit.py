@@ -111,9 +111,8 @@ def fit_samples(
                 members = positions[first : first + size]
                 stack = _stacked([samples[i] for i in members], [bases[i] for i in members])
                 effects = [[samples[i].effects[k] for k in active] for i in members]
-                solved = solve(
-                    stack, family, effects, engine, start and [start[k] for k in active], last_gain
-                )
+                own_start = [start[k] for k in active] if start else None
+                solved = solve(stack, family, effects, engine, own_start, last_gain)
                 for i, (solution, trouble) in zip(members, solved, strict=True):
                     fits[i] = _as_mixed_fit(solution, trouble, bases[i], samples[i].effects, active)
     return [fits[position] for position in range(len(samples))]

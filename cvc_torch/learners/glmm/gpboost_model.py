@@ -72,7 +72,7 @@ class GPBoostModel:
             unit = float(np.var(y - scores)) / (len(self._known) + 1)
         known = [dispersion] if self._family.has_dispersion else []
         for (variance, *others), scale in zip(self._known, self._scales, strict=True):
-            known += [variance and variance * scale, *others]
+            known += [None if variance is None else variance * scale, *others]
         initial = np.array([unit if value is None else value for value in known])
         if has_field and known[-1] is None and resume is None:
             given = start[self._order[-1]].range if start else None
@@ -149,7 +149,8 @@ def fit_gpboost(
     with calling_gpboost():
         solution = maximise()
         # With no residual the likelihood is unbounded, so the residual is held at a floor.
-        if family.has_dispersion and solution.dispersion < (floor := _LEAST_DISPERSION * y.var()):
+        floor = _LEAST_DISPERSION * y.var()
+        if family.has_dispersion and solution.dispersion < floor:
             return maximise(dispersion=floor)
         near_zero = _NEAR_ZERO * solution.dispersion
         pairs = zip(effects, solution.covariances, strict=True)

@@ -92,7 +92,9 @@ class Laplace:
                 self._newton_step(slopes)
             move = (self._fixed + self._effects - self.scores) * stack.present
             size = np.abs(move).max(axis=1).clip(min=_MODE_TOLERANCE)
-            if not (unsettled := (size > _MODE_TOLERANCE) & (not family.quadratic)).any():
+            # Newton's step is exact for a quadratic family, however long it is.
+            unsettled = np.zeros(len(size), bool) if family.quadratic else size > _MODE_TOLERANCE
+            if not unsettled.any():
                 break
             length = np.minimum(size, np.log1p(size).clip(min=_LONGEST_FULL_STEP))
             self.scores += move * (unsettled * length / size)[:, None]

@@ -108,7 +108,8 @@ def maximise(
         done = new[~leaving_zero.any(axis=1) & (short | (gain[new] < tolerance[new]))]
         parameters[done], value[done] = moved(done), value[done] + gain[done]
         converged[done], running[done] = True, False
-        if not len(members := np.flatnonzero(running)):
+        members = np.flatnonzero(running)
+        if not len(members):
             return Maximum(parameters, value, converged, extra)
 
         trial = moved(members)

@@ -42,8 +42,10 @@ def write_state(
         "step": step,
         "settings": settings,
         "layout": asdict(layout),
-        "generator": generator and generator._to_plain(torch.tensor),
-        "blocked": blocked and {"scores": torch.tensor(blocked.scores), "best": blocked.best},
+        "generator": generator._to_plain(torch.tensor) if generator else None,
+        "blocked": (
+            {"scores": torch.tensor(blocked.scores), "best": blocked.best} if blocked else None
+        ),
         "method": twins,
     }
 
@@ -66,7 +68,7 @@ def read_state(
     generator, blocked = state["generator"], state.get("blocked")
     return (
         LabelLayout(**state["layout"]),
-        generator and Generator._from_plain(generator),
-        blocked and BlockedEpochs(blocked["scores"].cpu().numpy(), blocked["best"]),
+        Generator._from_plain(generator) if generator else None,
+        BlockedEpochs(blocked["scores"].cpu().numpy(), blocked["best"]) if blocked else None,
         state["method"],
     )
