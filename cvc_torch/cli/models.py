@@ -21,6 +21,7 @@ from cvc_torch.families import as_family
 from cvc_torch.learners.glmm.estimator import GLMM
 from cvc_torch.learners.gpboost import GPBoostLearner
 from cvc_torch.learners.net.learner import NetLearner
+from cvc_torch.learners.net.mixed.plan import suits_family
 from cvc_torch.learners.preprocessed import Preprocessed
 from cvc_torch.metrics.resolving import as_measures
 from cvc_torch.tables.errors import quote_some
@@ -84,7 +85,8 @@ def choose_metrics(typed: Sequence[str], sample: Sample) -> list[str] | None:
 
 
 def _can_be_mixed(sample: Sample, effects: Sequence[Effect]) -> bool:
-    return not sample.target.is_categorical or all(e.is_random_intercept for e in effects)
+    family = as_family(sample.target.family)
+    return all(suits_family(effect, family) for effect in effects)
 
 
 def _perceptron(start: int, outputs: int) -> nn.Module:

@@ -94,6 +94,11 @@ class MixedPlan:
         return UNBOUNDED if vast and not self._problem.family.has_dispersion else None
 
 
+def suits_family(effect: Effect, family: Family) -> bool:
+    """Whether a mixed net takes this effect or term. With a softmax it takes only intercepts."""
+    return not is_softmax(family) or effect.is_random_intercept
+
+
 def _check_term(term: Effect, family: Family) -> None:
     """Raise unless training would give the term the covariance that its root does."""
     name = type(term).__name__
@@ -103,7 +108,7 @@ def _check_term(term: Effect, family: Family) -> None:
             "points and kernel, but its root gives another covariance; use mixed=False, or for a "
             "random slope Clusters(slopes=)"
         )
-    if is_softmax(family) and not term.is_random_intercept:
+    if not suits_family(term, family):
         kind, instead = "slopes", "Clusters without them"
         if term.has_range:
             kind, instead = f"field such as {name}", f"Clusters of the {term.unit}s"
