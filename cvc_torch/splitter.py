@@ -11,14 +11,18 @@ from cvc_torch.design.forward import row_times
 from cvc_torch.design.residuals import linear_residuals
 from cvc_torch.effects.adapting import adapted
 from cvc_torch.effects.base import Effect, as_effects, effect_names, index_of, new_effects
-from cvc_torch.effects.blocking import cut_blocked
+from cvc_torch.effects.blocking import cut_blocked, outermost
+from cvc_torch.effects.clusters.effect import Clusters
 from cvc_torch.effects.fold import Fold
+from cvc_torch.effects.space.effect import Spatial
 from cvc_torch.families import Categorical, Family, Gaussian
 from cvc_torch.inputs import Floats, Rows, check_inputs, check_integer, count_rows, to_numpy
 from cvc_torch.inputs.points import as_points
 
 # Labels with more distinct values than this are taken for quantities, unless they are text.
 _MOST_CLASSES = 10
+# With this many units, even the smaller of two folds has the two rows that training needs.
+_FEWEST_SURE_UNITS = 4
 
 
 class BlockedKFold:
@@ -62,7 +66,12 @@ class BlockedKFold:
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
         """The number of folds that `split` gives."""
-        return len(self._folds(X, y))
+        effects = self._effects_of(X)
+        if not _surely_fill(effects, self.n_splits):
+            return len(self._folds(X, y))
+        # A y that `split` would refuse is refused here too.
+        _as_labels(y, len(effects[0]))
+        return self.n_splits
 
     def take(self, rows: Rows) -> Self:
         """The splitter for these rows only, as a search inside an outer fold needs."""
@@ -113,6 +122,16 @@ class BlockedKFold:
                 "pandas index"
             )
         return self.effects
+
+
+def _surely_fill(effects: Sequence[Effect], n_splits: int) -> bool:
+    """Whether these effects give exactly `n_splits` folds, as far as is known without cutting."""
+    new = new_effects(effects)
+    # Gaps in time, targets and the user's own effects may leave fewer folds, or none to train.
+    if any(type(effect) not in (Clusters, Spatial) or effect.is_predicted for effect in new):
+        return False
+    units = min((effect.n_blocks for effect in new), default=len(effects[0]))
+    return units >= max(n_splits, _FEWEST_SURE_UNITS) and len(outermost(new)) <= 1
 
 
 def _as_labels(y: Any, n_rows: int) -> tuple[Floats | None, Family]:

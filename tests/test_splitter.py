@@ -1,6 +1,7 @@
 """BlockedKFold, as scikit-learn uses it."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -43,6 +44,40 @@ def test_each_row_is_tested_once_by_a_model_that_lacks_its_units(effects, units,
     for train, test in folds:
         assert len(train)
         assert not any(np.isin(own[test], own[train]).any() for own in [TIME, *units])
+
+
+@pytest.mark.parametrize(
+    "effects",
+    [
+        cvc.Clusters(GROUP),
+        cvc.Clusters(GROUP, shared=True),
+        cvc.Spatial(COORDS, block_size=2.5),
+        [cvc.Clusters(GROUP), cvc.Clusters(GROUP // 3), cvc.Temporal(TIME, shared=True)],
+    ],
+)
+def test_folds_of_whole_units_are_counted_without_being_cut(effects, monkeypatch):
+    monkeypatch.delattr(cvc.BlockedKFold, "_folds")
+    assert cvc.BlockedKFold(effects).get_n_splits(X, Y) == 5
+
+
+@pytest.mark.parametrize("count", [2, 3, 4, 5])
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize("groups", ["aab", "abc", "aaabc", "abcd", "aaaabcd", "abcde"])
+def test_counting_and_cutting_agree_on_few_units(groups, shared, count):
+    splitter = cvc.BlockedKFold(cvc.Clusters(list(groups), shared=shared), count)
+    try:
+        folds = list(splitter.split())
+    except ValueError as error:
+        with pytest.raises(ValueError, match=re.escape(str(error))):
+            splitter.get_n_splits()
+    else:
+        assert splitter.get_n_splits() == len(folds)
+
+
+@pytest.mark.parametrize(("data", "name"), [((X[1:], Y), "X"), ((X, Y[1:]), "y")])
+def test_counting_refuses_data_of_another_length(data, name):
+    with pytest.raises(ValueError, match=f"{name} has 399 rows"):
+        cvc.BlockedKFold(cvc.Clusters(GROUP)).get_n_splits(*data)
 
 
 @pytest.mark.parametrize("from_labels", [True, False])
