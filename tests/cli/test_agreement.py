@@ -140,6 +140,19 @@ class TestModels:
         _, err = check(plots, tmp_path, capsys, options, learner, "crop", **arguments)
         assert "read as dates with the day first, from 2024-01-01 to 2024-04-05" in err
 
+    def test_a_glmm_with_slopes_and_dates(self, plots, tmp_path, capsys):
+        # Each farm is visited every 24 days, so farms and periods cross.
+        days = pd.Timestamp("2024-01-01") + pd.to_timedelta(24 * plots.year + plots.farm, "D")
+        plots["day"] = days.dt.strftime("%d/%m/%Y")
+        plots["crop"] += 300 * plots.rain * np.cos(plots.farm)
+        effects = [
+            cvc.Clusters(plots.farm, slopes=plots.rain),
+            cvc.Temporal(days, block_size="14D"),
+        ]
+        learner = cvc.Preprocessed(StandardScaler(), cvc.GLMM())
+        options = "--groups farm --slopes rain --time day --block-size 14D --model glmm"
+        check(plots, tmp_path, capsys, options, learner, "crop", effects=effects, family="gaussian")
+
     def test_a_glmm_with_targets_in_another_layout(self, plots, tmp_path, capsys):
         places = np.random.default_rng(0).uniform(0, 1.2, (50, 2)).round(3)
         lines = [f"{north};{east}".replace(".", ",") for east, north in places]
