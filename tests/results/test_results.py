@@ -53,7 +53,7 @@ def test_a_comparison_survives_a_round_trip(comparison, tmp_path):
     np.testing.assert_equal(dataclasses.asdict(loaded), dataclasses.asdict(comparison))
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 @pytest.mark.parametrize("kind", [cvc.Result, cvc.Comparison])
 def test_stored_files_open_whole(kind, version, tmp_path):
     stored = Path(__file__).with_name(f"{kind.__name__.lower()}_v{version}.json")
