@@ -1,11 +1,16 @@
-"""Simulated data and plain learners that several test files share."""
+"""Simulated data, plain learners and look-ups of findings that several test files share."""
 
 import random
+import warnings
+from contextlib import contextmanager
 from types import SimpleNamespace
 
 import numpy as np
 import torch
 from scipy.special import expit
+
+from cvc_torch.findings.codes import CODES
+from cvc_torch.findings.finding import OTHER
 
 
 def clustered(seed=0, clusters=40, size=6, features=4, sigma=1.5, days=5, day_sigma=0.0):
@@ -84,3 +89,51 @@ def global_random_state():
         numpy_state[2],
         torch.get_rng_state().tolist(),
     )
+
+
+def _known(code):
+    if code != OTHER and code not in CODES:
+        raise KeyError(f"{code!r} is not the code of a finding")
+    return code
+
+
+class _Codes(list):
+    """A misspelt code would pass every `not in`, so it is refused."""
+
+    def __contains__(self, code):
+        return super().__contains__(_known(code))
+
+
+def codes(source):
+    """The codes of a result, a callback or a list of findings, in order."""
+    return _Codes(own.code for own in getattr(source, "findings", source))
+
+
+def finding(source, code, subject=None):
+    """The only finding of this code, and of this subject if one is given."""
+    code, every = _known(code), getattr(source, "findings", source)
+    found = [own for own in every if own.code == code and subject in (None, own.subject)]
+    assert len(found) == 1, f"{len(found)} of {code} in {[(f.code, f.subject) for f in every]}"
+    return found[0]
+
+
+@contextmanager
+def warns(code, *figures, category=None):
+    """Expect a warning of this code that holds the figures, and let other codes through.
+
+    Its class is the one in `CODES`, unless given. The list that is yielded gets every warning of
+    the code when the block ends.
+    """
+    code, issued = _known(code), []
+    category = category or CODES[code][0]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield issued
+    for own in caught:
+        if getattr(own.message, "code", None) == code:
+            issued.append(own.message)
+        else:
+            warnings.warn_explicit(own.message, own.category, own.filename, own.lineno)
+    assert any(
+        type(own) is category and all(figure in str(own) for figure in figures) for own in issued
+    ), f"no warning {code} with {figures} in {[own.message for own in caught]}"

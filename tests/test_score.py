@@ -6,7 +6,7 @@ from scipy import special, stats
 from sklearn import metrics
 
 import cvc_torch as cvc
-from tests.helpers import clustered, same
+from tests.helpers import clustered, finding, same, warns
 
 pytestmark = pytest.mark.filterwarnings("error")
 DATA = clustered(days=30, day_sigma=1.0)
@@ -60,13 +60,13 @@ def test_every_form_of_predictions_gives_scikit_learns_values():
 
 
 @pytest.mark.parametrize(
-    ("effects", "trained_on", "message"),
+    ("effects", "trained_on", "figure"),
     [
         (cvc.Clusters(DATA.group), cvc.Clusters([39, 40, 41]), "cluster of 6 of the 240 rows"),
         (cvc.Clusters(DATA.group), cvc.Clusters(["0", "1"]), "cluster of 12 of the 240 rows"),
         (cvc.Clusters(DATA.group), cvc.Clusters([40, 41]), None),
         (cvc.Clusters(DATA.group, shared=True), cvc.Clusters(DATA.group), None),
-        (cvc.Clusters(DATA.group, shared=True), cvc.Clusters([40, 41]), "only 0% of these rows"),
+        (cvc.Clusters(DATA.group, shared=True), cvc.Clusters([40, 41]), " 0%"),
         (cvc.Spatial(DATA.group, block_size=2), cvc.Spatial([1.5], block_size=2), "region of 12"),
         (cvc.Spatial(DATA.group, block_size=2), cvc.Spatial([40.5], block_size=2), None),
         (
@@ -76,16 +76,16 @@ def test_every_form_of_predictions_gives_scikit_learns_values():
         ),
     ],
 )
-def test_units_in_common_with_the_training_rows(effects, trained_on, message):
-    if message is None:
+def test_units_in_common_with_the_training_rows(effects, trained_on, figure):
+    if figure is None:
         assert not run(effects, trained_on=trained_on).warnings
     else:
-        with pytest.warns(cvc.CorrectionWarning, match=message):
+        with warns("shared_units_unseen" if effects.shared else "trained_on_test_units", figure):
             run(effects, trained_on=trained_on)
 
 
 def test_too_few_clusters_are_said_to_be_so():
-    assert "count as only 2.5 effective" in str(run(cvc.Clusters(DATA.group.clip(max=15))))
+    assert "2.5 effective" in finding(run(cvc.Clusters(DATA.group.clip(max=15))), "few_units")
     alone = run(cvc.Clusters(np.zeros(240)))
     assert np.isnan(alone["squared_error"].interval).all() and "No intervals" in str(alone)
 
@@ -98,7 +98,7 @@ def test_classes_in_place_of_probabilities():
     }
     accuracy = cvc.score(**arguments, metrics="accuracy")["accuracy"].estimate
     assert accuracy == pytest.approx(metrics.accuracy_score(DATA.bernoulli, DATA.fixed > 0))
-    with pytest.warns(cvc.CorrectionWarning, match="Pass probabilities or scores, not classes"):
+    with warns("clipped_predictions"):
         cvc.score(**arguments)
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import cvc_torch as cvc
 from cvc_torch.design.overlap import members_of_one_set
-from tests.helpers import LeastSquares, clustered
+from tests.helpers import LeastSquares, clustered, finding, warns
 
 pytestmark = pytest.mark.filterwarnings("error")
 DATA = clustered()
@@ -41,9 +41,8 @@ SCATTERED = np.random.default_rng(0).choice(10**5, 30, replace=False)
 def test_one_id_in_two_spellings(one, other):
     labels = pd.Series([one, other, "else"], dtype=object)
     for make in (cvc.Clusters, lambda ids: cvc.Spatial([0, 1, 2], regions=ids)):
-        with pytest.warns(cvc.CorrectionWarning, match="count as 3 ids and not 2") as caught:
+        with warns("split_ids", "3 ids and not 2", f"{one!r} and {other!r}"):
             make(labels)
-        assert f"{one!r} and {other!r}" in str(caught[0].message)
 
 
 @pytest.mark.parametrize(
@@ -73,7 +72,7 @@ def test_a_missing_part_is_refused(hole):
 
 @pytest.mark.parametrize("text", ["nan", " ", "<NA>"])
 def test_a_missing_value_that_became_text(text):
-    with pytest.warns(cvc.CorrectionWarning, match=f"the id {text!r}, which looks like a missing"):
+    with warns("missing_id", repr(text)):
         cvc.Clusters(["a", text])
 
 
@@ -81,15 +80,16 @@ def test_results_keep_the_warning():
     def untidy(ids):
         return [int(own) if row % 2 else str(own) for row, own in enumerate(ids)]
 
-    with pytest.warns(cvc.CorrectionWarning):
+    with warns("split_ids"):
         effect = cvc.Clusters(untidy(DATA.group))
         options = OPTIONS | {"cv": iter(untidy(DATA.fold))}
         fitted = cvc.cross_validate(
             LeastSquares(), DATA.X, DATA.gaussian, effects=effect, **options
         )
         scored = cvc.score(DATA.gaussian, DATA.fixed, effects=effect, family="gaussian")
-    assert all("80 ids and not 40" in result.warnings[0] for result in (fitted, scored))
-    assert fitted.warnings[1].startswith("cv has") and "10 ids and not 5" in fitted.warnings[1]
+    for result in (fitted, scored):
+        assert "80 ids and not 40" in finding(result, "split_ids", "effects (clusters)")
+    assert "10 ids and not 5" in finding(fitted, "split_ids", "cv")
 
 
 @pytest.mark.parametrize("make", [cvc.Clusters, lambda ids: cvc.Spatial([0, 1, 2], regions=ids)])
@@ -106,7 +106,7 @@ def test_predicting_for_known_units_in_another_spelling():
         DATA.X, DATA.gaussian, effects=cvc.Clusters(DATA.group), family="gaussian"
     )
     effect = cvc.Clusters(["7"])
-    with pytest.warns(cvc.CorrectionWarning, match="7 and '7'"):
+    with warns("split_ids", "7 and '7'"):
         model.predict(DATA.X[:1], effects=effect)
 
 
@@ -166,5 +166,5 @@ def test_every_entry_point_warns_of_pairs():
         lambda: cvc.compare({"one": LeastSquares()}, X, y, effects=effects, **OPTIONS),
         lambda: cvc.score(y, DATA.fixed, effects=effects, family="gaussian"),
     ):
-        with pytest.warns(cvc.CorrectionWarning, match="overlap: 30 occur in both, such as 'prot"):
+        with warns("members_of_one_set", " 30 ", "'prot"):
             call()

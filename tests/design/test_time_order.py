@@ -7,7 +7,7 @@ from sklearn import model_selection as selection
 import cvc_torch as cvc
 from cvc_torch.design.folds import ordinary_folds
 from cvc_torch.design.time_order import training_on_the_future
-from tests.helpers import LeastSquares, clustered
+from tests.helpers import LeastSquares, clustered, finding, warns
 
 ROWS = np.arange(240)
 SHUFFLE = np.random.default_rng(0).permutation(240)
@@ -66,8 +66,8 @@ def test_the_last_rows_may_be_held_out_for_another_reason():
 
 def test_the_result_says_so():
     data, options = clustered(), {"family": "gaussian", "cv": iter(LISTED), "pairs": 0}
-    with pytest.warns(cvc.CorrectionWarning):
+    with warns("trains_on_the_future"):
         result = cvc.cross_validate(
             LeastSquares(), data.X, data.gaussian, effects=cvc.Temporal(-ROWS), **options
         )
-    assert "192 of 192 test rows are earlier" in result.warnings[0]
+    assert "192 of 192" in finding(result, "trains_on_the_future")

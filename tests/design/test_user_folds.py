@@ -11,7 +11,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 import cvc_torch as cvc
 from cvc_torch.design.fold_checks import are_random
 from cvc_torch.design.folds import ordinary_folds
-from tests.helpers import LeastSquares, clustered
+from tests.helpers import LeastSquares, clustered, warns
 
 pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.usefixtures("few_refits")]
 DATA = clustered()
@@ -83,7 +83,7 @@ def test_folds_that_hold_out_what_the_future_shares(spatial):
     places = DATA.group + 0.01 * DATA.X[:, 0]
     effect = cvc.Spatial(places, shared=True) if spatial else cvc.Clusters(DATA.group, shared=True)
     for cv in (selection.KFold(5), DATA.group % 4):
-        with pytest.warns(cvc.CorrectionWarning, match="seldom train on a test row's own"):
+        with warns("shared_units_held_out"):
             run(LeastSquares(), effects=effect, cv=cv)
     for cv in (2, selection.ShuffleSplit(2, train_size=0.2)):
         assert not run(LeastSquares(), effects=effect, cv=cv).warnings
@@ -92,9 +92,7 @@ def test_folds_that_hold_out_what_the_future_shares(spatial):
 def test_pandas_indexes_in_other_orders():
     table = pd.DataFrame(DATA.X).assign(y=DATA.gaussian, group=DATA.group)
     shuffled, kept = table.sample(frac=1, random_state=0), table.set_axis(2 * table.index)
-    with pytest.warns(
-        cvc.CorrectionWarning, match=r"X and effects \(group\) have different pandas"
-    ):
+    with warns("index_mismatch", "X and effects (group)"):
         run(
             LeastSquares(),
             X=shuffled[[0]],
@@ -109,7 +107,7 @@ def test_pandas_indexes_in_other_orders():
 @pytest.mark.parametrize("pairs", [0, 2])
 def test_a_learner_that_ignores_its_labels_is_named(pairs):
     trained = FrozenEstimator(LinearRegression().fit(DATA.X, DATA.gaussian))
-    with pytest.warns(cvc.FitWarning, match="same scores whatever labels.*use score"):
+    with warns("ignores_labels"):
         run(trained, pairs=pairs)
 
 
@@ -117,14 +115,14 @@ def test_probabilities_of_0_matter_only_to_a_metric_that_they_can_ruin():
     forest = RandomForestClassifier(3)
     options = {"y": DATA.bernoulli, "family": "bernoulli", "cv": 2, "pairs": 0}
     assert not run(forest, metrics=["auc", "accuracy", "brier"], **options).warnings
-    with pytest.warns(cvc.FitWarning, match="probabilities of 0 or 1") as caught:
+    with warns("saturated") as issued:
         run(forest, **options)
-    assert len(caught) == 1
+    assert len(issued) == 1
 
 
 def test_a_class_that_only_one_cluster_has():
     y = np.where(DATA.group == 0, "rare", np.where(DATA.bernoulli, "b", "a"))
-    with pytest.warns(cvc.CorrectionWarning, match=r"6 rows \(2.5%\) of the classes \['rare'\]"):
+    with warns("unseen_class", "6 rows (2.5%)", "['rare']"):
         result = run(LogisticRegression(), y=y, family="categorical", pairs=2)
     assert result.confusion.blocked[2, 2] == 0
     assert np.isfinite(result.to_frame()).all(axis=None)

@@ -7,7 +7,7 @@ from sklearn import metrics as skm
 from sklearn.linear_model import LogisticRegression
 
 import cvc_torch as cvc
-from tests.helpers import LeastSquares, clustered, hat_matrix, same
+from tests.helpers import LeastSquares, clustered, codes, hat_matrix, same
 
 pytestmark = pytest.mark.filterwarnings("ignore::cvc_torch.CorrectionWarning")
 DATA = clustered(clusters=20, features=8)
@@ -123,4 +123,4 @@ def test_a_wild_generator_cannot_take_a_metric_out_of_its_range():
     assert e.corrected < -10
     assert e.estimate == pytest.approx(e.blocked, abs=0.01)
     # Two pairs give an MC error as wild as the correction.
-    assert "disagree" in result.warnings[0]
+    assert codes(result)[0] == "given_model_disagrees"

@@ -13,7 +13,7 @@ from cvc_torch.estimation.combination import Combined, Gap, combine
 from cvc_torch.estimation.sampling import Sampling
 from cvc_torch.metrics.named import by_name
 from cvc_torch.metrics.scored import Scored
-from tests.helpers import LeastSquares, clustered
+from tests.helpers import LeastSquares, clustered, codes, finding
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::cvc_torch.CorrectionWarning"),
@@ -94,7 +94,7 @@ def test_the_users_folds_are_fitted_again_only_for_a_metric_that_their_lean_bias
         result = cvc.cross_validate(learner := LeastSquares(), X, y, metrics=metrics, **options)
         assert (result["mse"].estimate, len(learner.fits)) == (pytest.approx(plain), fits)
     assert result["r"].estimate == pytest.approx(np.corrcoef(y, result.blocked_predictions)[0, 1])
-    assert result["r"].cv < -0.5 and "balanced rows" in str(result)
+    assert result["r"].cv < -0.5 and "folds_rebalanced" in codes(result)
 
 
 def test_forward_only_folds_are_never_balanced():
@@ -169,10 +169,8 @@ def test_a_long_tail_moves_its_own_end_and_gets_a_note():
         result = cvc.score(y, 0 * y, effects=cvc.Clusters(unit), family="gaussian")
         ends = stats.ttest_1samp((y**2).reshape(30, 4).mean(1), 0).confidence_interval()
         covered.append(result["squared_error"].interval[1] > np.exp(1.28))
-        (
-            plain.append(ends.high > np.exp(1.28)),
-            noted.append("hold most of the error" in str(result)),
-        )
+        plain.append(ends.high > np.exp(1.28))
+        noted.append("long_tail" in codes(result))
     assert np.sum(np.logical_not(covered)) < np.sum(np.logical_not(plain)) / 1.5
     assert np.mean(np.logical_or(covered, noted)) > 0.9
     normal = cvc.score(
@@ -184,6 +182,7 @@ def test_a_long_tail_moves_its_own_end_and_gets_a_note():
 def test_a_metric_without_a_direction_is_noted_but_cannot_rank():
     data, bias = clustered(), cvc.Metric("bias", lambda y, mean: mean - y)
     options = {"effects": cvc.Clusters(data.group), "family": "gaussian", "metrics": bias}
-    assert "higher_is_better=" in cvc.score(data.gaussian, data.fixed, **options).notes[0]
+    result = cvc.score(data.gaussian, data.fixed, **options)
+    assert "higher_is_better=" in finding(result, "unknown_direction", "bias").advice
     with pytest.raises(ValueError, match=r"higher 'bias' is better.*higher_is_better="):
         cvc.compare({"a": LeastSquares(), "b": LeastSquares()}, data.X, data.gaussian, **options)

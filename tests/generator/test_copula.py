@@ -15,7 +15,7 @@ from cvc_torch.generator.model import Copula
 from cvc_torch.generator.recipes import Recipes
 from cvc_torch.generator.simulator import simulator_of
 from cvc_torch.metrics.base import indicators
-from tests.helpers import LeastSquares, clustered
+from tests.helpers import LeastSquares, clustered, codes, finding
 
 FAMILIES = [cvc.Bernoulli(), cvc.Categorical(classes=range(4)), cvc.Poisson(), cvc.Gaussian()]
 
@@ -99,7 +99,8 @@ def test_one_label_per_cluster_is_an_ordinary_case(family, count, tmp_path):
     e = result["log_loss"]
     # Features that give the cluster away make w_cv up to twice the true bias.
     assert 0.6 < e.correction / (e.blocked - e.cv) < 2
-    assert "constant within clusters" in str(result) and "variance" not in str(result)
+    assert finding(result, "constant_labels").subject == "clusters"
+    assert "variance" not in str(result)
 
     result.save(tmp_path / "result.json")
     generator = cvc.Result.load(tmp_path / "result.json").generator
@@ -133,7 +134,7 @@ def test_the_kernel_finds_the_leak_that_an_intercept_misses():
     assert kernel["squared_error"].correction == pytest.approx(2 * own, rel=0.3)
     assert intercept["squared_error"].correction < 0.4 * 2 * own
     assert (kernel.look_alike_share > 0.8, intercept.look_alike_share) == (True, 0)
-    assert "of the leak is between rows that look alike" in str(kernel)
+    assert "look_alikes" in codes(kernel)
     assert run(features=X[:, :3] * [1, 1e3, 1e-3]).look_alike_share > 0.7
     assert run(features=np.random.default_rng(0).normal(size=X.shape)).generator.copula is None
 

@@ -8,6 +8,7 @@ import cvc_torch as cvc
 from cvc_torch.design.held_out import HeldOut
 from cvc_torch.generator.recipes import Recipes
 from cvc_torch.generator.simulator import simulator_of
+from tests.helpers import codes
 
 N, LEVEL = 3000, 3.0
 TRIPLE = np.arange(N) // 3
@@ -61,4 +62,4 @@ def test_a_generator_that_must_be_a_glmm_warns_of_row_noise(noisy):
     rates = log_normal(rng.normal(size=N)[TRIPLE], 0.3)
     y = rng.poisson(rates * (rng.gamma(2, 1 / 2, N) if noisy else 1))
     effects = [cvc.Clusters(TRIPLE), cvc.Clusters(np.arange(N) % 7, variance=0.01)]
-    assert ("vary more within units" in "".join(generator_of(y, effects)[1])) == noisy
+    assert ("row_noise" in codes(generator_of(y, effects)[1])) == noisy

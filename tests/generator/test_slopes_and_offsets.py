@@ -13,7 +13,7 @@ from cvc_torch.generator.model import Copula
 from cvc_torch.generator.moments import marginal_moments
 from cvc_torch.generator.recipes import Recipes
 from cvc_torch.generator.simulator import simulator_of
-from tests.helpers import LeastSquares, Untrainable, hat_matrix, same
+from tests.helpers import LeastSquares, Untrainable, codes, finding, hat_matrix, same, warns
 
 rng = np.random.default_rng(0)
 GROUP, FOLD = np.repeat(np.arange(12), 10), rng.permutation(120) % 3
@@ -68,7 +68,7 @@ def test_the_units_of_a_slope_and_a_distant_origin_change_nothing():
     assert other["squared_error"].correction == pytest.approx(
         plain["squared_error"].correction, rel=1e-4
     )
-    assert any("column 2 is measured from its mean" in note for note in other.notes)
+    assert "column 2" in finding(other, "slope_centred")
 
 
 def test_a_generator_must_describe_the_slopes():
@@ -197,8 +197,8 @@ def test_the_linear_method_with_an_offset_has_the_closed_form_of_log_normal_coun
     shared = np.outer(mean, mean) * np.expm1(0.2 * same(GROUP))
     hat = hat_matrix(X, FOLD, (shared + np.diag(mean)) / np.outer(mean, mean)) / mean
     assert result["poisson_nll"].correction == pytest.approx(np.sum(hat * shared) / 120, rel=0.01)
-    assert not any("offset added" in warning for warning in result.warnings)
-    with pytest.warns(match="with the offset added"):
+    assert "generator_lacks_offset" not in codes(result)
+    with warns("generator_lacks_offset"):
         cvc.cross_validate(
             cvc.GLMM(), X, y, generator=cvc.Generator(scores - offset, [0.2]), **options
         )

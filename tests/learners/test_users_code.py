@@ -15,7 +15,7 @@ import cvc_torch as cvc
 from cvc_torch.fitting.cache.context import fingerprint_of
 from cvc_torch.fitting.running import run_fits
 from cvc_torch.fitting.trouble import MEANS
-from tests.helpers import clustered
+from tests.helpers import clustered, warns
 
 DATA, RNG = clustered(), np.random.default_rng(0)
 OPTIONS = {"effects": cvc.Clusters(DATA.group), "family": "gaussian", "cv": 3, "pairs": 2}
@@ -68,14 +68,13 @@ def test_rates_are_told_from_log_rates(level):
     assert not is_flagged(np.log(rates), cvc.Poisson(), rates)
 
 
-@pytest.mark.filterwarnings("ignore:The learner gives the same scores")
 def test_the_result_warns_of_probabilities_even_behind_a_transformer():
     class Chances:
         def fit_predict(self, problem, fits):
             return [special.expit(problem.X[fit.test, 0]) for fit in fits]
 
     learner, options = cvc.Preprocessed(StandardScaler(), Chances()), {"family": "bernoulli"}
-    with pytest.warns(cvc.FitWarning, match="seem to have returned means"):
+    with warns("ignores_labels"), warns("means_as_scores"):
         cvc.cross_validate(learner, DATA.X, DATA.bernoulli, **OPTIONS | options)
 
 
@@ -128,7 +127,7 @@ def test_inner_splits_that_stop_short_of_the_last_row_are_reported(in_transforme
         return cvc.cross_validate(learner, DATA.X, DATA.gaussian, **OPTIONS | {"pairs": 0})
 
     assert run(240).warnings == ()
-    with pytest.warns(cvc.FitWarning, match="up to 99, but X has 240 rows"):
+    with warns("misplaced_split", "up to 99", "240 rows"):
         run(100)
     with pytest.raises(ValueError, match="up to 229, but X has 240 rows"):
         run(230)

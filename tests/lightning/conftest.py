@@ -1,4 +1,5 @@
 import logging
+import warnings
 from functools import cache
 from importlib import import_module
 
@@ -21,3 +22,10 @@ def quietly_in_a_temporary_folder(tmp_path, monkeypatch, caplog):
     monkeypatch.chdir(tmp_path)
     for package in ("lightning.pytorch", "pytorch_lightning"):
         caplog.set_level(logging.WARNING, package)
+    # Lightning's own remarks on torch and on the toy modules.
+    for remark in (
+        r"`isinstance\(treespec",
+        "You defined a `validation_step`",
+        "Found .* eval mode",
+    ):
+        warnings.filterwarnings("ignore", remark)

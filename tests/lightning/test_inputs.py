@@ -280,7 +280,7 @@ def test_a_dataset_that_augments_is_pointed_out():
             return X[row] + torch.randn(6)
 
     (warning,) = LightningLearner(Classifier).check(cvc.Problem(Random(X), cvc.Bernoulli()))
-    assert "Two reads of an item of X differ" in warning
+    assert warning.code == "random_items"
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import cvc_torch as cvc
 from cvc_torch.families import as_family, on_arrays
 from cvc_torch.generator.moments import marginal_moments
 from cvc_torch.generator.simulator import Simulator
-from tests.helpers import clustered, hat_matrix, same
+from tests.helpers import clustered, codes, hat_matrix, same
 
 pytestmark = pytest.mark.filterwarnings("ignore::cvc_torch.DisagreementWarning")
 DATA = clustered(day_sigma=0.8, days=8)
@@ -149,7 +149,7 @@ def test_a_short_hot_start_recovers_the_part_of_the_bias_that_its_steps_reach():
     hat = 2 * 0.1 * design @ design.T / 192 * (1 - same(DATA.fold))
     expected, e = 2 * np.sum(hat * 2 * same(DATA.group)) / 240, result["squared_error"]
     assert abs(e.correction - expected) < 3 * e.mc_error < 0.3 * expected
-    assert "only part of the bias" in str(result)
+    assert "partial_method" in codes(result)
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,15 @@ from sklearn.model_selection import GroupKFold, LeaveOneOut, RepeatedKFold, Shuf
 from sklearn.neighbors import KNeighborsRegressor
 
 import cvc_torch as cvc
-from tests.helpers import LeastSquares, Untrainable, clustered, label_covariance
+from tests.helpers import (
+    LeastSquares,
+    Untrainable,
+    clustered,
+    codes,
+    finding,
+    label_covariance,
+    warns,
+)
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::cvc_torch.DisagreementWarning"),
@@ -136,27 +144,27 @@ def test_the_fits_are_folds_then_blocked_folds_then_twins():
 
 
 @pytest.mark.parametrize(
-    ("options", "note"),
+    ("options", "code"),
     [
-        ({"effects": cvc.Clusters(DATA.group, shared=True)}, "Every effect is shared"),
-        ({"effects": cvc.Clusters(np.arange(240))}, "has one row"),
-        ({"cv": GroupKFold(5)}, "the correction is 0"),
+        ({"effects": cvc.Clusters(DATA.group, shared=True)}, "all_shared"),
+        ({"effects": cvc.Clusters(np.arange(240))}, "one_row_clusters"),
+        ({"cv": GroupKFold(5)}, "no_leak"),
     ],
 )
-def test_with_nothing_to_correct_no_bootstrap_runs(options, note):
+def test_with_nothing_to_correct_no_bootstrap_runs(options, code):
     learner = LeastSquares()
     result = run(learner, **options)
     assert len(learner.fits) == 5
     assert all(e.corrected == e.cv and e.mc_error == 0 for e in result.estimates.values())
     assert result["log_loss"].estimate == result["log_loss"].blocked == result["log_loss"].cv
-    assert note in " ".join(result.notes)
+    assert code in codes(result)
 
 
 def test_a_variance_estimated_at_zero_is_explained():
     y = np.tile([0, 1, 0, 1, 1, 0], 40)
     result = run(cvc.GLMM(), y=y)
     assert result["log_loss"].correction == 0
-    assert "estimated at 0" in " ".join(result.notes)
+    assert finding(result, "zero_variance").subject == "clusters"
 
 
 BAGS = np.random.default_rng(0).integers(240, size=(3, 240))
@@ -214,7 +222,7 @@ class Failing(LeastSquares):
 
 
 def test_failed_twins_are_left_out_and_reported():
-    with pytest.warns(cvc.FitWarning, match="1 of 10 bootstrap fits gave NaN.*left out"):
+    with warns("not_finite", "1 of 10 bootstrap", "left out"):
         result = run(Failing({0}), pairs=5)
     kept = run(LeastSquares(), pairs=5)["log_loss"].replicates[1:]
     assert result["log_loss"].correction == pytest.approx(np.mean(kept))
@@ -222,7 +230,7 @@ def test_failed_twins_are_left_out_and_reported():
     with pytest.raises(cvc.FitError, match="3 of 5 bootstrap pairs diverged"):
         run(Failing({0, 2, 4}), pairs=5)
     # Failures in the first round lead to more pairs, and not yet to an error.
-    with pytest.warns(cvc.FitWarning, match="2 of 10 bootstrap fits gave NaN"):
+    with warns("not_finite", "2 of 10 bootstrap"):
         run(Failing({0, 2}))
 
 
@@ -235,15 +243,26 @@ def test_a_learner_that_returns_the_wrong_shape():
         run(Wrong())
 
 
-@pytest.mark.parametrize(("variance", "warns"), [(None, False), (0.05, True), (30.0, True)])
-def test_a_wrong_model_of_the_effects_sets_off_the_warning(variance, warns):
+DISAGREEMENTS = (
+    "given_model_disagrees",
+    "model_undershoots",
+    "model_overshoots",
+    "unexplained_leak",
+    "erratic_twins",
+)
+
+
+@pytest.mark.parametrize(("variance", "wrong"), [(None, False), (0.05, True), (30.0, True)])
+def test_a_wrong_model_of_the_effects_sets_off_the_warning(variance, wrong):
     data = clustered(clusters=150, features=40)
     effects = cvc.Clusters(data.group, variance=variance)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = run(Ridge(), X=data.X, y=data.gaussian, effects=effects, family="gaussian")
-    assert [w.category for w in caught] == [cvc.DisagreementWarning] * warns
-    assert ("disagree" in str(result)) == warns
+    assert [w.category for w in caught] == [cvc.DisagreementWarning] * wrong
+    assert [code for code in DISAGREEMENTS if code in codes(result)] == [
+        "given_model_disagrees"
+    ] * wrong
 
 
 @pytest.mark.parametrize("progress", [True, False, None])
@@ -295,7 +314,8 @@ def test_compare_uses_the_same_folds_generator_and_draws():
 def test_compare_ranks_a_high_auc_first_and_checks_every_learner_up_front():
     learners = {"blind": DummyClassifier(), "ls": LeastSquares()}
     arguments = {"X": DATA.X, "y": DATA.bernoulli, "effects": cvc.Clusters(DATA.group)}
-    assert cvc.compare(learners, **arguments, metrics="auc", cv=3).best == "ls"
+    with warns("means_as_scores", "ls: "):
+        assert cvc.compare(learners, **arguments, metrics="auc", cv=3).best == "ls"
     with pytest.raises(TypeError, match=r"learners\['bad'\]"):
         cvc.compare({"good": Untrainable(), "bad": 3}, **arguments)
 
@@ -309,5 +329,6 @@ def test_a_known_variance_of_zero_is_still_checked_against_blocked_folds():
 
 
 def test_regions_of_one_row_get_a_warning():
-    with pytest.warns(cvc.CorrectionWarning, match="Most regions of spatial hold one row"):
-        run(LeastSquares(), effects=cvc.Spatial(DATA.X[:, :2], block_size=1e-6))
+    with warns("one_row_regions"):
+        result = run(LeastSquares(), effects=cvc.Spatial(DATA.X[:, :2], block_size=1e-6))
+    assert finding(result, "one_row_regions").subject == "spatial"

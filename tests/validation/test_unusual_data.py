@@ -16,7 +16,7 @@ from cvc_torch.inputs.points import as_points
 from cvc_torch.metrics.base import CLASS, MEAN, RANK
 from cvc_torch.metrics.resolving import as_measures
 from cvc_torch.twins.bootstrap import Bootstrap
-from tests.helpers import LeastSquares, clustered
+from tests.helpers import LeastSquares, clustered, codes, finding, warns
 
 pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.usefixtures("few_refits")]
 DATA = clustered()
@@ -101,10 +101,9 @@ def test_a_perfect_recall_rests_on_the_positives_alone():
     wilson = stats.binomtest(3, 3).proportion_ci(method="wilson")
     assert result["recall"].interval == pytest.approx(tuple(wilson), abs=0.02)
     assert result["accuracy"].interval[0] > 0.9
-    assert result.notes == (
-        "Class 1 occurs in only 3.0 effective units. That is too few to vouch for the interval of "
-        "recall.",
-    )
+    assert codes(result) == ["rare_class"]
+    note = finding(result, "rare_class", "recall")
+    assert "Class 1 " in note and "3.0 effective" in note
 
 
 def test_a_unit_without_positives_has_no_recall():
@@ -183,7 +182,7 @@ def test_a_binary_family_of_ones_own_needs_no_classes_and_no_loss_first():
         default_metrics = ("auc", "average_precision", "log_loss")
         encode = cvc.Family.encode
 
-    with pytest.warns(cvc.CorrectionWarning, match=r"classes \[1\] are tested by a model"):
+    with warns("unseen_class", "[1]"):
         result = run(1 * (DATA.group == 3), family=Own())
     assert result.classes == (0, 1)
     expected = metrics.average_precision_score(DATA.group == 3, result.predictions)

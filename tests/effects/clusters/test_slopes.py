@@ -7,7 +7,7 @@ import torch
 
 import cvc_torch as cvc
 from cvc_torch.effects.base import terms_of
-from tests.helpers import Untrainable
+from tests.helpers import Untrainable, codes
 
 GROUP, DAY = np.repeat(np.arange(6), 4), np.tile([0.0, 1, 2, 5], 6)
 OTHER = np.random.default_rng(0).normal(size=24)
@@ -51,13 +51,14 @@ def test_years_and_dates_are_measured_from_their_mean(slopes):
     np.testing.assert_allclose(covariates(effect)[:, 0], DAY - 2)
     np.testing.assert_allclose(covariates(effect.take(np.array([3, 7]))), 3)
     (note,) = effect.design_notes()
-    assert "from its mean, 2021." in note or "in days from its mean, 2024-02-29" in note
+    assert note.code == "slope_centred"
+    assert "2021." in note or ("days" in note and "2024-02-29" in note)
 
 
 def test_an_origin_outside_the_values_is_kept_with_a_note():
     effect = cvc.Clusters(GROUP, slopes=DAY + 8)
     np.testing.assert_array_equal(covariates(effect)[:, 0], DAY + 8)
-    assert "centre it" in effect.design_notes()[0]
+    assert codes(effect.design_notes()) == ["slope_off_centre"]
 
 
 def test_the_slopes_follow_the_first_term_of_every_effect():

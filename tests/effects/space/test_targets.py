@@ -17,6 +17,7 @@ from cvc_torch.design.arguments import checked_study
 from cvc_torch.effects.base import Covariance
 from cvc_torch.effects.space.nested_regions import nested_regions
 from cvc_torch.effects.space.target_checks import as_targets
+from tests.helpers import codes, warns
 
 RNG = np.random.default_rng(0)
 EVEN, GRID = RNG.random((200, 2)), RNG.random((600, 2))
@@ -93,8 +94,8 @@ def test_regions_are_nested_and_find_the_clumps():
     partitions = nested_regions(centres.repeat(30, axis=0) + RNG.normal(0, 0.01, (360, 2)))
     for fine, coarse in pairwise(partitions):
         assert pd.Series(coarse).groupby(fine).nunique().max() == 1
-    for codes in partitions:
-        table = pd.crosstab(codes, np.arange(360) // 30) > 0
+    for regions in partitions:
+        table = pd.crosstab(regions, np.arange(360) // 30) > 0
         assert len(table) < 16 or table.sum(axis=1).max() == 1
         assert len(table) > 9 or table.sum(axis=0).max() == 1
     assert [partitions[0].max(), partitions[-1].max()] == [359, 1]
@@ -109,7 +110,7 @@ def test_targets_among_the_data_need_no_correction(coords, targets):
     result = validate(cvc.Spatial(coords, targets=targets), coords)
     e = result["squared_error"]
     assert (e.correction, e.estimate, result.warnings) == (0, e.cv, ())
-    assert any("among the data" in note for note in result.notes)
+    assert "targets_among_data" in codes(result)
     # The interval rests on regions, and not on the rows.
     units = result.by_unit()
     sums = units["rows"] * (units["squared_error"] - e.cv) / len(coords)
@@ -120,9 +121,9 @@ def test_targets_among_the_data_need_no_correction(coords, targets):
 @pytest.mark.parametrize(("far", "share"), [(GRID + 5, "100%"), (GRID[:150] + 40, "20%")])
 def test_targets_out_of_reach_get_a_warning(far, share):
     targets = far if share == "100%" else np.vstack([GRID, far])
-    with pytest.warns(cvc.CorrectionWarning, match=f"{share} of the targets lie farther"):
+    with warns("targets_too_far", share):
         result = validate(cvc.Spatial(EVEN, targets=targets), EVEN, pairs=0)
-    assert not any("among" in note for note in result.notes)
+    assert "targets_among_data" not in codes(result)
 
 
 def test_the_users_own_folds_are_the_ones_that_are_measured():
@@ -130,7 +131,7 @@ def test_the_users_own_folds_are_the_ones_that_are_measured():
     (effect,) = study.problem.effects
     expected = np.median(fold_distances(study, EVEN))
     assert effect.design_details()["test_distance"] == pytest.approx(expected, rel=0.03)
-    assert "pessimistic" in effect.design_warnings()[0]
+    assert codes(effect.design_warnings()) == ["folds_too_far"]
 
 
 @pytest.mark.parametrize("inside", [0, 400])
@@ -278,7 +279,7 @@ def test_score_warns_if_its_rows_are_nearer_to_the_training_rows_than_the_target
 
     result = scored(EVEN)
     assert (result.warnings, result.effects[0].details) == ((), {})
-    with pytest.warns(cvc.CorrectionWarning, match="too good"):
+    with warns("trained_on_test_units"):
         scored(clumps(400)[200:])
 
 

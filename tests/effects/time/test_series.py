@@ -13,7 +13,7 @@ from sklearn.model_selection import TimeSeriesSplit
 from sklearn.neighbors import KNeighborsRegressor
 
 import cvc_torch as cvc
-from tests.helpers import LeastSquares, hat_matrix
+from tests.helpers import LeastSquares, codes, finding, hat_matrix, warns
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::cvc_torch.DisagreementWarning"),
@@ -83,7 +83,7 @@ def test_blocked_folds_are_contiguous_and_keep_the_gap_that_is_reported(options)
     assert details["gap"] == pytest.approx(3 * options.get("range", 4), rel=0.45)
     chosen = pytest.approx(10 / 3 * details["gap"], rel=0.5)
     assert details["block_size"] == options.get("block_size", chosen)
-    assert f"Periods last {details['block_size']:g}" in result.notes[0]
+    assert f"{details['block_size']:g}" == re.search(r"\d+(\.\d+)?", finding(result, "periods"))[0]
     assert sorted(np.concatenate([fit.test for fit in blocked])) == list(range(600))
     for fit in blocked:
         assert abs(lags(fit)).min() > details["gap"]
@@ -102,7 +102,7 @@ def test_short_periods_do_not_narrow_the_interval():
     ]
     short, long = (own["squared_error"].standard_error for own in errors)
     assert short == pytest.approx(long, rel=0.1)
-    assert "40 periods together" in errors[0].notes[0]
+    assert "40 periods" in finding(errors[0], "periods")
 
 
 def test_a_cycle_that_the_learner_explains_does_not_lengthen_the_periods():
@@ -114,7 +114,7 @@ def test_a_cycle_that_the_learner_explains_does_not_lengthen_the_periods():
     assert result.effects[0].details["gap"] < 15
     assert result.effects[0].count >= 15
     # Another learner gets longer periods, and still takes that generator.
-    with pytest.warns(cvc.CorrectionWarning, match="too long for this series"):
+    with warns("short_series"):
         assert validate(LeastSquares(), generator=result.generator).effects[0].count < 15
 
 
@@ -142,14 +142,14 @@ def test_drift_is_reported(kind):
     rng, share = np.random.default_rng(0), np.linspace(0, 1, 2000)
     X, noise = rng.normal(size=(2000, 2)), rng.normal(size=2000)
     y = {"level": 4 * share, "slope": 4 * share * X[:, 1], "noise": share * noise}[kind] + noise
-    with pytest.warns(cvc.CorrectionWarning) as caught:
+    with warns("drift", "mse") as issued:
         options = {"pairs": 0, "metrics": ["mse", "r2"]}
         result = run(LeastSquares(), cvc.Temporal(np.arange(2000)), X, y, **options)
-    (text,) = (str(own.message) for own in caught if "Later periods are harder" in str(own.message))
+    assert len(issued) == 1
     # The last fifth, predicted from all of its past.
     design = np.column_stack([np.ones(2000), X])
     errors = y[1600:] - design[1600:] @ np.linalg.lstsq(design[:1600], y[:1600])[0]
-    assert "give mse" in text and result["mse"].interval[1] > np.mean(errors**2)
+    assert result["mse"].interval[1] > np.mean(errors**2)
     assert result["r2"].interval[0] < 1 - np.mean(errors**2) / np.var(y[1600:])
 
 
@@ -171,23 +171,24 @@ def test_each_stations_own_series_sets_the_gap(reach, in_space):
 @pytest.mark.parametrize("pairs", [0, 2])
 def test_a_printout_gives_one_range(pairs):
     walk = np.random.default_rng(0).normal(size=600).cumsum()[TIMES.astype(int)]
-    text = " ".join(str(run(LeastSquares(), cvc.Temporal(TIMES), y=Y + walk, pairs=pairs)).split())
-    assert "too long for this series" in text or not pairs
+    result = run(LeastSquares(), cvc.Temporal(TIMES), y=Y + walk, pairs=pairs)
+    assert "short_series" in codes(result) or not pairs
+    text = " ".join(str(result).split())
     assert len(re.findall(r"(range|correlated for) \D{0,10}\d", text)) == 1
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_random_walk_is_too_short_for_its_range(seed):
     walk = np.random.default_rng(seed).normal(size=600).cumsum()[TIMES.astype(int)]
-    with pytest.warns(cvc.CorrectionWarning) as caught:
+    with warns("short_series") as issued:
         run(KNeighborsRegressor(), cvc.Temporal(TIMES), y=Y + walk, pairs=2)
-    assert sum("too long for this series" in str(own.message) for own in caught) == 1
+    assert len(issued) == 1
 
 
 @pytest.mark.parametrize("form", ["%Y%m%d", "%Y%m"])
 def test_dates_written_as_numbers_get_a_warning(form):
     numbers = pd.to_datetime(TIMES, unit="D").strftime(form).astype(int)
-    with pytest.warns(cvc.CorrectionWarning, match=f"format='{form}'"):
+    with warns("dates_as_numbers", repr(form)):
         run(LeastSquares(), cvc.Temporal(numbers), pairs=0)
     assert not cvc.Temporal(numbers.min() + TIMES.astype(int)).design_warnings()
 
@@ -200,7 +201,8 @@ def test_fewer_training_rows_are_not_taken_for_drift():
     y = np.random.default_rng(0).normal(size=600)
     result = run(WorseOnFewerRows(), cvc.Temporal(TIMES), y=y, cv=10, pairs=0)
     assert not result.warnings
-    assert "fewer rows to train on" in result.notes[-1]
+    # The code also stands for a drift that widens the interval, which only the text tells apart.
+    assert "fewer rows" in finding(result, "possible_drift")
 
 
 def test_a_steady_series_gets_no_warning():
@@ -252,7 +254,7 @@ def test_scoring_warns_of_rows_among_the_training_times_but_not_of_later_ones():
     assert not cvc.score(
         Y[:50], X[:50, 0], effects=cvc.Temporal(np.arange(99, 149)), **options
     ).warnings
-    with pytest.warns(cvc.CorrectionWarning, match="trained on the period of 49 of the 50"):
+    with warns("trained_on_test_units", "49 of the 50"):
         cvc.score(Y[:50], X[:50, 0], effects=cvc.Temporal(np.arange(1, 100, 2)), **options)
 
 

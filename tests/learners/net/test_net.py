@@ -10,7 +10,7 @@ from torch.utils.data import Dataset, TensorDataset
 
 import cvc_torch as cvc
 from cvc_torch.seeding import stream
-from tests.helpers import clustered, global_random_state
+from tests.helpers import clustered, global_random_state, warns
 
 DATA = clustered(clusters=20)
 Y = 1.0 * DATA.bernoulli
@@ -260,13 +260,13 @@ def test_divergence_is_reported():
     wild = partial(cvc.NetLearner, lambda: nn.Linear(4, 1), optimizer=torch.optim.SGD)
     with pytest.raises(cvc.FitError, match="3 of 3 cross-validation fits diverged"):
         run(wild(lr=1e4), y=DATA.gaussian, family="gaussian")
-    with pytest.warns(cvc.FitWarning, match="training loss more than doubled"):
+    with warns("loss_rose"):
         run(wild(lr=300.0, epochs=2), y=Y)
 
 
 def test_one_net_for_every_fit_gets_a_warning():
     net = sequential()
-    with pytest.warns(cvc.FitWarning, match="the same net every time"):
+    with warns("same_net"):
         cvc.cross_validate(
             cvc.NetLearner(lambda: net, epochs=1), DATA.X, Y, effects=cvc.Clusters(DATA.group), cv=2
         )

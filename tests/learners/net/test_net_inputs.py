@@ -219,8 +219,7 @@ def test_a_dataset_that_augments_gets_a_warning(item):
     inputs = Items(lambda i: item(X[i].flip(0) if torch.rand(()) < 0.3 else X[i]))
     state = global_random_state()
     (warning,) = cvc.NetLearner(One).check(cvc.Problem(check_inputs(inputs, Y), cvc.Bernoulli()))
-    assert "Two reads" in warning
-    assert "augment=" in warning
+    assert warning.code == "random_items" and "augment=" in warning.advice
     assert global_random_state() == state
 
 

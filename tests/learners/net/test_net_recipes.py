@@ -269,7 +269,7 @@ def test_a_module_with_its_own_training_step_is_pointed_to_lightning():
             raise AssertionError
 
     (warning,) = cvc.NetLearner(lambda: Module(4, 1)).check(PROBLEM)
-    assert "LightningLearner" in warning
+    assert warning.code == "own_training_step" and "LightningLearner" in warning.advice
 
 
 def test_weights_that_already_predict_the_labels_are_reported():

@@ -23,8 +23,9 @@ from sklearn.svm import SVC
 import cvc_torch as cvc
 from cvc_torch.design.arguments import checked_study
 from cvc_torch.fitting.running import check_learner, run_fits
+from cvc_torch.fitting.trouble import describe_trouble
 from cvc_torch.learners.resolving import as_learner
-from tests.helpers import clustered
+from tests.helpers import clustered, finding
 from tests.learners.one_fit import fit_once, make_problem
 
 DATA = clustered()
@@ -143,7 +144,7 @@ def cautions(model, y, metrics):
     study = checked_study(X, y, effects=effects, family=family, cv=2, metrics=metrics, seed=0)
     learner, fit = as_learner(model), cvc.Fit(TRAIN, study.y[TRAIN], TEST, 0)
     trouble = run_fits(learner, study.problem, [fit])[0].trouble
-    return " ".join([*check_learner(learner, study.problem), trouble or ""])
+    return [*check_learner(learner, study.problem), *describe_trouble([trouble], "single")]
 
 
 LOW_BAR = FixedThresholdClassifier(LogisticRegression(), threshold=0.2)
@@ -151,18 +152,20 @@ OWN_BRIER = cvc.Metric("own", brier_score_loss)
 
 
 @pytest.mark.parametrize(
-    ("model", "y", "words", "warned", "silent"),
+    ("model", "y", "code", "warned", "silent"),
     [
-        (RidgeClassifier(), WORDS, "brier takes its margins", "brier", ["hinge", "f1", "auc"]),
-        (RidgeClassifier(), WORDS, "own takes its margins", OWN_BRIER, ["average_precision"]),
-        (RidgeClassifier(), CODES, "auc takes its margins", "auc", ["accuracy", "f1_macro"]),
-        (LOW_BAR, WORDS, "rule of their own", "f1", ["auc", "log_loss"]),
-        (LOW_BAR, WORDS, "rule of their own", "jaccard", ["average_precision"]),
+        (RidgeClassifier(), WORDS, "margins_as_logits", "brier", ["hinge", "f1", "auc"]),
+        (RidgeClassifier(), WORDS, "margins_as_logits", OWN_BRIER, ["average_precision"]),
+        (RidgeClassifier(), CODES, "margins_as_logits", "auc", ["accuracy", "f1_macro"]),
+        (LOW_BAR, WORDS, "own_rule", "f1", ["auc", "log_loss"]),
+        (LOW_BAR, WORDS, "own_rule", "jaccard", ["average_precision"]),
     ],
 )
-def test_a_misreading_is_reported_only_for_metrics_that_it_touches(model, y, words, warned, silent):
-    assert words in cautions(model, y, warned)
-    assert cautions(model, y, silent) == ""
+def test_a_misreading_is_reported_only_for_metrics_that_it_touches(model, y, code, warned, silent):
+    found = finding(cautions(model, y, warned), code)
+    if code == "margins_as_logits":
+        assert f" {getattr(warned, 'name', warned)} " in found.text
+    assert cautions(model, y, silent) == []
 
 
 @pytest.mark.parametrize(

@@ -30,7 +30,7 @@ from torch import nn
 import cvc_torch as cvc
 from cvc_torch.fitting.running import check_learner, run_fits
 from cvc_torch.learners.resolving import as_learner
-from tests.helpers import clustered
+from tests.helpers import clustered, codes
 from tests.learners.one_fit import fit_once, make_problem
 
 DATA = clustered(clusters=20)
@@ -212,4 +212,4 @@ def test_skorch_mistakes_are_named():
     problem = make_problem(SINGLE, Y, cvc.Gaussian())[0]
     assert not check_learner(as_learner(net), problem)
     net.fit(SINGLE, Y[:, None].astype(np.float32))
-    assert "has been trained" in check_learner(as_learner(net), problem)[0]
+    assert codes(check_learner(as_learner(net), problem)) == ["trained_module"]

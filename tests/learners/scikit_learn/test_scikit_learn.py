@@ -1,3 +1,4 @@
+from contextlib import nullcontext
 from functools import partial
 
 import joblib
@@ -16,7 +17,7 @@ from sklearn.svm import LinearSVC
 from sklearn.tree import DecisionTreeClassifier
 
 import cvc_torch as cvc
-from tests.helpers import clustered, global_random_state
+from tests.helpers import clustered, finding, global_random_state, warns
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::cvc_torch.DisagreementWarning"),
@@ -48,7 +49,8 @@ def run(estimator, X=DATA.X, y=DATA.bernoulli, **options):
 )
 def test_predictions_equal_scikit_learns(estimator, family, y, method, inverse_link):
     expected = cross_val_predict(estimator, DATA.X, y, cv=PredefinedSplit(DATA.fold), method=method)
-    found = inverse_link(run(estimator, y=y, family=family, pairs=0).predictions)
+    with warns("margins_as_logits") if method == "decision_function" else nullcontext():
+        found = inverse_link(run(estimator, y=y, family=family, pairs=0).predictions)
     np.testing.assert_allclose(found, expected.reshape(240, -1)[:, -1], atol=1e-9)
     assert not hasattr(estimator, "n_features_in_")
 
@@ -95,24 +97,24 @@ def test_sparse_inputs():
 
 
 @pytest.mark.parametrize(
-    ("estimator", "y", "message"),
+    ("estimator", "y", "code", "figure"),
     [
-        (DecisionTreeClassifier(), DATA.bernoulli, "probabilities of 0 or 1"),
-        (LinearSVC(), DATA.bernoulli, "log_loss takes its margins for logits"),
+        (DecisionTreeClassifier(), DATA.bernoulli, "saturated", ""),
+        (LinearSVC(), DATA.bernoulli, "margins_as_logits", "log_loss"),
         (
             FixedThresholdClassifier(LogisticRegression(), threshold=0.2),
             DATA.bernoulli,
-            "rule of their own",
+            "own_rule",
+            "",
         ),
-        (LogisticRegression(max_iter=1), DATA.bernoulli, "did not converge"),
-        (LogisticRegression(), np.arange(240) == 0, "1 of 5 cross-validation fits had one label"),
+        (LogisticRegression(max_iter=1), DATA.bernoulli, "not_converged", ""),
+        (LogisticRegression(), np.arange(240) == 0, "one_label", "1 of 5 cross-validation"),
     ],
 )
-def test_troubled_fits_are_reported(estimator, y, message):
-    with pytest.warns(cvc.FitWarning) as caught:
+def test_troubled_fits_are_reported(estimator, y, code, figure):
+    with warns("unseen_class") if code == "one_label" else nullcontext(), warns(code, figure):
         result = run(estimator, y=y)
-    assert any(message in str(warning.message) for warning in caught)
-    assert any(message in warning for warning in result.warnings)
+    assert figure in finding(result, code) and finding(result, code) in result.warnings
     assert np.isfinite(result.to_frame()).all(axis=None)
 
 

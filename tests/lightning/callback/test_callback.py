@@ -14,6 +14,7 @@ from sklearn.metrics import roc_auc_score
 import cvc_torch as cvc
 from cvc_torch.lightning.copies.copying import copy_module
 from cvc_torch.seeding import seeded_globals
+from tests.helpers import finding, warns
 from tests.lightning.toys import (
     LEAN,
     QUIET,
@@ -226,15 +227,16 @@ def test_a_model_that_diverges_logs_nan_and_stops():
     assert np.isnan(history["cvc_auc"]).tolist() == [False, True]
 
 
+@pytest.mark.filterwarnings("error::cvc_torch.FitWarning")
 def test_twins_that_diverge_give_nan_and_not_a_correction_of_zero():
     class ExplodingTwins(Classifier):
         def on_train_epoch_start(self):
             if not isinstance(self.trainer, pl.Trainer) and self.current_epoch:
                 self.net[0].weight.data.fill_(torch.nan)
 
-    with pytest.warns(cvc.FitWarning, match="epoch 1: 4 of 4 bootstrap fits gave NaN") as caught:
+    with warns("not_finite", "epoch 1: 4 of 4 bootstrap") as issued:
         history = fit(DATA, [DATA.callback(**DEFAULTS)], ExplodingTwins).logger
-    assert sum(warning.category is cvc.FitWarning for warning in caught) == 1
+    assert len(issued) == 1
     assert np.isfinite(history["cv_auc"]).all()
     assert np.isnan([history["cvc_auc"][1:], history["cvc_log_loss"][1:]]).all()
 
@@ -269,6 +271,6 @@ def test_blocked_fits_contradict_a_variance_that_is_far_too_small():
         family="gaussian", effects=cvc.Clusters(data.groups, variance=0.01), generator=None
     )
     loader = data.loader(batch_size=len(data.y))
-    with pytest.warns(cvc.DisagreementWarning):
+    with warns("given_model_disagrees"):
         fit(data, [callback], lambda: LeastSquares(50), loader=loader, validate=False, max_epochs=1)
-    assert callback.warnings
+    assert finding(callback, "given_model_disagrees") in callback.warnings

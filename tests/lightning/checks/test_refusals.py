@@ -8,6 +8,7 @@ from torch import nn
 from torch.utils.data import DataLoader, Subset, TensorDataset, WeightedRandomSampler
 
 import cvc_torch as cvc
+from tests.helpers import warns
 from tests.lightning.toys import LEAN, Classifier, clustered, fit
 
 DATA = clustered(**LEAN)
@@ -60,17 +61,17 @@ def test_a_subset_and_a_mask_mean_the_same_as_positions():
 
 
 @pytest.mark.parametrize(
-    ("options", "message"),
+    ("options", "code"),
     [
-        ({"validation": np.arange(40)}, "no more linked to the training rows"),
-        ({"effects": cvc.Clusters(DATA.groups, shared=True)}, "than future rows will be"),
-        ({"generator": cvc.Generator(np.zeros(160), [0.0])}, "variance is 0"),
+        ({"validation": np.arange(40)}, "no_leak"),
+        ({"effects": cvc.Clusters(DATA.groups, shared=True)}, "no_leak"),
+        ({"generator": cvc.Generator(np.zeros(160), [0.0])}, "equal_twins"),
     ],
 )
-def test_nothing_to_correct(options, message):
+def test_nothing_to_correct(options, code):
     data = clustered()
     data.validation = options.get("validation", data.validation)
-    with pytest.warns(cvc.CorrectionWarning, match=f"{message}.*nothing to correct"):
+    with warns(code, category=cvc.CorrectionWarning):
         history = fit(data, [data.callback(**{"generator": None} | options)], max_epochs=1).logger
     assert history["cvc_log_loss"] == history["cv_log_loss"]
     assert history["w_auc"] == pytest.approx([0])
@@ -198,6 +199,6 @@ def test_twins_that_never_see_their_labels_are_pointed_out():
     callback = DATA.callback(batch=lambda x, y, rows: (x, DATA.y[rows]))
     with pytest.warns(cvc.FitWarning) as caught:
         fit(DATA, [callback], max_epochs=1)
-    first, second = (str(w.message) for w in caught if w.category is cvc.FitWarning)
-    assert first.startswith("batch= gives the same batch whatever its argument y is")
-    assert "the same scores whatever" in second
+    first, second = (w.message for w in caught if w.category is cvc.FitWarning)
+    assert str(first).startswith("batch= gives the same batch whatever its argument y is")
+    assert second.code == "ignores_labels"

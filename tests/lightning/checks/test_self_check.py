@@ -12,6 +12,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import cvc_torch as cvc
 from cvc_torch.lightning import CorrectedCV, LightningLearner
 from cvc_torch.seeding import seeded_globals
+from tests.helpers import codes
 from tests.lightning.toys import LEAN, QUIET, Classifier, LeastSquares, clustered, fit, pl
 
 DATA = clustered()
@@ -179,8 +180,11 @@ SOUND = {
 
 @pytest.mark.parametrize("parts", SOUND.values(), ids=SOUND)
 def test_sound_modules_pass(parts):
-    warnings.filterwarnings("ignore", ".*at the edge of its range")
-    assert train(module_with(**parts), watching())["w_log_loss"] != 0
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", cvc.CorrectionWarning)
+        assert train(module_with(**parts), watching())["w_log_loss"] != 0
+    own = [w.message for w in caught if issubclass(w.category, cvc.CorrectionWarning)]
+    assert set(codes(own)) <= {"saturated"}
     learner = LightningLearner(lambda: module_with(**parts))
     assert learner.check(cvc.Problem(DATA.X, cvc.Bernoulli())) == []
 

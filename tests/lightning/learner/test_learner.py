@@ -17,7 +17,7 @@ from torch.nn import functional
 import cvc_torch as cvc
 from cvc_torch.lightning import LightningLearner
 from cvc_torch.nn import ClusterBatchSampler, RandomInterceptNLL
-from tests.helpers import hat_matrix, same
+from tests.helpers import hat_matrix, same, warns
 from tests.lightning.toys import Classifier, LeastSquares, Steps, clustered, same_weights
 
 DATA = clustered()
@@ -88,7 +88,7 @@ def test_every_fit_has_fresh_weights_optimiser_and_scheduler():
 def test_a_module_that_the_caller_holds_is_not_trained():
     module, before = Classifier(), Classifier()
     before.load_state_dict(module.state_dict())
-    with pytest.warns(cvc.CorrectionWarning, match="make_module returns the same module"):
+    with warns("same_net", "make_module"):
         validated(LightningLearner(lambda: module, epochs=1), method="hot_start")
     assert same_weights(module, before)
 
