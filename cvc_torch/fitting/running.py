@@ -12,6 +12,7 @@ from cvc_torch.fitting.cache.store import FitCache
 from cvc_torch.fitting.capabilities import capabilities_of
 from cvc_torch.fitting.mistaken_means import look_like_means
 from cvc_torch.fitting.parallel import Chunk, ChunkedLearner, Finished, has_own_chunks, run_chunks
+from cvc_torch.fitting.process_state import keeping_switches
 from cvc_torch.fitting.protocol import Fit, Learner, Problem, Scores
 from cvc_torch.fitting.screening import checked_scores, screen
 from cvc_torch.fitting.trouble import MEANS
@@ -31,7 +32,7 @@ def check_run_options(seed: Any, n_jobs: Any, progress: Any) -> None:
 
 def check_learner(learner: Learner, problem: Problem) -> list[str]:
     """Let the learner reject the problem before any training, or return warnings about it."""
-    with seeded_globals(problem.seed):
+    with seeded_globals(problem.seed), keeping_switches():
         cautions = learner.check(problem) if hasattr(learner, "check") else None
     # The learner's own check comes first, as it can give better advice.
     if problem.offset is not None and not capabilities_of(learner).takes_offset:
@@ -47,7 +48,7 @@ def run_fits(
     learner: Learner, problem: Problem, fits: Sequence[Fit], cache: FitCache | None = None
 ) -> list[Scores]:
     """The learner's scores for each fit, checked for shape and screened for trouble."""
-    with seeded_globals(problem.seed):
+    with seeded_globals(problem.seed), keeping_switches():
         if cache is None:
             scores = checked_scores(learner, problem, fits, learner.fit_predict(problem, fits))
         else:

@@ -34,7 +34,14 @@ def fingerprint_of(learner: Learner, problem: Problem) -> tuple[bytes, bool]:
     foreign = not built_in or (isinstance(learner, ChunkedLearner) and learner._stays_in_process)
     try:
         with isolated(problem.seed):
-            fingerprint.add(sys.modules["cvc_torch"], torch, np, scipy, sklearn, Switches.current())
+            fingerprint.add(
+                sys.modules["cvc_torch"],
+                torch,
+                np,
+                scipy,
+                sklearn,
+                Switches.current().without_repeats(),
+            )
             _add_inputs(fingerprint, problem.X)
             fingerprint.add(problem.family, problem.effects, problem.classes, problem.seed, learner)
             if problem.offset is not None:

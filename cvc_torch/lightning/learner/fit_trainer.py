@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import os
 import signal
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -71,6 +72,20 @@ def interruptible() -> Iterator[None]:
         if handler is not None:
             signal.signal(signal.SIGINT, handler)
         raise error.__context__ from None
+
+
+@contextmanager
+def keeping_workspace() -> Iterator[None]:
+    """With `deterministic=True`, a Trainer also sets a variable of the environment for cuBLAS."""
+    name = "CUBLAS_WORKSPACE_CONFIG"
+    before = os.environ.get(name)
+    try:
+        yield
+    finally:
+        if before is None:
+            os.environ.pop(name, None)
+        else:
+            os.environ[name] = before
 
 
 def check_callbacks(name: str, callbacks: Any) -> None:

@@ -32,6 +32,7 @@ from cvc_torch.lightning.learner.fit_trainer import (
     check_options,
     devices_of,
     interruptible,
+    keeping_workspace,
     silenced,
 )
 from cvc_torch.lightning.learner.label_form import label_layouts
@@ -163,7 +164,7 @@ class LightningLearner(ChunkedLearner):
         training = ModuleFit(
             problem, fit, build, self._module_options(), trainer, self.epochs, self.batch_size
         )
-        with isolated(fit.seed), silenced(), interruptible():
+        with isolated(fit.seed), silenced(), interruptible(), keeping_workspace():
             return _TrainedModule(self, problem, *training.run(self.validation))
 
     @property
