@@ -14,7 +14,7 @@ from scipy import sparse
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import FixedThresholdClassifier
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from torch import nn
 
 import cvc_torch as cvc
@@ -297,3 +297,22 @@ def test_advice_is_stored_with_the_trouble():
     content = entries.encode({"key": cvc.Scores(np.zeros(2), NOT_CONVERGED)}, b"secret")
     (text,) = describe_trouble([entries.decode(content, b"secret")["key"].trouble], "blocked")
     assert text.endswith("Allow the learner more iterations, or scale the inputs.")
+
+
+@pytest.mark.parametrize("name", ["keep.tsv", "keep.txt", "keep.csv.gz", "keep.CSV", "keep"])
+def test_an_edit_of_any_named_file_is_refitted(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    select = FunctionTransformer(lambda rows: rows[:, np.loadtxt(name, int)])
+    learner, results = cvc.Preprocessed(select, LogisticRegression()), []
+    for columns in ([1, 2], [0, 2]):
+        np.savetxt(name, columns, "%d")
+        results.append(validate(learner, cache="fits"))
+    assert_same(results[1], validate(learner))
+    assert results[0]["log_loss"].cv != results[1]["log_loss"].cv
+
+
+def test_a_log_may_grow_and_any_text_is_harmless(tmp_path):
+    values = [log := tmp_path / "train.log", "a\0b", "~\0", "x" * 5000, "", str(tmp_path)]
+    before = digest(values)
+    log.write_text("epoch 1")
+    assert digest(values) == before

@@ -5,6 +5,7 @@ defaults, globals and imports. Other objects count by what they would pickle. In
 changes needlessly rather than stay the same.
 """
 
+import copy
 import copyreg
 import hashlib
 import logging
@@ -28,11 +29,8 @@ from cvc_torch.fitting.cache import origins
 from cvc_torch.moved import first_path
 
 _SLAB_BYTES, _LONGEST_PATH = 2**22, 4096
-# A string that names such a file stands for its content too. Logs, which grow, are not among them.
-_DATA_SUFFIXES = (
-    *(".pt", ".pth", ".ckpt", ".safetensors", ".bin", ".onnx", ".pkl", ".pickle", ".joblib"),
-    *(".npy", ".npz", ".h5", ".hdf5", ".parquet", ".csv", ".json", ".yaml", ".yml", ".toml"),
-)
+# A string that names a file stands for its content too. Logs grow, and code is read as bytecode.
+_UNREAD_SUFFIXES = (".log", ".out", ".err", ".py")
 # Calls through which code reaches names that its bytecode does not show.
 _HIDES_NAMES = {"eval", "exec", "globals", "__import__"}
 _READS_ANY_ATTRIBUTE = {"getattr", "vars", "__dict__", "attrgetter"}
@@ -72,6 +70,7 @@ class Fingerprint:
         # Each object is kept, so that no later one can get its id.
         self._seen: dict[Any, tuple[int, Any]] = {}
         self._unread: dict[types.ModuleType, set[str]] = {}
+        self._files: dict[str, bytes] = {}
 
     def digest(self) -> bytes:
         """The digest of all that has been added."""
@@ -123,12 +122,15 @@ class Fingerprint:
         self.add(first_path(module), *names, origins.release_of(module))
 
     def _file(self, name: str) -> None:
-        if name.endswith(_DATA_SUFFIXES) and len(name) < _LONGEST_PATH:
-            path = os.path.expanduser(name)  # noqa: PTH111
-            # Unlike Path.is_file, this takes any string.
-            if os.path.isfile(path):  # noqa: PTH113
-                with Path(path).open("rb") as file:
-                    self._write(hashlib.file_digest(file, "sha256").digest())
+        if len(name) >= _LONGEST_PATH or name.lower().endswith(_UNREAD_SUFFIXES):
+            return
+        path = os.path.expanduser(name) if "\0" not in name else ""  # noqa: PTH111
+        # Unlike Path.is_file, this takes any string.
+        if path not in self._files and os.path.isfile(path):  # noqa: PTH113
+            with Path(path).open("rb") as file:
+                self._files[path] = hashlib.file_digest(file, "sha256").digest()
+        if path in self._files:
+            self._write(self._files[path])
 
     @singledispatchmethod
     def _object(self, value: Any) -> None:
@@ -157,8 +159,8 @@ class Fingerprint:
         """The order of a set differs between processes, so each member is digested apart."""
         digests = []
         for member in members:
-            part = Fingerprint()
-            part.names, part._seen, part._unread = self.names, dict(self._seen), self._unread
+            part = copy.copy(self)
+            part._hash, part._seen = hashlib.sha256(), dict(self._seen)
             digests.append(part.add(member)._hash.digest())
         self.add(type(members), *sorted(digests))
 
