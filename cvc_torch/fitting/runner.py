@@ -39,7 +39,7 @@ class _Runner:
                 return [self._net(candidate, fit, advance) for fit in fits]
             learner, cache = candidate.learner, candidate.cache
             if planned.start is not None:
-                cache = cache and cache.derived("hot_start")
+                cache = cache and cache.starting_from(planned.start.fit)
                 # Weights are not stored, so the net to start from is trained only if it is needed.
                 if cache is None or not cache.holds(fits):
                     start = self._net(candidate, planned.start.fit, candidate.problem.advance)

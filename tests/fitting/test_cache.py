@@ -316,3 +316,10 @@ def test_a_log_may_grow_and_any_text_is_harmless(tmp_path):
     before = digest(values)
     log.write_text("epoch 1")
     assert digest(values) == before
+
+
+def test_hot_twins_are_refitted_for_other_real_labels(tmp_path):
+    old = validate(LOOP, method="hot_start", cache=tmp_path)
+    new = validate(LOOP, X, ~Y, method="hot_start", cache=tmp_path)
+    assert_same(new, validate(LOOP, X, ~Y, method="hot_start"))
+    assert new["log_loss"].correction != old["log_loss"].correction

@@ -71,9 +71,9 @@ class FitCache:
         self._stored: dict[str, Scores] | None = None
         self._has_warned = False
 
-    def derived(self, role: str) -> "FitCache":
-        """The cache of a learner that follows from this one, such as its hot start."""
-        secret = Fingerprint().add(self._secret, role).digest()
+    def starting_from(self, start: Fit) -> "FitCache":
+        """The cache of fits that go on from the net of this one, and so depend on its labels."""
+        secret = Fingerprint().add(self._secret, self._key(start)).digest()
         return FitCache(self._root, secret, sees_metrics=self._sees_metrics)
 
     def holds(self, fits: Sequence[Fit]) -> bool:
