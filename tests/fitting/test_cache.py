@@ -323,3 +323,22 @@ def test_hot_twins_are_refitted_for_other_real_labels(tmp_path):
     new = validate(LOOP, X, ~Y, method="hot_start", cache=tmp_path)
     assert_same(new, validate(LOOP, X, ~Y, method="hot_start"))
     assert new["log_loss"].correction != old["log_loss"].correction
+
+
+def test_a_read_only_folder_serves_what_it_has(tmp_path, monkeypatch):
+    def refuse(path):
+        raise PermissionError("Read-only file system")
+
+    expected = validate(LOOP, cache=tmp_path)
+    # Permission bits do not hold back a superuser.
+    monkeypatch.setattr(store, "_is_writable", lambda folder: False)
+    monkeypatch.setattr(store, "replacing", refuse)
+    count, result = fits_trained(LOOP, cache=tmp_path)
+    assert count == 0
+    assert_same(result, expected)
+    with pytest.warns(cvc.CorrectionWarning, match="could not store.*Read-only"):
+        assert fits_trained(LOOP, cache=tmp_path, pairs=3)[0] == 2
+    for learner, folder in [(FOREST, tmp_path), (LOOP, tmp_path / "new")]:
+        with trained_chunks() as sizes, pytest.raises(PermissionError, match="cannot be written"):
+            validate(learner, cache=folder)
+        assert not sizes

@@ -37,7 +37,8 @@ def check_folder(cache: Any) -> Path | None:
     nearest = next(path for path in (folder, *folder.parents) if path.exists())
     if not nearest.is_dir():
         raise NotADirectoryError(f"cache {str(cache)!r} must be a folder, but {nearest} is a file")
-    if not os.access(nearest, os.W_OK | os.X_OK):
+    # A folder that exists may have every fit already.
+    if nearest != folder and not _is_writable(nearest):
         raise PermissionError(f"cache {str(cache)!r} cannot be written to")
     return folder
 
@@ -59,7 +60,16 @@ def open_cache(
             stacklevel=2,
         )
         return None
-    return FitCache(folder, secret, sees_metrics=sees_metrics)
+    cache = FitCache(folder, secret, sees_metrics=sees_metrics)
+    if folder.exists() and not _is_writable(folder) and cache.is_empty:
+        raise PermissionError(
+            f"cache {str(folder)!r} cannot be written to, and has no fits of {name} on these data"
+        )
+    return cache
+
+
+def _is_writable(folder: Path) -> bool:
+    return os.access(folder, os.W_OK | os.X_OK)
 
 
 class FitCache:
@@ -75,6 +85,11 @@ class FitCache:
         """The cache of fits that go on from the net of this one, and so depend on its labels."""
         secret = Fingerprint().add(self._secret, self._key(start)).digest()
         return FitCache(self._root, secret, sees_metrics=self._sees_metrics)
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether no fit is stored."""
+        return not self._read()
 
     def holds(self, fits: Sequence[Fit]) -> bool:
         """Whether all these fits are stored."""
@@ -127,7 +142,7 @@ class FitCache:
                 self._has_warned = True
                 warnings.warn(
                     f"cache could not store a fit ({error}). The run goes on, but could not be "
-                    f"resumed from here; make room in {self._root}.",
+                    f"resumed from here; make room in {self._root}, or let it be written to.",
                     RunWarning,
                     stacklevel=2,
                 )
