@@ -1,6 +1,5 @@
 """The callback that logs CV_c while a LightningModule trains."""
 
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ from cvc_torch.estimation.estimates import Estimate
 from cvc_torch.exceptions import FitWarning
 from cvc_torch.families import Family
 from cvc_torch.findings.finding import (
+    OTHER,
     Finding,
     as_findings,
     as_note,
@@ -93,6 +93,8 @@ class CorrectedCV(Callback):
         >>> callbacks = [corrected, EarlyStopping("cvc_log_loss")]
     """
 
+    findings: tuple[Finding, ...] = ()
+
     def __init__(
         self,
         X: Inputs,
@@ -147,11 +149,6 @@ class CorrectedCV(Callback):
         self._saved: dict[str, Any] = {}
         self.estimates: dict[str, Estimate] = {}
         self.generator: Generator | None = None
-        self._findings: dict[str, Finding] = {}
-
-    @property
-    def findings(self) -> tuple[Finding, ...]:
-        return tuple(self._findings.values())
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -186,7 +183,7 @@ class CorrectedCV(Callback):
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         context, _ = self._attach(trainer, pl_module)
-        self.estimates, self.generator, self._findings = {}, None, {}
+        self.estimates, self.generator, self.findings = {}, None, ()
         self._check_setup(context)
         self._report(about_the_design(context.study))
         if trainer.global_step:
@@ -379,7 +376,14 @@ class CorrectedCV(Callback):
         )
 
     def _report(self, findings: Iterable[Finding], prefix: str = "") -> None:
-        """Keep and issue the findings, unless they repeat an earlier one with other numbers."""
-        for finding in findings:
-            if self._findings.setdefault(re.sub(r"[\d.]+", "", finding), finding) is finding:
-                issue([finding], prefix, stacklevel=2)
+        """Keep and issue the findings, unless an earlier report has them with other numbers."""
+        earlier = {_topic(finding) for finding in self.findings}
+        new = [finding for finding in findings if _topic(finding) not in earlier]
+        self.findings += tuple(new)
+        issue(new, prefix, stacklevel=2)
+
+
+def _topic(finding: Finding) -> tuple[Any, ...]:
+    """What a later finding must share with this one to repeat it. A note may become a warning."""
+    kind = finding.text if finding.code == OTHER else finding.code
+    return kind, finding.subject, finding.category
