@@ -18,9 +18,9 @@ from joblib.parallel import LokyBackend, get_active_backend
 
 from cvc_torch.exceptions import RunWarning
 from cvc_torch.fitting.capabilities import Capabilities
-from cvc_torch.fitting.process_state import Switches, isolated, single_thread
+from cvc_torch.fitting.process_state import Surroundings, Switches, isolated, single_thread
 from cvc_torch.fitting.protocol import Fit, Problem, Scores
-from cvc_torch.fitting.shipping.shipment import Shipment, ShippingError, sending_once
+from cvc_torch.fitting.shipping.shipment import Shipment, ShippingError, with_shipment
 
 __all__ = ["ChunkedLearner", "map_fits", "pairs_for_cheap_fits", "single_thread"]
 
@@ -167,7 +167,7 @@ class _Run:
 
     def in_process(self) -> None:
         """Train in this process the chunks that have no scores yet."""
-        for chunk in (chunk for chunk in self._chunks if chunk[0] not in self.results):
+        for chunk in self._waiting():
             fits = self._members(chunk)
             # An estimator must not take the workers that were configured for the fits.
             inner = nullcontext() if self._learner._stays_in_process else parallel_config(n_jobs=1)
@@ -178,30 +178,44 @@ class _Run:
     def on_workers(self) -> None:
         """Train the chunks through joblib, and record each as it comes back."""
         problem = replace(self._problem, advance=_no_progress, n_jobs=1)
+        with_shipment((self._learner, problem), problem.X, self._backend, self._send)
+
+    def _send(self, shipment: Shipment) -> None:
+        local = isinstance(self._backend, LokyBackend)
+        task = _Task(shipment, Switches.current(), Surroundings.current() if local else None)
         streams = getattr(self._backend, "supports_return_generator", False)
         options: dict[str, Any] = {"return_as": "generator_unordered" if streams else "list"}
+        refusal = None
         # Copy on write gives the arrays of a worker the same flags as the caller's.
-        with sending_once(), Parallel(self._n_jobs, mmap_mode="c", **options) as parallel:
-            shipment = Shipment((self._learner, problem), problem.X, self._backend)
-            train = partial(delayed(_train_chunk), shipment, Switches.current())
+        with Parallel(self._n_jobs, mmap_mode="c", **options) as parallel:
             for tasks in self._task_lists(streams):
-                outputs = parallel(train(device, own, self._members(own)) for own, device in tasks)
+                outputs = parallel(
+                    delayed(task.train)(device, own, self._members(own)) for own, device in tasks
+                )
                 try:
                     for chunk, scores in outputs:
-                        self._record(chunk, scores)
+                        if isinstance(scores, ShippingError):
+                            refusal = scores
+                        else:
+                            self._record(chunk, scores)
                 except BaseException as error:
                     # joblib stops its workers only for an error that passes through it.
                     if streams:
                         outputs.throw(error)
                     raise
+        if refusal is not None:
+            raise refusal
 
     def _task_lists(self, streams: bool) -> Iterator[list[tuple[Chunk, Device]]]:
         """The tasks of each call to joblib. No call gives one of several devices two chunks."""
         devices, size = self._devices, len(self._chunks)
         if len(devices) > 1 or (self._finished and not streams):
             size = count_workers(self._n_jobs)
-        tasks = [(chunk, devices[i % len(devices)]) for i, chunk in enumerate(self._chunks)]
+        tasks = [(chunk, devices[i % len(devices)]) for i, chunk in enumerate(self._waiting())]
         return (tasks[start : start + size] for start in range(0, len(tasks), size))
+
+    def _waiting(self) -> list[Chunk]:
+        return [chunk for chunk in self._chunks if chunk[0] not in self.results]
 
     def _members(self, chunk: Chunk) -> list[Fit]:
         return [self._fits[position] for position in chunk]
@@ -222,18 +236,34 @@ def _no_progress(fits: float) -> None:
     """Replaces the progress bar, which cannot be copied to a worker."""
 
 
-def _train_chunk(
-    shipment: Shipment, switches: Switches, device: Device, chunk: Chunk, fits: list[Fit]
-) -> tuple[Chunk, list[Scores]]:
-    # Unpickling comes first, as it may import libraries whose threads must be limited too.
-    learner, problem = shipment.open()
-    # An estimator's own joblib tasks could deadlock with threads that wait for the lock.
-    with isolated(problem.seed), switches.applied(), parallel_config("sequential"):
-        fitter = learner._fitter(problem, device)
-        with isolated(fits[0].seed):
-            scores = fitter.scores(fits)
-        del fitter
-        if device is not None and torch.cuda.is_initialized():
-            # The device's next chunk may come to another worker.
-            torch.cuda.empty_cache()
-    return chunk, scores
+@dataclass(frozen=True)
+class _Task:
+    """What a worker needs in order to train a chunk as the caller would."""
+
+    shipment: Shipment
+    switches: Switches
+    surroundings: Surroundings | None
+
+    def train(
+        self, device: Device, chunk: Chunk, fits: list[Fit]
+    ) -> tuple[Chunk, list[Scores] | ShippingError]:
+        if self.surroundings is not None:
+            self.surroundings.enter()
+        # Unpickling comes first, as it may import libraries whose threads must be limited too.
+        try:
+            learner, problem = self.shipment.open()
+        except ShippingError as error:
+            # Raising makes joblib replace its workers, which takes seconds.
+            if self.shipment.is_last_resort:
+                raise
+            return chunk, error
+        # An estimator's own joblib tasks could deadlock with threads that wait for the lock.
+        with isolated(problem.seed), self.switches.applied(), parallel_config("sequential"):
+            fitter = learner._fitter(problem, device)
+            with isolated(fits[0].seed):
+                scores = fitter.scores(fits)
+            del fitter
+            if device is not None and torch.cuda.is_initialized():
+                # The device's next chunk may come to another worker.
+                torch.cuda.empty_cache()
+        return chunk, scores

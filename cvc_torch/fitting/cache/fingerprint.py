@@ -50,7 +50,7 @@ _DESCRIPTORS = (
 )
 # The flag of a type that is written in C.
 _IMMUTABLE_TYPE = 1 << 8
-_MEMOISED = type(lru_cache(len))
+MEMOISED = type(lru_cache(len))
 
 
 class FingerprintError(Exception):
@@ -117,6 +117,9 @@ class Fingerprint:
         self._seen[key] = len(self._seen), value
         return True
 
+    def _unreadable(self, reason: str) -> None:
+        raise FingerprintError(reason)
+
     def _installed(self, module: str, *names: str) -> None:
         """Code from an installed package counts by its name and by that package's release."""
         self.add(first_path(module), *names, origins.release_of(module))
@@ -145,7 +148,7 @@ class Fingerprint:
             self._write("no effect")
         elif isinstance(value, _DESCRIPTORS):
             self.add(value.__objclass__, value.__name__)
-        elif isinstance(value, staticmethod | classmethod | _MEMOISED):
+        elif isinstance(value, staticmethod | classmethod | MEMOISED):
             self.add(kind, value.__wrapped__)
         elif isinstance(value, torch.nn.Module) and "_orig_mod" in value._modules:
             self.add("compiled", value._orig_mod)
@@ -170,7 +173,8 @@ class Fingerprint:
             reduce = copyreg.dispatch_table.get(kind)
             recipe = reduce(value) if reduce else value.__reduce_ex__(4)
         except Exception as error:
-            raise FingerprintError(f"it refers to a {kind.__name__} ({error})") from error
+            self._unreadable(f"it refers to a {kind.__name__} ({error})")
+            return
         if isinstance(recipe, str):
             # It is pickled by name, as a compiled function is.
             home = getattr(value, "__module__", None) or kind.__module__
@@ -298,7 +302,8 @@ class Fingerprint:
             read = origins.global_names(code)
             hiding = {*_HIDES_NAMES.intersection(read), *names & {"import_module"}}
             if hiding:
-                raise FingerprintError(f"{function.__qualname__} calls {min(hiding)}()")
+                self._unreadable(f"{function.__qualname__} calls {min(hiding)}()")
+                read = [name for name in sorted(function.__globals__) if not name.startswith("__")]
             reached += [function.__globals__.get(name) for name in read]
             reached += origins.imported_modules(function)
         self.add(*reached)

@@ -4,6 +4,7 @@ import hashlib
 import mmap
 import pickle
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from io import BytesIO
 from pathlib import Path
 from typing import Any
@@ -13,12 +14,18 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from cvc_torch.fitting.cache.fingerprint import MEMOISED
+from cvc_torch.fitting.shipping.named_code import NamedCode, is_copied
+
 Piece = NDArray[np.uint8]
 _OWN_PIECE_BYTES, _SAMPLED_ENTRIES, _COMPARED_BYTES = 2**16, 1024, 2**22
 
 
-def pack(content: Any, omitted: Any = None) -> list[Piece]:
-    """The pickle of `content` without the object `omitted`, then its large arrays, uncopied."""
+def pack(content: Any, omitted: Any = None, named: NamedCode | None = None) -> list[Piece]:
+    """The pickle of `content` without the object `omitted`, then its large arrays, uncopied.
+
+    `named` collects the user's code that the pickle refers to by name.
+    """
     stream, buffers = BytesIO(), []
 
     def keep_in_band(buffer: pickle.PickleBuffer) -> bool:
@@ -27,7 +34,7 @@ def pack(content: Any, omitted: Any = None) -> list[Piece]:
         buffers.append(buffer.raw())
         return False
 
-    _Packer(stream, omitted, keep_in_band).dump(content)
+    _Packer(stream, omitted, keep_in_band, named or NamedCode()).dump(content)
     return [np.frombuffer(buffer, np.uint8) for buffer in (stream.getbuffer(), *buffers)]
 
 
@@ -42,9 +49,11 @@ def unpack(pieces: Sequence[Any], omitted: Any = None) -> Any:
 
 
 class _Packer(cloudpickle.Pickler):
-    def __init__(self, stream: BytesIO, omitted: Any, in_band: Callable[[Any], bool]) -> None:
+    def __init__(
+        self, stream: BytesIO, omitted: Any, in_band: Callable[[Any], bool], named: NamedCode
+    ) -> None:
         super().__init__(stream, protocol=5, buffer_callback=in_band)
-        self._omitted = omitted
+        self._omitted, self._named = omitted, named
 
     def persistent_id(self, obj: Any) -> str | None:
         return "omitted" if obj is self._omitted and obj is not None else None
@@ -57,7 +66,15 @@ class _Packer(cloudpickle.Pickler):
                 raise pickle.PicklingError("a tensor has hooks, which a copy would lose")
             if (array := _as_array(obj)) is not None:
                 return _as_tensor, (array,)
-        return super().reducer_override(obj)
+        if isinstance(obj, MEMOISED) and is_copied(obj.__module__):
+            return _memoised, (obj.__wrapped__, obj.cache_parameters())
+        reduced = super().reducer_override(obj)
+        self._named.note(obj, by_name=reduced is NotImplemented)
+        return reduced
+
+
+def _memoised(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    return lru_cache(**options)(function)
 
 
 def _as_array(tensor: torch.Tensor) -> NDArray[Any] | None:
