@@ -6,8 +6,8 @@ The chunks are cut before the workers are counted, and each one trains on a sing
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing, nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol
@@ -18,6 +18,7 @@ from joblib.parallel import LokyBackend, get_active_backend
 
 from cvc_torch.exceptions import RunWarning
 from cvc_torch.fitting.capabilities import Capabilities
+from cvc_torch.fitting.device_turns import Device, DeviceTurns
 from cvc_torch.fitting.process_state import Surroundings, Switches, isolated, single_thread
 from cvc_torch.fitting.protocol import Fit, Problem, Scores
 from cvc_torch.fitting.shipping.shipment import Shipment, ShippingError, with_shipment
@@ -25,12 +26,11 @@ from cvc_torch.fitting.shipping.shipment import Shipment, ShippingError, with_sh
 __all__ = ["ChunkedLearner", "map_fits", "pairs_for_cheap_fits", "single_thread"]
 
 FitOne = Callable[[Problem, Fit], Scores]
-# Where a chunk trains; None for a learner that does not choose a device.
-Device = torch.device | int | None
 # The positions of some fits in their list.
 Chunk = list[int]
 # Called in the caller's process with each chunk, as soon as it has its scores.
 Finished = Callable[[Chunk, Sequence[Scores]], object]
+_Output = tuple[Chunk, list[Scores] | ShippingError]
 _CHEAP_ENTRIES, _MOST_PAIRS_PER_FOLD = 200_000, 5
 
 
@@ -181,38 +181,39 @@ class _Run:
         with_shipment((self._learner, problem), problem.X, self._backend, self._send)
 
     def _send(self, shipment: Shipment) -> None:
-        local = isinstance(self._backend, LokyBackend)
-        task = _Task(shipment, Switches.current(), Surroundings.current() if local else None)
-        streams = getattr(self._backend, "supports_return_generator", False)
-        options: dict[str, Any] = {"return_as": "generator_unordered" if streams else "list"}
+        surroundings = Surroundings.current() if isinstance(self._backend, LokyBackend) else None
         refusal = None
-        # Copy on write gives the arrays of a worker the same flags as the caller's.
-        with Parallel(self._n_jobs, mmap_mode="c", **options) as parallel:
-            for tasks in self._task_lists(streams):
-                outputs = parallel(
-                    delayed(task.train)(device, own, self._members(own)) for own, device in tasks
-                )
-                try:
-                    for chunk, scores in outputs:
-                        if isinstance(scores, ShippingError):
-                            refusal = scores
-                        else:
-                            self._record(chunk, scores)
-                except BaseException as error:
-                    # joblib stops its workers only for an error that passes through it.
-                    if streams:
-                        outputs.throw(error)
-                    raise
+        with closing(DeviceTurns(self._devices)) as devices:
+            task = _Task(shipment, Switches.current(), surroundings, devices)
+            with closing(self._outputs(task)) as outputs:
+                for chunk, scores in outputs:
+                    if isinstance(scores, ShippingError):
+                        refusal = scores
+                    else:
+                        self._record(chunk, scores)
         if refusal is not None:
             raise refusal
 
-    def _task_lists(self, streams: bool) -> Iterator[list[tuple[Chunk, Device]]]:
-        """The tasks of each call to joblib. No call gives one of several devices two chunks."""
-        devices, size = self._devices, len(self._chunks)
-        if len(devices) > 1 or (self._finished and not streams):
-            size = count_workers(self._n_jobs)
-        tasks = [(chunk, devices[i % len(devices)]) for i, chunk in enumerate(self._waiting())]
-        return (tasks[start : start + size] for start in range(0, len(tasks), size))
+    def _outputs(self, task: "_Task") -> Generator[_Output, None, None]:
+        """What the workers return for the waiting chunks, as soon as the backend can give it."""
+        streams = getattr(self._backend, "supports_return_generator", False)
+        options: dict[str, Any] = {"return_as": "generator_unordered" if streams else "list"}
+        chunks = self._waiting()
+        size = count_workers(self._n_jobs) if self._finished and not streams else len(chunks)
+        # Copy on write gives the arrays of a worker the same flags as the caller's.
+        with Parallel(self._n_jobs, mmap_mode="c", **options) as parallel:
+            for start in range(0, len(chunks), size):
+                some = chunks[start : start + size]
+                outputs = parallel(delayed(task.train)(own, self._members(own)) for own in some)
+                for output in outputs:
+                    try:
+                        yield output
+                    except GeneratorExit:
+                        # joblib stops its workers quietly only for an error that passes through it.
+                        if streams:
+                            with suppress(InterruptedError):
+                                outputs.throw(InterruptedError())
+                        raise
 
     def _waiting(self) -> list[Chunk]:
         return [chunk for chunk in self._chunks if chunk[0] not in self.results]
@@ -243,10 +244,9 @@ class _Task:
     shipment: Shipment
     switches: Switches
     surroundings: Surroundings | None
+    devices: DeviceTurns
 
-    def train(
-        self, device: Device, chunk: Chunk, fits: list[Fit]
-    ) -> tuple[Chunk, list[Scores] | ShippingError]:
+    def train(self, chunk: Chunk, fits: list[Fit]) -> _Output:
         if self.surroundings is not None:
             self.surroundings.enter()
         # Unpickling comes first, as it may import libraries whose threads must be limited too.
@@ -258,7 +258,12 @@ class _Task:
                 raise
             return chunk, error
         # An estimator's own joblib tasks could deadlock with threads that wait for the lock.
-        with isolated(problem.seed), self.switches.applied(), parallel_config("sequential"):
+        with (
+            isolated(problem.seed),
+            self.switches.applied(),
+            parallel_config("sequential"),
+            self.devices.taken() as device,
+        ):
             fitter = learner._fitter(problem, device)
             with isolated(fits[0].seed):
                 scores = fitter.scores(fits)

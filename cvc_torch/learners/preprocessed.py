@@ -26,7 +26,8 @@ from cvc_torch.fitting.capabilities import (
     capabilities_of,
     offers,
 )
-from cvc_torch.fitting.parallel import Chunk, ChunkedLearner, Device, Fitter, has_own_chunks
+from cvc_torch.fitting.device_turns import Device
+from cvc_torch.fitting.parallel import Chunk, ChunkedLearner, Fitter, has_own_chunks
 from cvc_torch.fitting.process_state import single_thread
 from cvc_torch.fitting.protocol import Fit, Learner, Problem, Scores
 from cvc_torch.fitting.running import check_learner

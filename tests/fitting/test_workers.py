@@ -1,7 +1,9 @@
 import os
 import pickle
 import signal
+import tempfile
 import threading
+import time
 import tracemalloc
 from functools import partial
 from unittest import mock
@@ -16,6 +18,7 @@ from torch import nn
 import cvc_torch as cvc
 from cvc_torch.fitting import parallel
 from cvc_torch.fitting.cache.store import open_cache
+from cvc_torch.fitting.device_turns import DeviceTurns
 from cvc_torch.fitting.running import run_fits
 from cvc_torch.fitting.shipping.packing import pack, unpack
 from cvc_torch.learners.net import trainer
@@ -119,16 +122,39 @@ def test_large_arrays_and_tensors_are_pieces_of_their_own():
     assert torch.equal(function(), part)
 
 
-def test_each_device_has_one_chunk_at_a_time():
+def test_a_free_device_takes_the_next_chunk_while_another_is_busy(tmp_path):
+    def train(device, fit):
+        (busy := tmp_path / f"device {device}").touch(exist_ok=False)
+        # The first fit ends only once all the others have, so they cannot wait for it.
+        deadline = time.monotonic() + 60
+        while fit.seed == 0 and len(list(tmp_path.glob("done *"))) < 3:
+            assert time.monotonic() < deadline
+            time.sleep(0.01)
+        (tmp_path / f"done {fit.seed}").touch()
+        busy.unlink()
+        return cvc.Scores(np.array([device]))
+
     class Spread(parallel.ChunkedLearner):
-        _devices = (0, 1, 2)
+        _devices = (5, 7)
 
         def _fitter(self, problem, device):
-            return parallel.OneByOne(lambda fit: cvc.Scores(np.array([device])))
+            return parallel.OneByOne(partial(train, device))
 
-    run = parallel._Run(Spread(), cvc.Problem(X, cvc.Bernoulli()), 2 * FITS, None)
-    lists = [[device for _, device in tasks] for tasks in run._task_lists(True)]
-    assert lists == [[0, 1, 2], [0, 1, 2], [0, 1]]
+    assert set(scores(Spread(), X).ravel()) == {5, 7}
+
+
+def test_devices_are_dealt_out_again_and_leave_no_files(tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    turns = DeviceTurns([5, 7])
+    with turns.taken() as first, turns.taken() as second:
+        with turns.taken() as third:
+            assert (first, second, third) == (5, 7, 5)
+        assert len(list(tmp_path.iterdir())) == 2
+        turns.close()
+        assert not list(tmp_path.iterdir())
+
+
+def test_lists_of_devices():
     spread = LightningLearner(Classifier, trainer={"accelerator": "cuda", "devices": [2, 3]})
     assert [spread._on_device(own).trainer["devices"] for own in spread._devices] == [[2], [3]]
     for device in ([], ["cpu", "meta"], ["cpu", "nowhere"]):
