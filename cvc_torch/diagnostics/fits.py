@@ -1,6 +1,7 @@
 """What a reader should know about a study's fits and its generator."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from cvc_torch.diagnostics.few_units import about_long_tails
 from cvc_torch.effects.base import effect_names, new_effects
 from cvc_torch.effects.clusters.effect import Clusters
 from cvc_torch.estimation.bias import look_alike_share
+from cvc_torch.estimation.estimates import Estimate
 from cvc_torch.estimation.evidence import Outcome
 from cvc_torch.exceptions import CorrectionWarning, FitWarning
 from cvc_torch.families import on_arrays
@@ -19,7 +21,13 @@ from cvc_torch.findings.finding import Finding, as_findings, as_note, found
 from cvc_torch.fitting.protocol import Scores
 from cvc_torch.fitting.rounds import ORDINARY, TWIN
 from cvc_torch.fitting.screening import screen
-from cvc_torch.fitting.trouble import NOT_FINITE, SATURATED, code_of, describe_trouble
+from cvc_torch.fitting.trouble import (
+    RAISED,
+    SATURATED,
+    code_of,
+    describe_trouble,
+    is_unusable,
+)
 from cvc_torch.generator.model import Copula, Generator
 from cvc_torch.metrics.base import MEAN, Measure
 from cvc_torch.metrics.resolving import own_loss
@@ -50,6 +58,17 @@ def about_the_fits(study: Study, outcome: Outcome) -> Iterator[Finding]:
         yield from _about_the_lean(study, evidence.blocked)
 
 
+def about_the_corrections(
+    estimates: Mapping[str, Estimate], bootstrap: Bootstrap
+) -> Iterator[Finding]:
+    """A note for each metric that the twins leave without a correction."""
+    if bootstrap.replicates and not bootstrap.failed:
+        for name, own in estimates.items():
+            if math.isnan(own.correction) and not math.isnan(own.cv):
+                text = f"{name} is not defined on the twins, so it has no CV_c."
+                yield found("undefined_on_twins", text, name)
+
+
 def _about_troubles(study: Study, outcome: Outcome) -> Iterator[Finding]:
     """Each trouble by the kind of fit, until there has been a warning of it."""
     evidence = outcome.evidence
@@ -58,6 +77,9 @@ def _about_troubles(study: Study, outcome: Outcome) -> Iterator[Finding]:
     twins = [
         fit.trouble for own in evidence.bootstrap.replicates for fit in (own.first, own.second)
     ]
+    # The first error stands for them all, as their messages may differ in any detail.
+    errors = [own for own in twins if own and own.startswith(RAISED)]
+    twins = [errors[0] if own in errors else own for own in twins]
     settled = set() if clipped else {SATURATED}
     for kind, troubles in {**outcome.troubles, TWIN: twins}.items():
         for trouble in dict.fromkeys(own for own in troubles if own and own not in settled):
@@ -70,7 +92,7 @@ def _about_troubles(study: Study, outcome: Outcome) -> Iterator[Finding]:
 def _about_trouble(trouble: str, troubles: Sequence[str | None], kind: str) -> Finding:
     count = troubles.count(trouble)
     # A few erratic twins or blocked fits raise their own standard error, and so lose their weight.
-    if kind != ORDINARY and trouble != NOT_FINITE and 2 * count <= len(troubles):
+    if kind != ORDINARY and not is_unusable(trouble) and 2 * count <= len(troubles):
         text = f"{count} of {len(troubles)} {kind} fits {trouble}."
         return as_note(found(code_of(trouble), text, kind))
     return describe_trouble([own if own == trouble else None for own in troubles], kind)[0]
@@ -114,7 +136,13 @@ def _about_the_copula(
 
 def _about_the_twins(study: Study, outcome: Outcome) -> Iterator[Finding]:
     bootstrap = outcome.evidence.bootstrap
-    if bootstrap.skipped:
+    if bootstrap.failure is not None:
+        estimate = "the estimate is blocked CV"
+        if outcome.evidence.blocked is None:
+            estimate = "without blocked folds there is no estimate"
+        cause = bootstrap.failure.rstrip(".")
+        yield found("twins_failed", f"The twins failed: {cause}. There is no CV_c, and {estimate}.")
+    elif bootstrap.skipped:
         text = "No twins were fitted, so there is no CV_c, and the estimate is blocked CV."
         yield found("no_twins", text)
     if 0 < (pairs := len(bootstrap.replicates)) < len(study.folds) and not study.random:

@@ -49,7 +49,10 @@ def estimate_bias(measure: Measure, scored: Scored, cv: float, bootstrap: Bootst
         means = measure.by_row(scored).mean(axis=0)
         bias = Bias(float(measure.finish(means + multiple * bootstrap.score_covariance)) - cv)
     elif bootstrap.replicates:
-        bias = _from_twins(measure, scored, bootstrap)
+        try:
+            bias = _from_twins(measure, scored, bootstrap)
+        except Exception:  # A metric of the user's may raise anything on simulated labels.
+            return Bias(math.nan, math.nan)
     else:
         return Bias()
     low, high = measure.limits

@@ -5,6 +5,7 @@ from cvc_torch.exceptions import CorrectionWarning, DisagreementWarning, FitWarn
 _NOTE = None
 _LOWER_THE_RATE = "Lower the learning rate, or scale the inputs and labels."
 _NOT_CV_C = "Report the estimate, and not CV_c."
+_WITHOUT_TWINS = "Twins train on simulated labels; pass pairs=0 to fit none."
 
 CODES: dict[str, tuple[type[CorrectionWarning] | None, str]] = {
     # The arguments
@@ -100,6 +101,7 @@ CODES: dict[str, tuple[type[CorrectionWarning] | None, str]] = {
     ),
     # Single fits. Trouble with only a few blocked fits or twins is a note.
     "not_finite": (FitWarning, _LOWER_THE_RATE),
+    "raised": (FitWarning, _WITHOUT_TWINS),
     "loss_rose": (FitWarning, _LOWER_THE_RATE),
     "far_scores": (FitWarning, _LOWER_THE_RATE),
     "saturated": (
@@ -140,6 +142,8 @@ CODES: dict[str, tuple[type[CorrectionWarning] | None, str]] = {
     "look_alikes": (_NOTE, ""),
     "constant_labels": (_NOTE, ""),
     "no_twins": (_NOTE, ""),
+    "twins_failed": (FitWarning, _WITHOUT_TWINS),
+    "undefined_on_twins": (_NOTE, ""),
     "folds_without_pairs": (_NOTE, ""),
     "partial_method": (_NOTE, ""),
     # CV_c against blocked and forward-only folds

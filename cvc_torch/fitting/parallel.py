@@ -19,6 +19,7 @@ from joblib.parallel import LokyBackend, get_active_backend
 from cvc_torch.exceptions import RunWarning
 from cvc_torch.fitting.capabilities import Capabilities
 from cvc_torch.fitting.device_turns import Device, DeviceTurns
+from cvc_torch.fitting.optional import each_that_can
 from cvc_torch.fitting.process_state import Surroundings, Switches, isolated, single_thread
 from cvc_torch.fitting.protocol import Fit, Problem, Scores
 from cvc_torch.fitting.shipping.shipment import Shipment, ShippingError, with_shipment
@@ -115,12 +116,17 @@ def count_workers(n_jobs: int | None) -> int:
 
 
 def run_chunks(
-    learner: ChunkedLearner, problem: Problem, fits: Sequence[Fit], finished: Finished | None = None
+    learner: ChunkedLearner,
+    problem: Problem,
+    fits: Sequence[Fit],
+    finished: Finished | None = None,
+    *,
+    optional: bool = False,
 ) -> list[Scores]:
-    """The scores of the fits, in order."""
+    """The scores of the fits, in order. If they are `optional`, one that raises gets NaN."""
     if not fits:
         return []
-    run = _Run(learner, problem, fits, finished)
+    run = _Run(learner, problem, fits, finished, optional)
     if run.needs_workers():
         try:
             run.on_workers()
@@ -147,11 +153,16 @@ class _Run:
     """One list of fits, with its chunks and the scores so far."""
 
     def __init__(
-        self, learner: ChunkedLearner, problem: Problem, fits: Sequence[Fit], done: Finished | None
+        self,
+        learner: ChunkedLearner,
+        problem: Problem,
+        fits: Sequence[Fit],
+        done: Finished | None,
+        optional: bool,
     ) -> None:
         self.results: dict[int, Scores] = {}
         self._learner, self._problem, self._fits, self._finished = learner, problem, fits, done
-        self._devices, self._shown = list(learner._devices), 0.0
+        self._devices, self._shown, self._optional = list(learner._devices), 0.0, optional
         self._n_jobs = problem.n_jobs
         if self._n_jobs is None and len(self._devices) > count_workers(None):
             self._n_jobs = len(self._devices)
@@ -171,8 +182,8 @@ class _Run:
             fits = self._members(chunk)
             # An estimator must not take the workers that were configured for the fits.
             inner = nullcontext() if self._learner._stays_in_process else parallel_config(n_jobs=1)
-            with isolated(fits[0].seed), inner:
-                scores = self._fitter.scores(fits)
+            with inner:
+                scores = _train(self._fitter, fits, self._problem, self._optional)
             self._record(chunk, scores)
 
     def on_workers(self) -> None:
@@ -184,7 +195,7 @@ class _Run:
         surroundings = Surroundings.current() if isinstance(self._backend, LokyBackend) else None
         refusal = None
         with closing(DeviceTurns(self._devices)) as devices:
-            task = _Task(shipment, Switches.current(), surroundings, devices)
+            task = _Task(shipment, Switches.current(), surroundings, devices, self._optional)
             with closing(self._outputs(task)) as outputs:
                 for chunk, scores in outputs:
                     if isinstance(scores, ShippingError):
@@ -233,6 +244,15 @@ class _Run:
         self._problem.advance(fits)
 
 
+def _train(fitter: Fitter, fits: list[Fit], problem: Problem, optional: bool) -> list[Scores]:
+    def scores(some: Sequence[Fit]) -> list[Scores]:
+        with isolated(some[0].seed):
+            return fitter.scores(list(some))
+
+    # Errors are caught within the chunk, so that what is left out does not depend on the workers.
+    return each_that_can(scores, fits, problem.family) if optional else scores(fits)
+
+
 def _no_progress(fits: float) -> None:
     """Replaces the progress bar, which cannot be copied to a worker."""
 
@@ -245,6 +265,7 @@ class _Task:
     switches: Switches
     surroundings: Surroundings | None
     devices: DeviceTurns
+    optional: bool
 
     def train(self, chunk: Chunk, fits: list[Fit]) -> _Output:
         if self.surroundings is not None:
@@ -265,8 +286,7 @@ class _Task:
             self.devices.taken() as device,
         ):
             fitter = learner._fitter(problem, device)
-            with isolated(fits[0].seed):
-                scores = fitter.scores(fits)
+            scores = _train(fitter, fits, problem, self.optional)
             del fitter
             if device is not None and torch.cuda.is_initialized():
                 # The device's next chunk may come to another worker.

@@ -1,7 +1,8 @@
 """What a study asks for: rounds of planned fits.
 
 A study is a Python generator. It yields a `Round`, is sent that round's scores, and then plans the
-next, so it never trains anything itself and does not care who does.
+next, so it never trains anything itself and does not care who does. If a round fails, the error is
+raised within the study, which may go on without that round.
 """
 
 from collections.abc import Generator, Iterator, Mapping, Sequence
@@ -74,6 +75,7 @@ class Round:
         title: What the progress bar says.
         keep: Whether the learner's nets are wanted, so that each result is a `NetScores`.
         start: For a hot start, the fit from whose net these go on.
+        optional: Whether a fit that raises is to come back with NaN for its scores.
     """
 
     title: str
@@ -82,6 +84,7 @@ class Round:
     _: KW_ONLY
     keep: bool = False
     start: PlannedFit | None = None
+    optional: bool = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 from cvc_torch.fitting.progress import progress_bar
 from cvc_torch.fitting.protocol import Fit, Scores
@@ -16,13 +16,16 @@ def run_rounds(rounds: Rounds[Found], progress: bool | None) -> Found:
     """Make the fits that a study asks for until it has no more, and return what it has found."""
     runner = _Runner(progress)
     with sending_once():
-        scores: Any = None
+        resume: Callable[[], Round] = partial(next, rounds)
         while True:
             try:
-                planned = rounds.send(scores)
+                planned = resume()
             except StopIteration as end:
                 return end.value
-            scores = runner.scores(planned)
+            try:
+                resume = partial(rounds.send, runner.scores(planned))
+            except Exception as error:
+                resume = partial(rounds.throw, error)
 
 
 class _Runner:
@@ -44,7 +47,8 @@ class _Runner:
                 if cache is None or not cache.holds(fits):
                     start = self._net(candidate, planned.start.fit, candidate.problem.advance)
                     learner = start.net.hot_start()
-            return run_fits(learner, replace(candidate.problem, advance=advance), fits, cache)
+            problem = replace(candidate.problem, advance=advance)
+            return run_fits(learner, problem, fits, cache, optional=planned.optional)
 
     def _net(self, candidate: Candidate, fit: Fit, advance: Callable[[float], object]) -> NetScores:
         if (candidate, fit.seed) not in self._nets:

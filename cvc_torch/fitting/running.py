@@ -11,6 +11,7 @@ from joblib import effective_n_jobs
 from cvc_torch.fitting.cache.store import FitCache
 from cvc_torch.fitting.capabilities import capabilities_of
 from cvc_torch.fitting.mistaken_means import look_like_means
+from cvc_torch.fitting.optional import each_that_can
 from cvc_torch.fitting.parallel import Chunk, ChunkedLearner, Finished, has_own_chunks, run_chunks
 from cvc_torch.fitting.process_state import keeping_switches
 from cvc_torch.fitting.protocol import Fit, Learner, Problem, Scores
@@ -45,14 +46,24 @@ def check_learner(learner: Learner, problem: Problem) -> list[str]:
 
 
 def run_fits(
-    learner: Learner, problem: Problem, fits: Sequence[Fit], cache: FitCache | None = None
+    learner: Learner,
+    problem: Problem,
+    fits: Sequence[Fit],
+    cache: FitCache | None = None,
+    *,
+    optional: bool = False,
 ) -> list[Scores]:
-    """The learner's scores for each fit, checked for shape and screened for trouble."""
+    """The learner's scores for each fit, checked for shape and screened for trouble.
+
+    If the fits are `optional`, one that raises gets NaN, with the error as its trouble.
+    """
     with seeded_globals(problem.seed), keeping_switches():
         if cache is None:
-            scores = checked_scores(learner, problem, fits, learner.fit_predict(problem, fits))
+            scores = checked_scores(
+                learner, problem, fits, _outputs(learner, problem, fits, optional)
+            )
         else:
-            scores = cache.scores(problem, fits, partial(_in_chunks, learner))
+            scores = cache.scores(problem, fits, partial(_in_chunks, learner, optional))
     if scores and capabilities_of(learner).gives_users_scores:
         values = np.concatenate([own.values for own in scores])
         if look_like_means(values, fits, problem.family):
@@ -60,16 +71,28 @@ def run_fits(
     return [screen(own, problem.family, fit.labels) for fit, own in zip(fits, scores, strict=True)]
 
 
-def _in_chunks(learner: Learner, problem: Problem, fits: Sequence[Fit], finished: Finished) -> None:
+def _outputs(
+    learner: Learner, problem: Problem, fits: Sequence[Fit], optional: bool
+) -> Iterable[Any]:
+    if isinstance(learner, ChunkedLearner) and has_own_chunks(learner):
+        return run_chunks(learner, problem, fits, optional=optional)
+    if optional:
+        return each_that_can(partial(learner.fit_predict, problem), fits, problem.family)
+    return learner.fit_predict(problem, fits)
+
+
+def _in_chunks(
+    learner: Learner, optional: bool, problem: Problem, fits: Sequence[Fit], finished: Finished
+) -> None:
     """Report scores as they come. A learner without chunks gets one fit for each worker."""
 
     def report(chunk: Chunk, outputs: Iterable[Any]) -> None:
         finished(chunk, checked_scores(learner, problem, [fits[i] for i in chunk], outputs))
 
     if isinstance(learner, ChunkedLearner) and has_own_chunks(learner):
-        run_chunks(learner, problem, fits, report)
+        run_chunks(learner, problem, fits, report, optional=optional)
         return
     size = effective_n_jobs(problem.n_jobs)
     for start in range(0, len(fits), size):
         own = fits[start : start + size]
-        report(list(range(start, start + len(own))), learner.fit_predict(problem, own))
+        report(list(range(start, start + len(own))), _outputs(learner, problem, own, optional))

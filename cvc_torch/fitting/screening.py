@@ -11,7 +11,14 @@ from cvc_torch.families import Family, on_arrays
 from cvc_torch.fitting.capabilities import capabilities_of
 from cvc_torch.fitting.mistaken_means import are_probabilities
 from cvc_torch.fitting.protocol import Fit, Learner, Problem, Scores
-from cvc_torch.fitting.trouble import DIVERGED, MEANS, NOT_FINITE, SATURATED, divergence
+from cvc_torch.fitting.trouble import (
+    DIVERGED,
+    MEANS,
+    NOT_FINITE,
+    SATURATED,
+    divergence,
+    is_unusable,
+)
 from cvc_torch.inputs import Floats, to_numpy
 
 
@@ -48,6 +55,8 @@ def _columns(name: str, outputs: Any, n_rows: int, family: Family) -> Floats:
 
 def screen(scores: Scores, family: Family, labels: Floats) -> Scores:
     """Mark scores that no healthy fit on `labels` would give."""
+    if is_unusable(scores.trouble):
+        return scores
     means = on_arrays(family.mean, scores.values)
     if not (np.isfinite(scores.values).all() and np.isfinite(means).all()):
         return replace(scores, trouble=NOT_FINITE)
@@ -65,6 +74,6 @@ def screen(scores: Scores, family: Family, labels: Floats) -> Scores:
 
 def require_finite(scores: Sequence[Scores], kind: str) -> None:
     """Raise if any of these fits, none of which can be left out, has no usable scores."""
-    failed = sum(s.trouble == NOT_FINITE for s in scores)
+    failed = sum(is_unusable(s.trouble) for s in scores)
     if failed:
         raise divergence(f"{failed} of {len(scores)} {kind} fits")

@@ -1,5 +1,6 @@
 """What can go wrong with a fit. Each phrase completes the sentence "3 of 10 fits ..."."""
 
+import textwrap
 from collections import Counter
 from collections.abc import Sequence
 
@@ -7,6 +8,7 @@ from cvc_torch.exceptions import FitError
 from cvc_torch.findings.finding import Finding, found
 
 NOT_FINITE = "gave NaN or infinite scores"
+RAISED = "raised an error"
 LOSS_ROSE = "diverged: their training loss more than doubled"
 DIVERGED = "gave scores far outside the range of the labels (divergence or extrapolation)"
 SATURATED = "predicted a mean at the edge of its range (separation, or probabilities of 0 or 1)"
@@ -24,9 +26,11 @@ ALREADY_TRAINED = (
     "started from fixed weights that already predict the labels (if make_net loads a net that "
     "was trained on these rows, every estimate is too good, blocked CV included)"
 )
+_LONGEST_ERROR = 300
 # A trouble is known by how it begins. The cache stores it as text, so these phrases must stay.
 _CODES = {
     NOT_FINITE: "not_finite",
+    RAISED: "raised",
     LOSS_ROSE: "loss_rose",
     DIVERGED: "far_scores",
     SATURATED: "saturated",
@@ -47,6 +51,16 @@ def code_of(trouble: str) -> str:
     return next(known, "fit_trouble")
 
 
+def is_unusable(trouble: str | None) -> bool:
+    """Whether a fit with this trouble has no scores to go by."""
+    return trouble is not None and trouble.startswith((NOT_FINITE, RAISED))
+
+
+def describe_error(error: Exception) -> str:
+    """Its type and the start of its message, on one line."""
+    return textwrap.shorten(f"{type(error).__name__}: {error}", _LONGEST_ERROR)
+
+
 def divergence(fits: str) -> FitError:
     """The error for fits without usable scores; `fits` is the subject, such as "3 of 10 fits"."""
     return FitError(str(found("not_finite", f"{fits} diverged: they {NOT_FINITE}.")))
@@ -56,7 +70,7 @@ def describe_trouble(troubles: Sequence[str | None], kind: str) -> list[Finding]
     """A warning for each kind of trouble among these fits."""
     findings = []
     for trouble, count in Counter(filter(None, troubles)).items():
-        fate = "they are left out" if trouble == NOT_FINITE else "they count in the estimates"
+        fate = "they are left out" if is_unusable(trouble) else "they count in the estimates"
         text = f"{count} of {len(troubles)} {kind} fits {trouble}; {fate}."
         findings.append(found(code_of(trouble), text, kind))
     return findings

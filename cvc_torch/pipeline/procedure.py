@@ -12,12 +12,11 @@ from cvc_torch.design.study import Study
 from cvc_torch.estimation.evidence import Evidence, Outcome, misfit
 from cvc_torch.fitting.rounds import Candidate, Rounds
 from cvc_torch.fitting.runner import run_rounds
-from cvc_torch.fitting.trouble import divergence
 from cvc_torch.inputs import Floats, check_integer
 from cvc_torch.pipeline.fold_fits import FoldFits
 from cvc_torch.pipeline.generating import check_source, embeds, fitted_generator, is_prescribed
 from cvc_torch.pipeline.stopping import first_pair_count, next_pair_count
-from cvc_torch.pipeline.twin_fits import TwinFits, twins_of
+from cvc_torch.pipeline.twin_fits import TwinFits, failed_bootstrap, twins_of, unless_most_failed
 from cvc_torch.twins.bootstrap import Bootstrap
 from cvc_torch.twins.methods import choose_method, pairs_per_fold
 
@@ -53,15 +52,18 @@ def study_rounds(
         for name, own in learners.items()
     }
     study, evidences = yield from _fold_rounds(study, fold_fits)
-    fitted, cautions = None, list[str]()
+    fitted, cautions, twins = None, list[str](), None
     if most:
         best = _best(study, evidences)
         blocked = evidences[best].least_leaky
-        fitted, cautions = yield from fitted_generator(study, source, learners[best], blocked)
+        try:
+            fitted, cautions = yield from fitted_generator(study, source, learners[best], blocked)
+            twins = twins_of(study, fitted)
+        except Exception as error:
+            evidences = _with_bootstrap(evidences, failed_bootstrap(error))
     elif study.leaky:
-        skipped = Bootstrap(skipped=True)
-        evidences = {name: replace(own, bootstrap=skipped) for name, own in evidences.items()}
-    if twins := twins_of(study, fitted):
+        evidences = _with_bootstrap(evidences, Bootstrap(skipped=True))
+    if twins:
         twin_fits = {
             name: TwinFits(study, learners[name], methods[name], twins) for name in learners
         }
@@ -125,11 +127,14 @@ def _twin_rounds(
         if (wanted := next_pair_count(study, count, most, found.values())) == count:
             break
         count = wanted
-    for evidence in found.values():
-        if evidence.bootstrap.failed:
-            usable = [replicate.usable for replicate in evidence.bootstrap.replicates]
-            raise divergence(f"{usable.count(False)} of {len(usable)} bootstrap pairs")
-    return found
+    return {
+        name: replace(own, bootstrap=unless_most_failed(own.bootstrap))
+        for name, own in found.items()
+    }
+
+
+def _with_bootstrap(evidences: Mapping[str, Evidence], bootstrap: Bootstrap) -> dict[str, Evidence]:
+    return {name: replace(own, bootstrap=bootstrap) for name, own in evidences.items()}
 
 
 def _best(study: Study, evidences: Mapping[str, Evidence]) -> str:

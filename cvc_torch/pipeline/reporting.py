@@ -9,7 +9,7 @@ from cvc_torch.design.held_out import HeldOut
 from cvc_torch.design.study import Study
 from cvc_torch.diagnostics.cross_checks import cross_checks
 from cvc_torch.diagnostics.design import about_the_design
-from cvc_torch.diagnostics.fits import about_the_fits
+from cvc_torch.diagnostics.fits import about_the_corrections, about_the_fits
 from cvc_torch.effects.base import Effect, effect_names
 from cvc_torch.estimation.assessment import Assessment, assess, assess_trained
 from cvc_torch.estimation.bias import (
@@ -43,10 +43,12 @@ def report(study: Study, outcomes: Mapping[str, Outcome]) -> Comparison:
     issue(design, stacklevel=3)
     results, assessed = {}, {}
     for name, outcome in outcomes.items():
-        own = [*about_the_fits(study, outcome), *cross_checks(study, outcome)]
-        issue(own, f"{name}: " if name else "", stacklevel=3)
         assessments = assess(study, outcome.evidence, study.measures)
         assessed[name] = dict(zip(study.problem.metrics, assessments, strict=True))
+        estimates = {metric: own.estimate for metric, own in assessed[name].items()}
+        own = [*about_the_fits(study, outcome), *cross_checks(study, outcome)]
+        own += about_the_corrections(estimates, outcome.evidence.bootstrap)
+        issue(own, f"{name}: " if name else "", stacklevel=3)
         results[name] = _result(study, outcome, assessed[name], design + own)
     best = assessed[rank(results)[0]]
     twins = max((o.evidence.bootstrap for o in outcomes.values()), key=lambda b: len(b.replicates))

@@ -8,6 +8,7 @@ from cvc_torch.estimation.bias import closed_form_multiple
 from cvc_torch.fitting.progress import progress_bar
 from cvc_torch.fitting.protocol import Scores
 from cvc_torch.fitting.rounds import Candidate, Round, Rounds
+from cvc_torch.fitting.trouble import describe_error, is_unusable
 from cvc_torch.generator.model import Generator
 from cvc_torch.generator.simulator import simulator_of
 from cvc_torch.metrics.resolving import own_loss
@@ -25,9 +26,18 @@ class TwinFits:
         self._study, self._candidate, self._method, self._twins = study, candidate, method, twins
         self._replicates: dict[int, Replicate] = {}
         self._linear: LinearTwins | None = None
+        self._failed: Bootstrap | None = None
 
     def bootstrap(self, pairs: int) -> Rounds[Bootstrap]:
         """The bootstrap with this many pairs; with none if every metric has a closed form."""
+        if self._failed is None:
+            try:
+                return (yield from self._with_pairs(pairs))
+            except Exception as error:
+                self._failed = failed_bootstrap(error)
+        return self._failed
+
+    def _with_pairs(self, pairs: int) -> Rounds[Bootstrap]:
         if self._method.is_linearised and self._linear is None:
             self._linear = LinearTwins((yield from self._linearised()), self._study.folds)
         if self._needs_draws():
@@ -47,7 +57,7 @@ class TwinFits:
                 return self._linear.scores(pairs, advance)
         fits = [fit for pair in pairs for fit in pair.fits()]
         start = all_data_fit(self._study) if self._method is Method.HOT_START else None
-        return (yield Round("Bootstrap", self._candidate, fits, start=start))
+        return (yield Round("Bootstrap", self._candidate, fits, start=start, optional=True))
 
     def _linearised(self) -> Rounds[Linearisation]:
         """The linear model that stands in for the learner."""
@@ -65,6 +75,21 @@ class TwinFits:
         if family.has_classes or not (self._linear and self._linear.model.has_closed_form):
             return True
         return not all(map(closed_form_multiple, [own_loss(family), *self._study.measures]))
+
+
+def failed_bootstrap(error: Exception) -> Bootstrap:
+    """What stands for the twins after an error. Whatever it is, it must not cost the real fits."""
+    return Bootstrap(skipped=True, failure=describe_error(error))
+
+
+def unless_most_failed(bootstrap: Bootstrap) -> Bootstrap:
+    """The bootstrap, or none if its usable pairs are too few to stand for the rest."""
+    if not bootstrap.failed:
+        return bootstrap
+    lost = [own for own in bootstrap.replicates if not own.usable]
+    trouble = next(filter(is_unusable, (lost[0].first.trouble, lost[0].second.trouble)))
+    failure = f"in {len(lost)} of {len(bootstrap.replicates)} pairs, a fit {trouble}"
+    return Bootstrap(skipped=True, failure=failure)
 
 
 def twins_of(study: Study, generator: Generator | None) -> Twins | None:

@@ -14,7 +14,7 @@ import numpy as np
 from cvc_torch.effects.fold import Fold
 from cvc_torch.fitting.protocol import Scores
 from cvc_torch.fitting.rounds import TWIN, PlannedFit
-from cvc_torch.fitting.trouble import NOT_FINITE
+from cvc_torch.fitting.trouble import is_unusable
 from cvc_torch.generator.simulator import Draw, Simulator
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.seeding import derive_seed, stream
@@ -76,7 +76,7 @@ class Replicate:
     @property
     def usable(self) -> bool:
         """Whether both fits gave finite scores."""
-        return NOT_FINITE not in (self.first.trouble, self.second.trouble)
+        return not (is_unusable(self.first.trouble) or is_unusable(self.second.trouble))
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,17 +112,19 @@ class Bootstrap:
         replicates: One for each pair; none if nothing had to be drawn.
         score_covariance: The mean Cov(score, label) of a test row, if it has a closed form.
         partial: Whether only part of the learner could respond, so that w_cv is too small.
-        skipped: Whether the user asked for no twins, so that w_cv is unknown.
+        skipped: Whether there are no twins to go by, so that w_cv is unknown.
+        failure: What went wrong, if it was not the user who asked for none.
     """
 
     replicates: Sequence[Replicate] = ()
     score_covariance: float | None = None
     partial: bool = False
     skipped: bool = False
+    failure: str | None = None
 
     @property
     def failed(self) -> bool:
-        """Whether too many pairs diverged for the rest to be representative."""
+        """Whether too many pairs failed for the rest to be representative."""
         return 0 < len(self.replicates) <= 2 * sum(not r.usable for r in self.replicates)
 
     @cached_property

@@ -1,6 +1,7 @@
 """Global switches reach the workers and the cache's keys, and no fit leaves one changed."""
 
 import os
+import sys
 from functools import partial, reduce
 
 import numpy as np
@@ -42,7 +43,7 @@ def test_a_flag_reaches_the_workers_and_the_key(name, value):
         pytest.skip("this release of PyTorch has no such flag")
 
     def read(problem, fit):
-        seen = getattr(reduce(getattr, owners, torch.backends), attribute)
+        seen = reduce(getattr, name.split("."), sys.modules["torch.backends"])
         return cvc.Scores(np.array([seen == value, os.getpid()]))
 
     def on_workers():

@@ -17,7 +17,7 @@ from cvc_torch.fitting.cache.fingerprint import Fingerprint, FingerprintError
 from cvc_torch.fitting.parallel import Finished
 from cvc_torch.fitting.progress import skip
 from cvc_torch.fitting.protocol import Fit, Learner, Problem, Scores
-from cvc_torch.fitting.trouble import OWN_RULE
+from cvc_torch.fitting.trouble import OWN_RULE, RAISED
 from cvc_torch.metrics.base import CLASS
 
 # Trains some fits, and reports each chunk as it is finished.
@@ -104,7 +104,12 @@ class FitCache:
 
         def finished(chunk: list[int], scores: Sequence[Scores]) -> None:
             own = {missing[index]: one for index, one in zip(chunk, scores, strict=True)}
-            self._write({keys[position]: one for position, one in own.items()})
+            # An error, such as a lack of memory, may not come again.
+            kept = {
+                keys[i]: one for i, one in own.items() if not (one.trouble or "").startswith(RAISED)
+            }
+            if kept:
+                self._write(kept)
             found.update(own)
 
         # An estimator's own rule for classes is always looked for, in case a later metric cares.
