@@ -121,6 +121,11 @@ LOOK_ALIKE_EVIDENCE = 3.5
 
 # ---- The twins
 
+# Up to this share of negative draws for amounts is raised to half the least real label, which
+# lowers w by about the same share. Beyond it the twins are log-normal.
+MOST_NEGATIVE_SHARE = 0.02
+# A line through amounts may fall below 0, so a row's mean is at least this share of the mean label.
+LEAST_MEAN_AMOUNT = 0.1
 # An MC error is small if it is this share of the estimate's standard error.
 MC_SHARE_OF_ERROR = 1 / 3
 # It is also small at this share of w, as the generator errs by far more than that anyway.

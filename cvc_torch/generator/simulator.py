@@ -16,7 +16,7 @@ from cvc_torch.effects.base import Effect, side_by_side, terms_of
 from cvc_torch.effects.space.field_root import field_root
 from cvc_torch.exceptions import FitError
 from cvc_torch.families import Family, on_arrays
-from cvc_torch.generator.copula.marginals import excess_variances, marginal_kind
+from cvc_torch.generator.copula.marginals import Marginal, excess_variances, marginal_kind
 from cvc_torch.generator.model import Generator, generating_family
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.learners.glmm.solution import HUGE_VARIANCE
@@ -59,7 +59,10 @@ class Simulator:
         roots: For each term, its columns of `root`.
         root: Maps latent coordinates to the sum of the effects on each row, shape (n, q).
         is_new: Which latent coordinates differ between twins, shape (q,).
+        least_label: Labels that would fall below this are raised to it.
     """
+
+    least_label = -math.inf
 
     def __init__(self, generator: Generator, family: Family, effects: Sequence[Effect]) -> None:
         self._per_class = family.scores_each_class
@@ -95,6 +98,8 @@ class Simulator:
             latents = np.array([rng.standard_normal(shape) for rng in rngs[some]])
             latents[:, 1, ~self.is_new] = latents[:, 0, ~self.is_new]
             draws += self._with_labels(latents, rngs[some], tests[some], redraws)
+        if self.least_label > -math.inf:
+            return [_raised_to(self.least_label, draw) for draw in draws]
         if self._per_class and not self.family.scores_each_class:
             return list(map(_for_both_classes, draws))
         return draws
@@ -131,9 +136,15 @@ class CopulaSimulator(Simulator):
         copula_root: As `root`, for the variables; the look-alikes' columns follow the effects'.
     """
 
-    def __init__(self, generator: Generator, family: Family, effects: Sequence[Effect]) -> None:
+    def __init__(
+        self,
+        generator: Generator,
+        family: Family,
+        effects: Sequence[Effect],
+        kind: type[Marginal] | None = None,
+    ) -> None:
         super().__init__(generator, family, effects)
-        copula, kind, n = generator.copula, marginal_kind(self.family), len(self.scores)
+        copula, kind, n = generator.copula, kind or marginal_kind(self.family), len(self.scores)
         assert copula is not None
         assert kind is not None
         self.marginal = kind(self.family, self.scores, copula.dispersion)
@@ -195,6 +206,10 @@ class CopulaSimulator(Simulator):
 def simulator_of(generator: Generator, family: Family, effects: Sequence[Effect]) -> Simulator:
     """The simulator that suits the generator."""
     return (CopulaSimulator if generator.copula else Simulator)(generator, family, effects)
+
+
+def _raised_to(least: float, draw: Draw) -> Draw:
+    return replace(draw, labels=draw.labels.clip(min=least), redrawn=draw.redrawn.clip(min=least))
 
 
 def _for_both_classes(draw: Draw) -> Draw:

@@ -58,7 +58,8 @@ def study_rounds(
         blocked = evidences[best].least_leaky
         try:
             fitted, cautions = yield from fitted_generator(study, source, learners[best], blocked)
-            twins = twins_of(study, fitted)
+            trains = not all(own.is_linearised for own in methods.values())
+            twins = twins_of(study, fitted, keeps_sign=trains)
         except Exception as error:
             evidences = _with_bootstrap(evidences, failed_bootstrap(error))
     elif study.leaky:

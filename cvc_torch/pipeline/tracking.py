@@ -111,6 +111,7 @@ class Tracker:
         blocked: The scores of blocked fits, if any were made, which then check the correction.
         method: How the twins get their scores.
         prescribed: As in `Outcome`.
+        keeps_sign: False to go on with the twins of a checkpoint whose amounts may be negative.
 
     Attributes:
         pairs: The pairs; none if there is nothing to correct.
@@ -125,9 +126,11 @@ class Tracker:
         method: Method = Method.REFIT,
         *,
         prescribed: bool = False,
+        keeps_sign: bool = True,
     ) -> None:
         self.study, self.fold, self.generator = study, study.folds[0], generator
-        self.blocked, self._twins = blocked, twins_of(study, generator)
+        self.blocked, self.keeps_sign = blocked, keeps_sign and not method.is_linearised
+        self._twins = twins_of(study, generator, keeps_sign=self.keeps_sign)
         self._method, self._prescribed = method, prescribed
         self.pairs: list[Pair] = self._twins.pairs(range(pairs)) if self._twins else []
 

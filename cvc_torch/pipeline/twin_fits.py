@@ -9,6 +9,7 @@ from cvc_torch.fitting.progress import progress_bar
 from cvc_torch.fitting.protocol import Scores
 from cvc_torch.fitting.rounds import Candidate, Round, Rounds
 from cvc_torch.fitting.trouble import describe_error, is_unusable
+from cvc_torch.generator.amounts import simulator_for_amounts
 from cvc_torch.generator.model import Generator
 from cvc_torch.generator.simulator import simulator_of
 from cvc_torch.metrics.resolving import own_loss
@@ -92,11 +93,19 @@ def unless_most_failed(bootstrap: Bootstrap) -> Bootstrap:
     return Bootstrap(skipped=True, failure=failure)
 
 
-def twins_of(study: Study, generator: Generator | None) -> Twins | None:
-    """The pairs to draw, or None if twins would be equal and the correction is 0."""
+def twins_of(study: Study, generator: Generator | None, *, keeps_sign: bool) -> Twins | None:
+    """The pairs to draw, or None if twins would be equal and the correction is 0.
+
+    Args:
+        keeps_sign: Whether amounts must not turn negative, as a learner will train on them.
+    """
     if generator is None or not study.leaky:
         return None
-    simulator = simulator_of(generator, study.problem.family, study.problem.effects)
+    family, effects = study.problem.family, study.problem.effects
+    if keeps_sign:
+        simulator = simulator_for_amounts(generator, family, effects, study.y)
+    else:
+        simulator = simulator_of(generator, family, effects)
     redraws = tuning.LABEL_REDRAWS if any(own.needs_label_draws for own in study.measures) else 0
     twins = Twins(simulator, study.folds, study.problem.seed, redraws)
     return twins if simulator.twins_differ else None

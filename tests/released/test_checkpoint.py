@@ -69,3 +69,30 @@ def test_version_3_goes_on_with_its_slopes_and_blocked_scores(tmp_path, monkeypa
         assert getattr(callback.generator, name).tolist() == state["generator"][name].tolist()
     blocked = log_loss(DATA.y[sorted(DATA.validation)], state["blocked"]["scores"][3].sigmoid())
     assert callback.estimates["log_loss"].blocked == pytest.approx(blocked)
+
+
+class Line(Classifier):
+    def __init__(self):
+        super().__init__()
+        self.net = torch.nn.Linear(6, 1)
+
+    def loss(self, batch):
+        return torch.nn.functional.mse_loss(self(batch[0]), batch[1])
+
+
+def train_on_amounts(**options):
+    data = clustered("gaussian")
+    data.y = (data.y / 2).exp()
+    generator = cvc.Generator([2.0] * len(data.y), [2.0, 2.0])
+    callback = data.callback(family="gaussian", generator=generator, pairs=1)
+    return fit(data, [callback], Line, loader=data.loader(), **options)
+
+
+@pytest.mark.filterwarnings("ignore::cvc_torch.CorrectionWarning")
+@pytest.mark.parametrize("version", [3, 4])
+def test_twins_of_amounts_go_on_with_the_labels_that_they_began_with(version):
+    logged = json.loads((HERE / "callback_amounts_logged.json").read_text("utf-8"))
+    assert logged["3"] != pytest.approx(logged["4"], abs=0.01)
+    trainer = train_on_amounts(max_epochs=4, resume=HERE / f"callback_v{version}_amounts.ckpt")
+    assert trainer.logger["w_squared_error"] == pytest.approx(logged[str(version)], abs=2e-3)
+    assert trainer.callbacks[0].state_dict()["keeps_sign"] == (version == 4)

@@ -5,6 +5,7 @@ With z = u + spread · ε, where u holds the effects and ε is the row's own:
     two classes   y = 1 if Φ(z) > 1 − p
     C classes     y = argmax_k (log p_k + Gumbel(Φ(z_k))), with a z for each class
     real labels   y = μ + s z
+    amounts       y = μ exp(s z − s²/2)
     counts        y ~ Poisson(μ Γ(Φ(z))), with Γ a gamma quantile of mean 1 and variance α
 
 Whatever links the z of two rows, each label keeps its mean. Two rows whose z have correlation ρ
@@ -198,6 +199,25 @@ class Reals(_Numbers):
 
     def link_variances(self, shares: Floats) -> Floats:
         return self.dispersion * np.append(shares, max(1 - shares.sum(), 0))
+
+
+class Amounts(Reals):
+    """Log-normal labels, whose logarithms have the dispersion for their variance."""
+
+    needs_unit_variance = True
+
+    def labels(self, rows: Rows, z: Floats, uniform: Floats) -> Floats:
+        return self.means[rows] * np.exp(math.sqrt(self.dispersion) * z - self.dispersion / 2)
+
+    def given(self, rows: Rows, u: Floats, spread: Floats, rng: np.random.Generator) -> Floats:
+        return self.labels(rows, u, np.empty(0)) * np.exp(self.dispersion * spread**2 / 2)
+
+    def hermite(self, rows: Rows) -> Floats:
+        coefficients = np.sqrt(self.dispersion**ORDERS / special.factorial(ORDERS))
+        return self.means[rows, None, None] * coefficients
+
+    def variances(self) -> Floats:
+        return self.means**2 * math.expm1(self.dispersion)
 
 
 class Counts(_Numbers):

@@ -318,20 +318,33 @@ class CorrectedCV(Callback):
                     "the start, or use method='last_layer' or 'hot_start' with a generator"
                 )
             return
-        context.layout, generator, blocked, twins = read_state(state, self._settings(context.study))
+        saved = read_state(state, self._settings(context.study))
+        context.layout = saved.layout
         # The fit that saved the state has passed this check.
         self._check.conclude(last=True)
         with context.isolated():
-            self._draw_twins(context, generator, blocked)
+            self._draw_twins(context, saved.generator, saved.blocked, saved.keeps_sign)
             if self._twins:
-                self._twins.load_state_dict(twins)
+                self._twins.load_state_dict(saved.twins)
 
     def _draw_twins(
-        self, context: Context, generator: Generator | None, blocked: BlockedEpochs | None
+        self,
+        context: Context,
+        generator: Generator | None,
+        blocked: BlockedEpochs | None,
+        keeps_sign: bool = True,
     ) -> None:
         study, prescribed = context.study, is_prescribed(context.study, self._source)
         count = self._pair_count(study)
-        tracker = Tracker(study, generator, count, blocked, self._method, prescribed=prescribed)
+        tracker = Tracker(
+            study,
+            generator,
+            count,
+            blocked,
+            self._method,
+            prescribed=prescribed,
+            keeps_sign=keeps_sign,
+        )
         if study.leaky and not tracker.pairs:
             text = (
                 "The generator's variance is 0 for every effect that future data draws afresh, so "

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import torch
@@ -13,7 +13,8 @@ from cvc_torch.lightning.batches import LabelLayout
 from cvc_torch.pipeline.tracking import BlockedEpochs, Tracker
 
 # Version 1 had no number and no blocked scores, and the generator of version 2 had no slopes.
-STATE_VERSION = 3
+# Up to version 3, the twins of amounts could have negative labels.
+STATE_VERSION = 4
 
 
 def settings_of(study: Study, method: str, pairs: int) -> dict[str, Any]:
@@ -46,14 +47,24 @@ def write_state(
         "blocked": (
             {"scores": torch.tensor(blocked.scores), "best": blocked.best} if blocked else None
         ),
+        "keeps_sign": tracker.keeps_sign,
         "method": twins,
     }
 
 
-def read_state(
-    state: Mapping[str, Any], settings: Mapping[str, Any]
-) -> tuple[LabelLayout, Generator | None, BlockedEpochs | None, Mapping[str, Any]]:
-    """The parts of a state, ending with the twins', if it was saved under these settings."""
+@dataclass(frozen=True)
+class SavedState:
+    """The parts of a state; `twins` is that of `LockstepTwins`."""
+
+    layout: LabelLayout
+    generator: Generator | None
+    blocked: BlockedEpochs | None
+    keeps_sign: bool
+    twins: Mapping[str, Any]
+
+
+def read_state(state: Mapping[str, Any], settings: Mapping[str, Any]) -> SavedState:
+    """A state of any version, if it was saved under these settings."""
     if state.get("version", 1) > STATE_VERSION:
         raise ValueError(
             f"CorrectedCV's state has version {state['version']}, but this release reads up "
@@ -66,9 +77,10 @@ def read_state(
                 f"{state['settings'][name]!r}, not {value!r}"
             )
     generator, blocked = state["generator"], state.get("blocked")
-    return (
+    return SavedState(
         LabelLayout(**state["layout"]),
         Generator._from_plain(generator) if generator else None,
         BlockedEpochs(blocked["scores"].cpu().numpy(), blocked["best"]) if blocked else None,
+        state.get("keeps_sign", False),
         state["method"],
     )
