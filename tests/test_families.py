@@ -69,3 +69,22 @@ def test_positive_class_can_be_chosen():
     assert cvc.Bernoulli(positive=1).encode([2, 1, 2]).values.tolist() == [0, 1, 0]
     with pytest.raises(ValueError, match="positive='c' is not a class"):
         cvc.Bernoulli(positive="c").encode(["a", "b"])
+
+
+class SeveralNumbers(cvc.Gaussian):
+    score_shape, has_classes = (3,), False
+
+
+@pytest.mark.parametrize(
+    ("family", "kind", "scores_each_class"),
+    [
+        (cvc.Gaussian(), LabelKind.NUMBER, False),
+        (cvc.Poisson(), LabelKind.COUNT, False),
+        (cvc.Bernoulli("probit"), LabelKind.TWO_CLASSES, False),
+        (cvc.Categorical(classes=["a", "b"]), LabelKind.TWO_CLASSES, True),
+        (cvc.Categorical(classes=["a", "b", "c"]), LabelKind.SEVERAL_CLASSES, True),
+        (SeveralNumbers(), LabelKind.NUMBER, False),
+    ],
+)
+def test_the_kind_of_label_is_apart_from_the_shape_of_a_score(family, kind, scores_each_class):
+    assert (family.label_kind, family.scores_each_class) == (kind, scores_each_class)

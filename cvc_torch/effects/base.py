@@ -18,6 +18,9 @@ from scipy import sparse
 from cvc_torch import tuning
 from cvc_torch.effects.fold import Fold
 from cvc_torch.effects.grouping import Grouping, read_arguments
+
+# Users' own effects import these two from here.
+from cvc_torch.effects.partitions import indicator, intersect  # noqa: F401
 from cvc_torch.inputs import Floats, Rows, check_flag, check_positive
 from cvc_torch.seeding import stream
 

@@ -142,8 +142,7 @@ def _described(
 
 def _known_variances(effects: Sequence[Effect], family: Family) -> Floats:
     """The layout of `Result.variances` where none was estimated."""
-    variances = [effect.variance for effect in effects]
-    return np.array([*variances, None] if family.has_dispersion else variances, float)
+    return with_residual([effect.variance for effect in effects], None, family)
 
 
 def _estimated_auc(study: Study, evidence: Evidence, assessed: Mapping[str, Assessment]) -> float:

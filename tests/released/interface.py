@@ -1,4 +1,4 @@
-"""The public interface as text, with a line for each name, member and flag.
+"""The public interface as text, with a line for each name, member, flag and finding.
 
 To record a release, run this with that release's package first on the path. It prints the lines
 that the earlier releases lack:
@@ -50,7 +50,7 @@ def describe():
             lines.append(path + signature(value))
             if inspect.isclass(value):
                 lines += [f"{path}.{line}" for line in members(value)]
-    return lines + list(flags())
+    return lines + list(flags()) + list(codes())
 
 
 def signature(function):
@@ -96,6 +96,11 @@ def flags():
                 yield f"cvc-torch {command} {flag}"
                 for choice in action.choices or ():
                     yield f"cvc-torch {command} {flag} {choice}"
+
+
+def codes():
+    """A line for each code of a finding."""
+    return (f"finding {code}" for code in import_module("cvc_torch.findings.codes").CODES)
 
 
 if __name__ == "__main__":

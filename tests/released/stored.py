@@ -9,6 +9,8 @@ import pickle
 import sys
 import tempfile
 import zipfile
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -71,6 +73,19 @@ def other_results():
         "no twins": cvc.cross_validate(LeastSquares(), X, Y, **options | {"pairs": 0}),
         "scored": cvc.score(Y, X[:, 0], effects=cvc.Clusters(GROUP), scale="score"),
         "comparison": cvc.compare(learners, X, Y, **options),
+    }
+
+
+def learners():
+    """What `learners_0.3.pickle` holds."""
+    split = {"effects": cvc.Clusters(GROUP), "validation": np.arange(0, 48, 4)}
+    methods = ("refit", "last_layer", "hot_start")
+    return {
+        "net": cvc.NetLearner(partial(torch.nn.Linear, 2, 1), epochs=2),
+        "lightning": cvc.lightning.LightningLearner(torch.nn.Identity, epochs=2),
+        "metric": cvc.Metric("gap", np.subtract, higher_is_better=False),
+        "scores": cvc.Scores(np.zeros(2), import_module("cvc_torch.learners.trouble").NOT_CONVERGED),
+        **{own: cvc.lightning.CorrectedCV(X, Y, method=own, **split) for own in methods},
     }
 
 
