@@ -5,7 +5,7 @@ import torch
 from scipy import special, stats
 
 import cvc_torch as cvc
-from cvc_torch.families import as_family, on_arrays
+from cvc_torch.families import LabelKind, as_family, on_arrays
 
 ORACLES = {
     "bernoulli": lambda s: stats.bernoulli(special.expit(s)),

@@ -137,7 +137,7 @@ CODES: dict[str, tuple[type[CorrectionWarning] | None, str]] = {
     ),
     "shared_variance": (_NOTE, ""),
     "zero_variance": (_NOTE, ""),
-    "equal_twins": (CorrectionWarning, ""),
+    "nothing_to_correct": (CorrectionWarning, ""),
     "features_unused": (_NOTE, ""),
     "look_alikes": (_NOTE, ""),
     "constant_labels": (_NOTE, ""),

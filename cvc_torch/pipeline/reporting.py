@@ -27,6 +27,7 @@ from cvc_torch.estimation.evidence import Evidence, Outcome
 from cvc_torch.families import Family, Labels
 from cvc_torch.findings.finding import Finding, issue, notes_of, warnings_of
 from cvc_torch.inputs import Floats
+from cvc_torch.learners.glmm.estimator import with_residual
 from cvc_torch.metrics.base import AreaUnderRoc, Measure
 from cvc_torch.metrics.resolving import own_loss
 from cvc_torch.results.comparison import Comparison, rank
@@ -142,7 +143,7 @@ def _described(
 
 def _known_variances(effects: Sequence[Effect], family: Family) -> Floats:
     """The layout of `Result.variances` where none was estimated."""
-    return with_residual([effect.variance for effect in effects], None, family)
+    return np.array(with_residual([effect.variance for effect in effects], None, family), float)
 
 
 def _estimated_auc(study: Study, evidence: Evidence, assessed: Mapping[str, Assessment]) -> float:

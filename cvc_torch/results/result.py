@@ -177,9 +177,9 @@ class Result(Tabular):
     def _match_findings(self) -> None:
         """One finding for each sentence, as earlier releases kept only those."""
         plain = [*as_findings(self.warnings, CorrectionWarning), *as_findings(self.notes, None)]
-        coded = list(self.findings)
-        matched = [coded.pop(coded.index(own)) if own in coded else own for own in plain]
-        object.__setattr__(self, "findings", tuple(matched))
+        coded = {(own, not own.category): own for own in self.findings}
+        matched = tuple(coded.get((own, not own.category), own) for own in plain)
+        object.__setattr__(self, "findings", matched)
 
     def _units_of(self, effect: str | None) -> UnitMetrics:
         if not self.units:

@@ -28,6 +28,7 @@ from cvc_torch.fitting.running import run_fits
 from cvc_torch.fitting.trouble import NOT_CONVERGED, describe_trouble
 from cvc_torch.lightning import LightningLearner
 from tests.fitting.toys import GROUP, X, Y, assert_same, mlp, trained_chunks, validate
+from tests.helpers import codes
 from tests.lightning.toys import Classifier
 
 LOOP = cvc.NetLearner(mlp, epochs=1, batched=False)
@@ -85,7 +86,7 @@ def test_other_metrics_and_more_pairs_cost_only_the_new_fits(tmp_path):
         assert count == new
         assert_same(result, expected := validate(rule, **options))
         assert result.warnings == expected.warnings
-        assert any("rule of their own" in text for text in result.warnings) == (new == 0)
+        assert ("own_rule" in codes(result)) == (new == 0)
 
 
 def test_a_learner_that_reads_the_metrics_is_refitted_for_others():
@@ -293,10 +294,10 @@ def test_slopes_times_and_targets_are_part_of_the_fingerprint():
     assert first == again and len(set(first)) == 6
 
 
-def test_advice_is_stored_with_the_trouble():
+def test_a_stored_trouble_keeps_its_code():
     content = entries.encode({"key": cvc.Scores(np.zeros(2), NOT_CONVERGED)}, b"secret")
-    (text,) = describe_trouble([entries.decode(content, b"secret")["key"].trouble], "blocked")
-    assert text.endswith("Allow the learner more iterations, or scale the inputs.")
+    (own,) = describe_trouble([entries.decode(content, b"secret")["key"].trouble], "blocked")
+    assert own.code == "not_converged"
 
 
 @pytest.mark.parametrize("name", ["keep.tsv", "keep.txt", "keep.csv.gz", "keep.CSV", "keep"])

@@ -1,7 +1,15 @@
 """Wherever a metric is called, its record says which rows of X it has."""
 
-from sklearn.linear_model import Ridge
+from dataclasses import replace
 
+import numpy as np
+import pytest
+
+import cvc_torch as cvc
+from cvc_torch.design.arguments import checked_study
+from cvc_torch.metrics.base import Function, Summary
+from cvc_torch.pipeline.candidates import as_candidate
+from cvc_torch.pipeline.procedure import run_study
 from tests.helpers import clustered
 
 DATA = clustered()
@@ -18,7 +26,12 @@ class OwnRows:
 @pytest.mark.parametrize("by_row", [False, True])
 def test_rows_follow_their_scores_through_folds_subsets_and_twins(by_row):
     def errors(scored):
-        calls.append((np.ptp(scored.scores - scored.rows), np.array_equal(scored.labels, DATA.gaussian[scored.rows])))
+        calls.append(
+            (
+                np.ptp(scored.scores - scored.rows),
+                np.array_equal(scored.labels, DATA.gaussian[scored.rows]),
+            )
+        )
         return np.abs(scored.labels - scored.scores)[:, None]
 
     calls, known = [], {"name": "own", "family": cvc.Gaussian()}

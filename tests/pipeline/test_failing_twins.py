@@ -8,7 +8,7 @@ import torch
 from sklearn.linear_model import Ridge
 
 import cvc_torch as cvc
-from tests.helpers import LeastSquares, clustered
+from tests.helpers import LeastSquares, clustered, finding, warns
 
 pytestmark = pytest.mark.filterwarnings("ignore::cvc_torch.CorrectionWarning")
 DATA = clustered()
@@ -25,11 +25,6 @@ def run(learner, **options):
 
 def without_twins(learner):
     return run(learner, pairs=0, generator=None)
-
-
-def finding(result, code):
-    (own,) = (own for own in result.findings if own.code == code)
-    return own
 
 
 def picky(limit, real=frozenset(Y)):
@@ -89,16 +84,15 @@ class Broken:
 @pytest.mark.parametrize(
     ("learner", "options", "cause"),
     [
-        (picky(ALWAYS), {}, "in 8 of 8 pairs.*ArithmeticError"),
+        (picky(ALWAYS), {}, "8 of 8"),
         (picky(ALWAYS), {"pairs": None}, "ArithmeticError"),
         (WrongShapeForTwins(), {}, "one score per test row"),
         (Ridge(), {"generator": Broken()}, "OSError: no such device"),
     ],
 )
 def test_without_usable_twins_the_estimate_is_blocked_cv(learner, options, cause):
-    with pytest.warns(cvc.FitWarning, match=cause):
+    with warns("twins_failed", cause):
         result = run(learner, **options)
-    assert finding(result, "twins_failed").category is cvc.FitWarning
     assert result.to_frame().equals(without_twins(learner).to_frame())
 
 

@@ -1,8 +1,16 @@
 """A study only plans: whoever makes its fits, and in whatever order, the result is the same."""
 
+import numpy as np
+import pytest
 from sklearn.linear_model import Ridge
 from torch import nn
 
+import cvc_torch as cvc
+from cvc_torch.design.arguments import checked_study
+from cvc_torch.fitting.rounds import PlannedFit
+from cvc_torch.fitting.runner import run_rounds
+from cvc_torch.pipeline.candidates import as_candidate
+from cvc_torch.pipeline.procedure import study_rounds
 from tests.helpers import Untrainable, clustered
 
 pytestmark = [

@@ -84,7 +84,9 @@ def learners():
         "net": cvc.NetLearner(partial(torch.nn.Linear, 2, 1), epochs=2),
         "lightning": cvc.lightning.LightningLearner(torch.nn.Identity, epochs=2),
         "metric": cvc.Metric("gap", np.subtract, higher_is_better=False),
-        "scores": cvc.Scores(np.zeros(2), import_module("cvc_torch.learners.trouble").NOT_CONVERGED),
+        "scores": cvc.Scores(
+            np.zeros(2), import_module("cvc_torch.learners.trouble").NOT_CONVERGED
+        ),
         **{own: cvc.lightning.CorrectedCV(X, Y, method=own, **split) for own in methods},
     }
 

@@ -2,7 +2,11 @@
 
 import pickle
 from importlib import import_module
+from pathlib import Path
 
+import pytest
+
+import cvc_torch as cvc
 from cvc_torch import moved
 from tests.released import stored
 
@@ -41,7 +45,15 @@ def test_every_old_path_imports_and_no_other_does():
 def test_pickled_learners_and_callbacks_act_as_new_ones():
     old, new = pickle.loads((HERE / "learners_0.3.pickle").read_bytes()), stored.learners()
     results = [
-        cvc.cross_validate(own["net"], stored.X, stored.Y, effects=cvc.Clusters(stored.GROUP), cv=2, pairs=2, metrics=own["metric"])
+        cvc.cross_validate(
+            own["net"],
+            stored.X,
+            stored.Y,
+            effects=cvc.Clusters(stored.GROUP),
+            cv=2,
+            pairs=2,
+            metrics=own["metric"],
+        )
         for own in (old, new)
     ]
     assert str(results[0]) == str(results[1])

@@ -227,9 +227,10 @@ def test_failed_twins_are_left_out_and_reported():
     kept = run(LeastSquares(), pairs=5)["log_loss"].replicates[1:]
     assert result["log_loss"].correction == pytest.approx(np.mean(kept))
     assert np.isfinite(result.to_frame()).all(axis=None)
-    with pytest.raises(cvc.FitError, match="3 of 5 bootstrap pairs diverged"):
-        run(Failing({0, 2, 4}), pairs=5)
-    # Failures in the first round lead to more pairs, and not yet to an error.
+    with warns("twins_failed", "3 of 5"):
+        failed = run(Failing({0, 2, 4}), pairs=5)["log_loss"]
+    assert failed.estimate == failed.blocked == result["log_loss"].blocked
+    # Failures in the first round lead to more pairs, which may make up for them.
     with warns("not_finite", "2 of 10 bootstrap"):
         run(Failing({0, 2}))
 

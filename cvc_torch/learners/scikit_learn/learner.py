@@ -136,7 +136,7 @@ class ScikitLearner(ChunkedLearner):
             f"{type(self.estimator).__name__} has no predict_proba, so {metrics} takes its margins "
             "for logits, which they are not."
         )
-        return [found("margins_as_logits", text)]
+        return [found("margins_as_logits", text, " or ".join(misread or others))]
 
     def _trained_modules(self) -> list[str]:
         return [

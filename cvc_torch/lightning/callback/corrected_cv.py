@@ -350,7 +350,7 @@ class CorrectedCV(Callback):
                 "The generator's variance is 0 for every effect that future data draws afresh, so "
                 "there is nothing to correct: cvc_* will equal cv_*."
             )
-            finding = found("equal_twins", text)
+            finding = found("nothing_to_correct", text)
             self._report([finding if self._source else as_note(finding)])
         if tracker.pairs and self._method is Method.REFIT:
             self._twins = LockstepTwins(context, tracker.pairs)
@@ -392,7 +392,7 @@ class CorrectedCV(Callback):
         """Keep and issue the findings, unless an earlier report has them with other numbers."""
         earlier = {_topic(finding) for finding in self.findings}
         new = [finding for finding in findings if _topic(finding) not in earlier]
-        self.findings += tuple(new)
+        self.findings = tuple(sorted([*self.findings, *new], key=lambda own: not own.category))
         issue(new, prefix, stacklevel=2)
 
 

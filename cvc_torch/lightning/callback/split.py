@@ -1,5 +1,6 @@
 """The callback's data as a study with one fold."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,8 @@ from torch.utils.data import DataLoader, Dataset, Subset
 
 from cvc_torch.design.arguments import checked_study
 from cvc_torch.design.study import Study
-from cvc_torch.exceptions import CorrectionWarning
-from cvc_torch.findings.finding import as_findings, found, issue
+from cvc_torch.exceptions import FitWarning
+from cvc_torch.findings.finding import as_findings, found
 from cvc_torch.inputs import Inputs, Rows, check_inputs, count_rows, to_numpy
 from cvc_torch.learners.net.feeding.feeder import check_dataset
 from cvc_torch.learners.net.feeding.readers import Collate
@@ -30,14 +31,15 @@ def split_study(
             f"validation holds one class only, {study.y[test[0]]:g}, so it has no AUC; choose "
             f"other rows, or leave {ranking[0]!r} out of metrics"
         )
+    findings = list(study.findings)
     if not study.leaky:
-        message = (
+        text = (
             "The validation rows are no more linked to the training rows than future rows will be, "
             "so there is nothing to correct: cvc_* will equal cv_*."
         )
-        issue(as_findings([found("no_leak", message)], CorrectionWarning), stacklevel=2)
-    issue(as_findings(check_dataset(X, collate_fn), CorrectionWarning), stacklevel=2)
-    return with_few_blocked_folds(study)
+        findings.append(found("nothing_to_correct", text))
+    findings += as_findings(check_dataset(X, collate_fn), FitWarning)
+    return with_few_blocked_folds(replace(study, findings=findings))
 
 
 def _positions(validation: Any, n_rows: int) -> Rows:

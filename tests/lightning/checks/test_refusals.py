@@ -63,9 +63,9 @@ def test_a_subset_and_a_mask_mean_the_same_as_positions():
 @pytest.mark.parametrize(
     ("options", "code"),
     [
-        ({"validation": np.arange(40)}, "no_leak"),
-        ({"effects": cvc.Clusters(DATA.groups, shared=True)}, "no_leak"),
-        ({"generator": cvc.Generator(np.zeros(160), [0.0])}, "equal_twins"),
+        ({"validation": np.arange(40)}, "nothing_to_correct"),
+        ({"effects": cvc.Clusters(DATA.groups, shared=True)}, "nothing_to_correct"),
+        ({"generator": cvc.Generator(np.zeros(160), [0.0])}, "nothing_to_correct"),
     ],
 )
 def test_nothing_to_correct(options, code):
