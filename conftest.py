@@ -16,6 +16,11 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+def pytest_make_parametrize_id(val, argname):
+    # Archives hold the time, and every process of a parallel run must give a test the same name.
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.fixture
 def few_refits(monkeypatch):
     """Adjust a fitted generator by 8 refits instead of 64, where its accuracy does not matter."""

@@ -6,58 +6,28 @@ The chunks are cut before the workers are counted, and each one trains on a sing
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from contextlib import closing, nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
-import torch
 from joblib import Parallel, delayed, effective_n_jobs, parallel_config
 from joblib.parallel import LokyBackend, get_active_backend
 
 from cvc_torch.exceptions import RunWarning
 from cvc_torch.fitting.capabilities import Capabilities
+from cvc_torch.fitting.chunks import Chunk, Finished, Fitter, OneByOne, train_chunk
 from cvc_torch.fitting.device_turns import Device, DeviceTurns
-from cvc_torch.fitting.optional import each_that_can
-from cvc_torch.fitting.process_state import Surroundings, Switches, isolated, single_thread
+from cvc_torch.fitting.process_state import Switches, isolated, single_thread
 from cvc_torch.fitting.protocol import Fit, Problem, Scores
 from cvc_torch.fitting.shipping.shipment import Shipment, ShippingError, with_shipment
+from cvc_torch.fitting.worker import ChunkTask, Surroundings, TaskOutput
 
 __all__ = ["ChunkedLearner", "map_fits", "pairs_for_cheap_fits", "single_thread"]
 
 FitOne = Callable[[Problem, Fit], Scores]
-# The positions of some fits in their list.
-Chunk = list[int]
-# Called in the caller's process with each chunk, as soon as it has its scores.
-Finished = Callable[[Chunk, Sequence[Scores]], object]
-_Output = tuple[Chunk, list[Scores] | ShippingError]
 _CHEAP_ENTRIES, _MOST_PAIRS_PER_FOLD = 200_000, 5
-
-
-class Fitter(Protocol):
-    """A learner that is set up for one problem on one device."""
-
-    def chunks(self, fits: Sequence[Fit]) -> Iterator[Chunk]:
-        """The fits to train together. Taking a chunk away must leave the others as they are."""
-        ...
-
-    def scores(self, fits: list[Fit]) -> list[Scores]:
-        """Train one chunk."""
-        ...
-
-
-@dataclass(frozen=True)
-class OneByOne:
-    """A fitter whose chunks are single fits."""
-
-    fit_one: Callable[[Fit], Scores]
-
-    def chunks(self, fits: Sequence[Fit]) -> Iterator[Chunk]:
-        return ([position] for position in range(len(fits)))
-
-    def scores(self, fits: list[Fit]) -> list[Scores]:
-        return [self.fit_one(fit) for fit in fits]
 
 
 class ChunkedLearner(ABC):
@@ -183,7 +153,7 @@ class _Run:
             # An estimator must not take the workers that were configured for the fits.
             inner = nullcontext() if self._learner._stays_in_process else parallel_config(n_jobs=1)
             with inner:
-                scores = _train(self._fitter, fits, self._problem, self._optional)
+                scores = train_chunk(self._fitter, fits, self._problem, self._optional)
             self._record(chunk, scores)
 
     def on_workers(self) -> None:
@@ -195,7 +165,7 @@ class _Run:
         surroundings = Surroundings.current() if isinstance(self._backend, LokyBackend) else None
         refusal = None
         with closing(DeviceTurns(self._devices)) as devices:
-            task = _Task(shipment, Switches.current(), surroundings, devices, self._optional)
+            task = ChunkTask(shipment, Switches.current(), surroundings, devices, self._optional)
             with closing(self._outputs(task)) as outputs:
                 for chunk, scores in outputs:
                     if isinstance(scores, ShippingError):
@@ -205,7 +175,7 @@ class _Run:
         if refusal is not None:
             raise refusal
 
-    def _outputs(self, task: "_Task") -> Generator[_Output, None, None]:
+    def _outputs(self, task: ChunkTask) -> Generator[TaskOutput, None, None]:
         """What the workers return for the waiting chunks, as soon as the backend can give it."""
         streams = getattr(self._backend, "supports_return_generator", False)
         options: dict[str, Any] = {"return_as": "generator_unordered" if streams else "list"}
@@ -244,51 +214,5 @@ class _Run:
         self._problem.advance(fits)
 
 
-def _train(fitter: Fitter, fits: list[Fit], problem: Problem, optional: bool) -> list[Scores]:
-    def scores(some: Sequence[Fit]) -> list[Scores]:
-        with isolated(some[0].seed):
-            return fitter.scores(list(some))
-
-    # Errors are caught within the chunk, so that what is left out does not depend on the workers.
-    return each_that_can(scores, fits, problem.family) if optional else scores(fits)
-
-
 def _no_progress(fits: float) -> None:
     """Replaces the progress bar, which cannot be copied to a worker."""
-
-
-@dataclass(frozen=True)
-class _Task:
-    """What a worker needs in order to train a chunk as the caller would."""
-
-    shipment: Shipment
-    switches: Switches
-    surroundings: Surroundings | None
-    devices: DeviceTurns
-    optional: bool
-
-    def train(self, chunk: Chunk, fits: list[Fit]) -> _Output:
-        if self.surroundings is not None:
-            self.surroundings.enter()
-        # Unpickling comes first, as it may import libraries whose threads must be limited too.
-        try:
-            learner, problem = self.shipment.open()
-        except ShippingError as error:
-            # Raising makes joblib replace its workers, which takes seconds.
-            if self.shipment.is_last_resort:
-                raise
-            return chunk, error
-        # An estimator's own joblib tasks could deadlock with threads that wait for the lock.
-        with (
-            isolated(problem.seed),
-            self.switches.applied(),
-            parallel_config("sequential"),
-            self.devices.taken() as device,
-        ):
-            fitter = learner._fitter(problem, device)
-            scores = _train(fitter, fits, problem, self.optional)
-            del fitter
-            if device is not None and torch.cuda.is_initialized():
-                # The device's next chunk may come to another worker.
-                torch.cuda.empty_cache()
-        return chunk, scores

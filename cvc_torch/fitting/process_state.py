@@ -1,6 +1,5 @@
 """The state of a process that a fit's result depends on: threads, generators and switches."""
 
-import os
 import sys
 import threading
 from collections.abc import Iterator
@@ -8,7 +7,6 @@ from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from pathlib import Path
 from typing import Any, Self
 
 import torch
@@ -141,29 +139,3 @@ class Switches:
         if self.matmul_precision not in (None, present.matmul_precision):
             torch.set_float32_matmul_precision(str(self.matmul_precision))
         set_flags(self.backends)
-
-
-@dataclass(frozen=True)
-class Surroundings:
-    """What a local worker took from the caller when it started, which may be long ago."""
-
-    folder: Path
-    variables: dict[str, str]
-    import_path: list[str]
-
-    @classmethod
-    def current(cls) -> Self:
-        """Those of this process."""
-        return cls(Path.cwd(), dict(os.environ), list(sys.path))
-
-    def enter(self) -> None:
-        """Make them this process's, but for the limits on threads that joblib has set."""
-        os.chdir(self.folder)
-        sys.path[:] = self.import_path
-        for name in {*os.environ, *self.variables}:
-            if name.endswith("_THREADS"):
-                continue
-            if name in self.variables:
-                os.environ[name] = self.variables[name]
-            else:
-                del os.environ[name]

@@ -10,9 +10,10 @@ from joblib import effective_n_jobs
 
 from cvc_torch.fitting.cache.store import FitCache
 from cvc_torch.fitting.capabilities import capabilities_of
+from cvc_torch.fitting.chunks import Chunk, Finished
 from cvc_torch.fitting.mistaken_means import look_like_means
 from cvc_torch.fitting.optional import each_that_can
-from cvc_torch.fitting.parallel import Chunk, ChunkedLearner, Finished, has_own_chunks, run_chunks
+from cvc_torch.fitting.parallel import ChunkedLearner, has_own_chunks, run_chunks
 from cvc_torch.fitting.process_state import keeping_switches
 from cvc_torch.fitting.protocol import Fit, Learner, Problem, Scores
 from cvc_torch.fitting.screening import checked_scores, screen

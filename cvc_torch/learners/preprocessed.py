@@ -26,8 +26,9 @@ from cvc_torch.fitting.capabilities import (
     capabilities_of,
     offers,
 )
+from cvc_torch.fitting.chunks import Chunk, Fitter
 from cvc_torch.fitting.device_turns import Device
-from cvc_torch.fitting.parallel import Chunk, ChunkedLearner, Fitter, has_own_chunks
+from cvc_torch.fitting.parallel import ChunkedLearner, has_own_chunks
 from cvc_torch.fitting.process_state import single_thread
 from cvc_torch.fitting.protocol import Fit, Learner, Problem, Scores
 from cvc_torch.fitting.running import check_learner

@@ -89,6 +89,15 @@ def test_a_reload_and_an_assignment_reach_the_workers_and_the_cache(own, tmp_pat
         assert predicted(estimator, tmp_path) == (3, True)
 
 
+def test_a_reload_reaches_a_module_that_is_imported_by_a_computed_name(own):
+    name = own.__name__
+    estimator = own.Constant(lambda: import_module(name).LEVEL)
+    assert predicted(estimator) == (1, True)
+    edit(own, 20)
+    importlib.reload(own)
+    assert predicted(own.Constant(estimator.value)) == (20, True)
+
+
 def test_an_edit_that_the_caller_has_not_loaded_stays_out(own):
     edit(own, 20)
     assert predicted(own.Constant()) == (1, True)

@@ -10,6 +10,7 @@ from cvc_torch.design.arguments import checked_study
 from cvc_torch.metrics.base import Function, Summary
 from cvc_torch.pipeline.candidates import as_candidate
 from cvc_torch.pipeline.procedure import run_study
+from cvc_torch.pipeline.reporting import report
 from tests.helpers import clustered
 
 DATA = clustered()

@@ -11,6 +11,7 @@ from cvc_torch.fitting.rounds import PlannedFit
 from cvc_torch.fitting.runner import run_rounds
 from cvc_torch.pipeline.candidates import as_candidate
 from cvc_torch.pipeline.procedure import study_rounds
+from cvc_torch.pipeline.reporting import report
 from tests.helpers import Untrainable, clustered
 
 pytestmark = [

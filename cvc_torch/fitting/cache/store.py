@@ -14,7 +14,7 @@ from cvc_torch.files import replacing
 from cvc_torch.fitting.cache.context import fingerprint_of
 from cvc_torch.fitting.cache.entries import decode, encode
 from cvc_torch.fitting.cache.fingerprint import Fingerprint, FingerprintError
-from cvc_torch.fitting.parallel import Finished
+from cvc_torch.fitting.chunks import Finished
 from cvc_torch.fitting.progress import skip
 from cvc_torch.fitting.protocol import Fit, Learner, Problem, Scores
 from cvc_torch.fitting.trouble import OWN_RULE, RAISED

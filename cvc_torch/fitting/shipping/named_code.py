@@ -4,10 +4,12 @@ A worker imports such code once, from its file. The caller may since have reload
 changed one of its variables, or may have imported the file before it was edited.
 """
 
+import importlib
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import Any
 
@@ -15,6 +17,9 @@ import cloudpickle
 
 from cvc_torch.fitting.cache import origins
 from cvc_torch.fitting.cache.fingerprint import MEMOISED, Fingerprint
+
+# On a worker, the time and size that each of the user's files had when it was imported.
+_STAMPS: dict[str, tuple[int, int] | None] = {}
 
 
 @dataclass
@@ -83,10 +88,48 @@ def copying_modules() -> Iterator[None]:
     """Within this block, pickles hold the user's modules as this process has them."""
     already = cloudpickle.list_registry_pickle_by_value()
     with ExitStack() as stack:
-        for name, module in list(sys.modules.items()):
-            if "." in name or name in already or getattr(module, "__name__", None) != name:
-                continue
-            if isinstance(module, ModuleType) and not origins.is_installed(name):
+        for name, module in _users_modules().items():
+            if "." not in name and name not in already:
                 cloudpickle.register_pickle_by_value(module)
                 stack.callback(cloudpickle.unregister_pickle_by_value, module)
         yield
+
+
+@contextmanager
+def forgetting_edited_modules() -> Iterator[None]:
+    """On a worker: if one of the user's files has changed since its last task, import all anew.
+
+    This also covers a module that is imported by a computed name, which no comparison would find.
+    """
+    if any(_stamp(file) != stamp for file, stamp in _STAMPS.items()):
+        for name, module in _users_modules().items():
+            if vars(module).get("__file__") in _STAMPS:
+                del sys.modules[name]
+        _STAMPS.clear()
+    importlib.invalidate_caches()
+    try:
+        yield
+    finally:
+        for module in _users_modules().values():
+            if (file := vars(module).get("__file__") or "").endswith(".py"):
+                _STAMPS.setdefault(file, _stamp(file))
+
+
+def _users_modules() -> dict[str, ModuleType]:
+    """Those that are neither installed nor the running script."""
+    loaded = {name: own for name, own in list(sys.modules.items()) if isinstance(own, ModuleType)}
+    tops = {name for name in loaded if "." not in name and not origins.is_installed(name)}
+    tops -= {"__main__", "__mp_main__"}
+    return {
+        name: module
+        for name, module in loaded.items()
+        if name.partition(".")[0] in tops and module.__name__ == name
+    }
+
+
+def _stamp(file: str) -> tuple[int, int] | None:
+    try:
+        status = Path(file).stat()
+    except OSError:
+        return None
+    return status.st_mtime_ns, status.st_size

@@ -10,8 +10,9 @@ import numpy as np
 import torch
 
 from cvc_torch.fitting.capabilities import Capabilities
+from cvc_torch.fitting.chunks import Chunk, Fitter
 from cvc_torch.fitting.device_turns import Device
-from cvc_torch.fitting.parallel import Chunk, ChunkedLearner, Fitter
+from cvc_torch.fitting.parallel import ChunkedLearner
 from cvc_torch.fitting.process_state import isolated
 from cvc_torch.fitting.protocol import Fit, Problem, Scores
 from cvc_torch.inputs import Floats

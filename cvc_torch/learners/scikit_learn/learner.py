@@ -13,8 +13,9 @@ from torch import nn
 from cvc_torch.families import LabelKind
 from cvc_torch.findings.finding import found
 from cvc_torch.fitting.capabilities import Capabilities
+from cvc_torch.fitting.chunks import Fitter, OneByOne
 from cvc_torch.fitting.device_turns import Device
-from cvc_torch.fitting.parallel import ChunkedLearner, Fitter, OneByOne, pairs_for_cheap_fits
+from cvc_torch.fitting.parallel import ChunkedLearner, pairs_for_cheap_fits
 from cvc_torch.fitting.protocol import Fit, Problem, Scores
 from cvc_torch.fitting.trouble import ABSENT_CLASS, NOT_CONVERGED, ONE_CLASS, OWN_RULE
 from cvc_torch.inputs import Rows, count_rows

@@ -13,8 +13,9 @@ from torch._dynamo import OptimizedModule
 
 from cvc_torch.findings.finding import found
 from cvc_torch.fitting.capabilities import Capabilities
+from cvc_torch.fitting.chunks import Fitter, OneByOne
 from cvc_torch.fitting.device_turns import Device
-from cvc_torch.fitting.parallel import ChunkedLearner, Fitter, OneByOne
+from cvc_torch.fitting.parallel import ChunkedLearner
 from cvc_torch.fitting.process_state import isolated
 from cvc_torch.fitting.protocol import Fit, Problem, Scores
 from cvc_torch.fitting.trouble import ALREADY_TRAINED
