@@ -125,12 +125,12 @@ def test_large_arrays_and_tensors_are_pieces_of_their_own():
 def test_a_free_device_takes_the_next_chunk_while_another_is_busy(tmp_path):
     def train(device, fit):
         (busy := tmp_path / f"device {device}").touch(exist_ok=False)
-        # The first fit ends only once all the others have, so they cannot wait for it.
+        (tmp_path / f"began {fit.seed}").touch()
+        # The first fit keeps its device until the last has begun, and the others run meanwhile.
         deadline = time.monotonic() + 60
-        while fit.seed == 0 and len(list(tmp_path.glob("done *"))) < 3:
+        while not (tmp_path / ("began 0" if fit.seed else "began 3")).exists():
             assert time.monotonic() < deadline
             time.sleep(0.01)
-        (tmp_path / f"done {fit.seed}").touch()
         busy.unlink()
         return cvc.Scores(np.array([device]))
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from sklearn.linear_model import Ridge
 from torch import nn
 
 import cvc_torch as cvc
@@ -12,7 +11,7 @@ from cvc_torch.fitting.runner import run_rounds
 from cvc_torch.pipeline.candidates import as_candidate
 from cvc_torch.pipeline.procedure import study_rounds
 from cvc_torch.pipeline.reporting import report
-from tests.helpers import Untrainable, clustered
+from tests.helpers import LeastSquares, Untrainable, clustered
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::cvc_torch.CorrectionWarning"),
@@ -28,7 +27,7 @@ def rounds_of(learner, effects, method="auto", generator=None):
 
 
 def least_squares(fit):
-    return cvc.Scores(Ridge().fit(DATA.X[fit.train], fit.labels).predict(DATA.X[fit.test]))
+    return cvc.Scores(*LeastSquares().fit_predict(cvc.Problem(DATA.X, cvc.Gaussian()), [fit]))
 
 
 @pytest.mark.parametrize("effects", [cvc.Clusters(DATA.group), cvc.Temporal(np.arange(240))])
@@ -46,7 +45,7 @@ def test_a_study_can_be_replayed_from_fits_made_elsewhere(effects):
             break
         titles.append(planned.title)
         stored.append([least_squares(own.fit) for own in planned.fits])
-    expected = cvc.cross_validate(Ridge(), DATA.X, DATA.gaussian, effects=effects, **OPTIONS)
+    expected = cvc.cross_validate(LeastSquares(), DATA.X, DATA.gaussian, effects=effects, **OPTIONS)
     assert (titles[0], titles[-1]) == ("Cross-validation", "Bootstrap")
     assert ("Forward folds" in titles) == isinstance(effects, cvc.Temporal)
     np.testing.assert_allclose(replayed.to_frame(), expected.to_frame())
@@ -62,7 +61,7 @@ def test_the_all_data_net_is_trained_once_for_the_generator_and_the_twins(method
     sizes, learner = [], Counting(lambda: nn.Linear(4, 1), epochs=1)
     _, outcomes = run_rounds(rounds_of(learner, cvc.Clusters(DATA.group), method, "paper"), False)
     assert sizes == [240]
-    assert outcomes[""].evidence.bootstrap.replicates
+    assert outcomes[""].evidence.bootstrap.partial
 
 
 def test_named_test_sets_get_their_own_scores():

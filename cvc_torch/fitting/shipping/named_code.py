@@ -9,6 +9,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import Any
@@ -106,13 +107,20 @@ def forgetting_edited_modules() -> Iterator[None]:
             if vars(module).get("__file__") in _STAMPS:
                 del sys.modules[name]
         _STAMPS.clear()
-    importlib.invalidate_caches()
+        _stamp_modules.cache_clear()
+        importlib.invalidate_caches()
     try:
         yield
     finally:
-        for module in _users_modules().values():
-            if (file := vars(module).get("__file__") or "").endswith(".py"):
-                _STAMPS.setdefault(file, _stamp(file))
+        _stamp_modules(len(sys.modules))
+
+
+@lru_cache(1)
+def _stamp_modules(modules_loaded: int) -> None:
+    """The scan is slow, so it is repeated only after an import."""
+    for module in _users_modules().values():
+        if (file := vars(module).get("__file__") or "").endswith(".py"):
+            _STAMPS.setdefault(file, _stamp(file))
 
 
 def _users_modules() -> dict[str, ModuleType]:
