@@ -59,6 +59,7 @@ class Outcome:
     Attributes:
         troubles: What went wrong with each fit, if anything, by the kind of fit.
         warnings: From the learner's own check, and from fitting the generator.
+        fits: The number of models that were trained.
         prescribed: Whether the user set the generator, or a variance in it.
     """
 
@@ -70,6 +71,7 @@ class Outcome:
     prescribed: bool = False
     # Whether the generator was fitted to the features, and not to what a learner made of them.
     from_features: bool = False
+    fits: int | None = None
 
 
 def misfit(held: HeldOut, family: Family) -> float:

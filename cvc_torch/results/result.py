@@ -62,6 +62,7 @@ class Result(Tabular):
         method: The method that was used.
         folds: The number of ordinary folds.
         pairs: The number of bootstrap pairs that were drawn.
+        fits: The number of models that the learner was asked to train; None in older results.
         seed: The seed of the call.
         notes: Facts that explain the numbers, as sentences.
         warnings: Reasons to doubt them, which were also issued as Python warnings.
@@ -98,6 +99,7 @@ class Result(Tabular):
     blocked_predictions: Floats | None = None
     blocked_folds: Rows | None = None
     findings: tuple[Finding, ...] = ()
+    fits: int | None = None
 
     def __post_init__(self) -> None:
         for name in ("variances", "predictions", "blocked_predictions"):
