@@ -48,6 +48,17 @@ UNBLOCKED_SHARE = 0.1
 # Random folds are mistaken for deliberate ones this often, which costs only some more fits.
 RANDOM_FOLDS_LEVEL = 1e-3
 
+# ---- A budget of fits
+
+# The number of folds that people run anyway. A single fit holds out as much as one of these.
+USUAL_FOLDS = 5
+# Where ordinary folds do not fit, each blocked fit withholds the first share of its training rows,
+# which hardly changes what it learns. To reach this many rows in all, it goes up to the second.
+WITHHELD_SHARES, FEWEST_WITHHELD_ROWS = (0.05, 0.1), 100
+# A grid for crossed effects is cut as for at least this many folds. A coarser one would train on
+# a quarter of the rows.
+FEWEST_GRID_FOLDS = 4
+
 # ---- Balance: the same mean label in every fold's training rows
 
 # A fold keeps this share of its training rows even if it still leans, as fewer would cost more.

@@ -5,10 +5,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from cvc_torch.design.arguments import checked_study
+from cvc_torch.design.budget import DEFAULT_FOLDS
 from cvc_torch.diagnostics.design import about_directions
 from cvc_torch.effects.base import Effect
 from cvc_torch.families import Family
 from cvc_torch.inputs import Inputs
+from cvc_torch.pipeline.budgeting import twin_reserve
 from cvc_torch.pipeline.candidates import as_candidate
 from cvc_torch.pipeline.procedure import run_study
 from cvc_torch.pipeline.reporting import report
@@ -24,7 +26,8 @@ def cross_validate(
     effects: Effect | Sequence[Effect],
     family: str | Family = "bernoulli",
     offset: Any = None,
-    cv: Any = 10,
+    cv: Any = DEFAULT_FOLDS,
+    max_fits: int | None = None,
     method: str = "auto",
     pairs: int | None = None,
     metrics: Any = None,
@@ -48,6 +51,9 @@ def cross_validate(
             score. A learner that cannot take it is refused.
         cv: A number of random folds, a scikit-learn splitter, (train, test) pairs of positions,
             or a fold label per row.
+        max_fits: The most models to train, from 1. They go to blocked folds first, and then to
+            ordinary folds and twins. If ordinary folds do not fit, `cv` is the error on a few rows
+            that each blocked fit withholds from its training units.
         method: "refit", "linear", "last_layer" or "hot_start". "auto" is "linear" for `GLMM` and
             "refit" for everything else.
         pairs: Bootstrap pairs. By default they are added until their noise is small beside the
@@ -61,7 +67,7 @@ def cross_validate(
         confidence: The level of the intervals.
         seed: Fixes the folds, the fits and the draws.
         n_jobs: joblib workers, each of which trains on one thread. It does not change the result.
-        progress: Whether to show progress bars; by default, on a terminal or in a notebook.
+        progress: Whether to show a progress bar; by default, on a terminal or in a notebook.
         cache: A folder that keeps each finished fit's scores. A run that was stopped goes on where
             it was, and other metrics or more pairs cost only the new fits.
 
@@ -92,6 +98,8 @@ def cross_validate(
         n_jobs=n_jobs,
         progress=progress,
         cache=cache,
+        max_fits=max_fits,
+        reserved=0 if max_fits is None else twin_reserve([learner], method, pairs, generator),
     )
     candidates = {"": as_candidate(study, learner)}
     return report(*run_study(study, candidates, method, pairs, generator))[""]
@@ -105,7 +113,8 @@ def compare(
     effects: Effect | Sequence[Effect],
     family: str | Family = "bernoulli",
     offset: Any = None,
-    cv: Any = 10,
+    cv: Any = DEFAULT_FOLDS,
+    max_fits: int | None = None,
     method: str = "auto",
     pairs: int | None = None,
     metrics: Any = None,
@@ -118,8 +127,8 @@ def compare(
 ) -> Comparison:
     """Rank named learners by the first metric, on the same folds, generator and draws.
 
-    The arguments are those of `cross_validate`. Unless one is given, the generator is fitted from
-    the learner that does best on blocked folds.
+    The arguments are those of `cross_validate`, with `max_fits` for each learner. Unless one is
+    given, the generator is fitted from the learner that does best on blocked folds.
 
     Example:
         >>> from sklearn.linear_model import Ridge
@@ -151,6 +160,10 @@ def compare(
         n_jobs=n_jobs,
         progress=progress,
         cache=cache,
+        max_fits=max_fits,
+        reserved=0
+        if max_fits is None
+        else twin_reserve(learners.values(), method, pairs, generator),
     )
     if unknown := next(about_directions(study.measures[:1]), None):
         raise ValueError(f"{unknown} Otherwise learners cannot be ranked.")

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cvc_torch import tuning
 from cvc_torch.design.blocked import with_blocked_folds
+from cvc_torch.design.budget import DEFAULT_FOLDS, Budget
 from cvc_torch.design.fold_checks import are_random
 from cvc_torch.design.folds import are_labels, ordinary_folds, rereadable
 from cvc_torch.design.forward import row_times
@@ -39,7 +41,7 @@ def checked_study(
     *,
     effects: Any,
     family: Any,
-    cv: Any,
+    cv: Any = DEFAULT_FOLDS,
     metrics: Any,
     seed: int,
     confidence: float = 0.95,
@@ -47,8 +49,13 @@ def checked_study(
     progress: bool | None = None,
     cache: Any = None,
     offset: Any = None,
+    max_fits: int | None = None,
+    reserved: int = 0,
 ) -> Study:
-    """Check everything that does not depend on the learner, and cut the folds."""
+    """Check everything that does not depend on the learner, and cut the folds.
+
+    Of `max_fits`, `reserved` are kept for twins.
+    """
     check_run_options(seed, n_jobs, progress)
     confidence, folder = check_confidence(confidence), check_folder(cache)
     # Frames that were not in pandas have no index to compare, so these stay as they came.
@@ -60,7 +67,14 @@ def checked_study(
     effects = as_effects(effects, count_rows(X))
     check_estimable(effects)
     measures = as_measures(metrics, family, labels)
-    folds = ordinary_folds(cv, labels.values, effects, seed, X)
+    budget = Budget.checked(max_fits, reserved, cv)
+    if budget and budget.sets_folds:
+        count = budget.fold_count(cv, len(labels.values))
+        # A single fit is one fold of several.
+        parts = count if count > 1 else min(tuning.USUAL_FOLDS, len(labels.values))
+        folds = ordinary_folds(parts, labels.values, effects, seed)[:count]
+    else:
+        folds = ordinary_folds(cv, labels.values, effects, seed, X)
     known = check_offset(offset, family, len(labels.values))
     residuals = partial(linear_residuals, X, labels.values, family, known, row_times(effects))
     count = fold_count(len(labels.values), training_size(folds))
@@ -83,9 +97,23 @@ def checked_study(
     if are_labels(cv):
         findings += untidy_ids("cv", factorized("cv", cv)[1])
     study = Study(
-        problem, labels, measures, folds, leaky, random, confidence, progress, findings, folder
+        problem,
+        labels,
+        measures,
+        folds,
+        leaky,
+        random,
+        confidence,
+        progress,
+        findings,
+        folder,
+        budget,
     )
-    return with_blocked_folds(study)
+    study = with_blocked_folds(study)
+    if budget and not budget.sets_folds:
+        purpose = "the folds of cv and blocked ones" if study.blocked else "the folds of cv"
+        budget.require(len(folds) + len(study.blocked), purpose, "give cv as a number")
+    return study
 
 
 def encoded(y: Any, family: Family) -> Labels:

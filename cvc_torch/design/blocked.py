@@ -4,13 +4,23 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from operator import is_
 
+import numpy as np
+
 from cvc_torch import tuning
 from cvc_torch.design.balancing import ClassBalance, MeanBalance, take_turns
+from cvc_torch.design.few_fits import fewest_folds, withheld_rows
 from cvc_torch.design.forward import row_times
 from cvc_torch.design.study import Study
 from cvc_torch.effects.adapting import adapted
 from cvc_torch.effects.base import new_effects
-from cvc_torch.effects.blocking import blocked_folds, blocked_within, fold_count, leaks, thinned
+from cvc_torch.effects.blocking import (
+    blocked_folds,
+    blocked_within,
+    fold_count,
+    leaks,
+    outermost,
+    thinned,
+)
 from cvc_torch.effects.fold import Fold, training_size
 from cvc_torch.inputs import Floats
 
@@ -20,7 +30,10 @@ def with_blocked_folds(study: Study) -> Study:
     if not study.leaky:
         return _with(study, [], [])
     if study.random:
-        return with_random_blocked_folds(study, training_size(study.folds))
+        usual, budget = with_random_blocked_folds(study, training_size(study.folds)), study.budget
+        if budget and budget.sets_folds and len(study.folds) + len(usual.blocked) > budget.room:
+            return _within_budget(study, budget.room)
+        return usual
     folds = blocked_within(study.folds, study.problem.effects, study.problem.seed)
     return _with(study, _balanced(study, folds), folds)
 
@@ -29,14 +42,7 @@ def with_random_blocked_folds(
     study: Study, train_size: float, most: int = tuning.MOST_BLOCKED_FOLDS
 ) -> Study:
     """The study with blocked folds over all its rows, each with about this many to train on."""
-    effects, seed = study.problem.effects, study.problem.seed
-    classes = study.y if study.problem.family.has_classes else None
-    whole = blocked_folds(effects, train_size, seed, classes=classes, most=most)
-    # Balancing comes first, as the rows that it leaves out may be all the thinning needed.
-    balanced = _balanced(study, whole)
-    if (fewer := thinned(balanced, train_size, seed)) is not balanced:
-        balanced = _balanced(study, fewer)
-    return _with(study, balanced, thinned(whole, train_size, seed))
+    return _with_thinned(study, _random_blocked(study, train_size, most), train_size)
 
 
 def with_balanced_folds(study: Study) -> Study:
@@ -66,6 +72,58 @@ def can_balance(study: Study, folds: Sequence[Fold]) -> bool:
     return take_turns(folds, len(study.y))
 
 
+def _random_blocked(study: Study, train_size: float, most: int) -> list[Fold]:
+    problem = study.problem
+    classes = study.y if problem.family.has_classes else None
+    return blocked_folds(problem.effects, train_size, problem.seed, classes=classes, most=most)
+
+
+def _with_thinned(study: Study, whole: list[Fold], train_size: float) -> Study:
+    # Balancing comes first, as the rows that it leaves out may be all the thinning needed.
+    seed, balanced = study.problem.seed, _balanced(study, whole)
+    if (fewer := thinned(balanced, train_size, seed)) is not balanced:
+        balanced = _balanced(study, fewer)
+    return _with(study, balanced, thinned(whole, train_size, seed))
+
+
+def _within_budget(study: Study, room: int) -> Study:
+    """Fewer blocked folds, which also stand in for the ordinary ones if those do not fit."""
+    problem, size = study.problem, training_size(study.folds)
+    fits_both = room >= 2 * len(study.folds)
+    count = parts = room - len(study.folds) if fits_both else room
+    new = outermost(new_effects(problem.effects))
+    if count == 1:
+        # Its test rows should have two units, to show a spread.
+        parts = int(np.clip(new[0].n_blocks // 2, 2, tuning.USUAL_FOLDS))
+    if len(new) > 1:
+        parts = max(parts, tuning.FEWEST_GRID_FOLDS)
+        size = max(size, len(study.y) * (1 - 1 / tuning.FEWEST_GRID_FOLDS))
+    whole = _random_blocked(study, size, min(parts, tuning.MOST_BLOCKED_FOLDS))
+    whole = fewest_folds(whole, problem.effects, count)
+    if not whole:
+        usual = with_random_blocked_folds(study, size)
+        whole = fewest_folds(usual.unbalanced, problem.effects, count)
+    if fits_both:
+        return _with_thinned(study, whole, size)
+    if problem.family.has_classes:
+        study = _with_thinned(study, whole, size)
+    else:
+        # Balance hides a part of the error of numbers, which only twins could put back.
+        whole = thinned(whole, size, problem.seed)
+        study = replace(_with(study, whole, whole), is_balanced=False)
+    withheld = withheld_rows(study.blocked, study.y, problem.family.has_classes, problem.seed)
+    if not any(map(len, withheld)):
+        raise ValueError(
+            f"max_fits={room} leaves too few of the {len(study.y)} rows to train on and to show "
+            "the leak; leave max_fits out"
+        )
+    blocked = [
+        Fold(np.setdiff1d(fold.train, rows), fold.test)
+        for fold, rows in zip(study.blocked, withheld, strict=True)
+    ]
+    return replace(study, blocked=blocked, withheld=withheld)
+
+
 def _with(study: Study, blocked: list[Fold], unbalanced: list[Fold]) -> Study:
     effects = tuple(effect.tested_by(study.folds, unbalanced) for effect in study.problem.effects)
     return replace(
@@ -74,6 +132,7 @@ def _with(study: Study, blocked: list[Fold], unbalanced: list[Fold]) -> Study:
         blocked=blocked,
         unbalanced=unbalanced,
         is_balanced=bool(blocked) and can_balance(study, blocked),
+        withheld=(),
     )
 
 

@@ -35,6 +35,9 @@ def forward_folds(study: Study) -> dict[int, tuple[Fold, Fold]]:
     whole, balanced = (
         (study.unbalanced, study.blocked) if study.leaky else (study.folds, study.folds)
     )
+    if study.withheld:
+        # The latest fold is then its own forward-only one, which costs no fit.
+        whole = balanced
     forward, late = {}, np.quantile(times, 1 - tuning.LATE_SHARE)
     for position, fold in enumerate(whole):
         past = fold.train[times[fold.train] < times[fold.test].min()]

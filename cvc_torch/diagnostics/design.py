@@ -29,7 +29,7 @@ def about_the_design(study: Study) -> Iterator[Finding]:
         yield found("no_leak", text)
     for name, effect in zip(effect_names(effects), effects, strict=True):
         yield from _about_an_effect(name, effect, study.folds)
-    tested = np.unique(np.concatenate([fold.test for fold in study.folds]))
+    tested = study.tested_rows
     yield from about_the_units(effects, tested)
     yield from about_rare_classes(effects, study.labels, study.measures, tested)
     if study.leaky:

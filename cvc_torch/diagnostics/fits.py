@@ -52,6 +52,7 @@ def about_the_fits(study: Study, outcome: Outcome) -> Iterator[Finding]:
     if outcome.generator is not None and study.leaky:
         yield from _about_the_variances(study, outcome.generator, outcome.from_features)
         yield from _about_the_copula(study, outcome.generator.copula, evidence.bootstrap)
+    yield from _about_the_budget(study, outcome)
     yield from _about_the_twins(study, outcome)
     yield from about_long_tails(study.problem.effects, study.measures, evidence.least_leaky)
     if evidence.blocked is not None:
@@ -132,6 +133,26 @@ def _about_the_copula(
     elif copula is not None and copula.shares.sum() > 0.99 and family.has_classes:
         name = names[copula.shares.argmax()]
         yield found("constant_labels", f"Labels are (all but) constant within {name}.", name)
+
+
+def _about_the_budget(study: Study, outcome: Outcome) -> Iterator[Finding]:
+    evidence, measure = outcome.evidence, study.measures[0]
+    if study.withheld:
+        rows = len(evidence.ordinary.rows)
+        text = f"CV is from {rows} rows that the blocked fits withheld from their training units."
+        # On the same rows, their own difficulty drops out of the leak.
+        if paired := evidence.blocked_on_ordinary_rows:
+            leak = measure.value(paired) - measure.value(evidence.ordinary)
+            if math.isfinite(leak):
+                text += f" With their units held out, their {measure.name} changes by {leak:+.3g}."
+        yield found("withheld_rows", text)
+    if study.budget and study.blocked and len(study.tested_rows) < len(study.y) and study.random:
+        share = len(study.tested_rows) / len(study.y)
+        text = f"Within max_fits, the blocked folds test {share:.0%} of the rows."
+        yield found("some_rows_tested", text)
+    if outcome.forgone:
+        text = f"The scores call for other blocked folds, with {outcome.forgone} fits of their own."
+        yield found("folds_not_revised", text)
 
 
 def _about_the_twins(study: Study, outcome: Outcome) -> Iterator[Finding]:

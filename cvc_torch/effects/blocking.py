@@ -72,15 +72,25 @@ def cut_blocked(
     )
     crossed = outermost(effects)
     if len(crossed) > 1 and usable_size(best) < tuning.COMPARABLE_SHARE * train_size:
-        side = max(2, round((tuning.CELLS_PER_FOLD * n_folds) ** (1 / len(crossed))))
+        side = grid_side(n_folds, len(crossed))
         cells = intersect(*(effect.deal_rows(side, seed, classes) for effect in crossed))
         best = max(best, hold_out(cells, effects), key=usable_size)
     return best if usable_size(best) else []
 
 
+def grid_side(n_folds: int, n_effects: int) -> int:
+    """The number of parts into which a grid cuts each of these crossed effects."""
+    return max(2, round((tuning.CELLS_PER_FOLD * n_folds) ** (1 / n_effects)))
+
+
 def fold_count(n_rows: int, train_size: float, most: int = tuning.MOST_BLOCKED_FOLDS) -> int:
     """The number of equal folds that would each train on about `train_size` rows."""
     return int(np.clip(round(n_rows / max(n_rows - train_size, 1)), 2, most))
+
+
+def most_blocked_folds(n_effects: int, n_folds: int, most: int) -> int:
+    """The most folds that `blocked_folds` can give, however the effects' units lie."""
+    return max([most, *(grid_side(n_folds, k) ** k for k in range(2, n_effects + 1))])
 
 
 def blocked_within(folds: Sequence[Fold], effects: Sequence[Effect], seed: int) -> list[Fold]:

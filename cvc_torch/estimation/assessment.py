@@ -70,7 +70,7 @@ def _assess(
         combined = replace(combined, level=level_cost(measure, held, value, combined.sampling))
     if blocked is None:
         combined = unchecked(combined, bias.value, bias.mc_error, partial=is_partial)
-    elif study.leaky and not math.isnan(cv):
+    elif study.leaky and evidence.blocked_on_ordinary_rows and not math.isnan(cv):
         gap = _gap(study, evidence, measure, cv, combined.sampling)
         combined = combine(combined, gap, bias.value, bias.mc_error, partial=is_partial)
     combined = replace(combined, value=float(np.clip(combined.value, *measure.limits)))
@@ -94,6 +94,7 @@ def _uncorrected(
 
 def _gap(study: Study, evidence: Evidence, measure: Measure, cv: float, sampling: Sampling) -> Gap:
     blocked, ordinary = evidence.blocked_on_ordinary_rows, evidence.ordinary
+    assert blocked is not None
     of_blocked, blocked_by_part = sampling.influence(blocked)
     of_cv, cv_by_part = sampling.influence(ordinary)
     per_fit = sampling.between_fits(ordinary, blocked_by_part, cv_by_part)

@@ -33,9 +33,10 @@ class Evidence:
         return self.blocked or self.ordinary
 
     @cached_property
-    def blocked_on_ordinary_rows(self) -> HeldOut:
-        """The blocked scores, row for row beside the ordinary ones."""
-        assert self.blocked is not None
+    def blocked_on_ordinary_rows(self) -> HeldOut | None:
+        """The blocked scores, row for row beside the ordinary ones; None if they lack some."""
+        if self.blocked is None or not np.isin(self.ordinary.rows, self.blocked.rows).all():
+            return None
         return self.blocked.on_rows_of(self.ordinary)
 
     @cached_property
@@ -47,7 +48,7 @@ class Evidence:
             return False
         if pairs := [own for own in self.bootstrap.replicates if own.labels_differ and own.usable]:
             return all(np.array_equal(own.first.values, own.second.values) for own in pairs)
-        if self.blocked is None or self.blocked is self.ordinary:
+        if self.blocked is self.ordinary or self.blocked_on_ordinary_rows is None:
             return False
         return np.array_equal(self.blocked_on_ordinary_rows.scores, scores)
 
@@ -60,6 +61,7 @@ class Outcome:
         troubles: What went wrong with each fit, if anything, by the kind of fit.
         warnings: From the learner's own check, and from fitting the generator.
         fits: The number of models that were trained.
+        forgone: The further fits that the scores called for, and that the budget had no room for.
         prescribed: Whether the user set the generator, or a variance in it.
     """
 
@@ -72,6 +74,7 @@ class Outcome:
     # Whether the generator was fitted to the features, and not to what a learner made of them.
     from_features: bool = False
     fits: int | None = None
+    forgone: int = 0
 
 
 def misfit(held: HeldOut, family: Family) -> float:

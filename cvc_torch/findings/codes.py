@@ -71,6 +71,10 @@ CODES: dict[str, tuple[type[CorrectionWarning] | None, str]] = {
     "unseen_class": (CorrectionWarning, "Merge such classes, or collect them from more clusters."),
     "folds_rebalanced": (_NOTE, ""),
     "folds_lean": (_NOTE, ""),
+    # A budget of fits
+    "withheld_rows": (_NOTE, ""),
+    "some_rows_tested": (_NOTE, ""),
+    "folds_not_revised": (_NOTE, "Raise max_fits to fit them."),
     # What the interval rests on
     "few_units": (_NOTE, ""),
     "rare_class": (_NOTE, ""),

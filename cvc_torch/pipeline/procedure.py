@@ -1,7 +1,9 @@
 """The course of a study: ordinary and blocked folds, then the generator, then the twins."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 from cvc_torch.design.blocked import adapted_to, with_balanced_folds
@@ -13,8 +15,22 @@ from cvc_torch.estimation.evidence import Evidence, Outcome, misfit
 from cvc_torch.fitting.rounds import Candidate, Rounds
 from cvc_torch.fitting.runner import run_rounds
 from cvc_torch.inputs import Floats, check_integer
+from cvc_torch.pipeline.budgeting import (
+    FEWEST_USEFUL_PAIRS,
+    first_fits,
+    may_be_revised,
+    most_blocked,
+    most_fold_fits,
+    twin_cost,
+)
 from cvc_torch.pipeline.fold_fits import FoldFits
-from cvc_torch.pipeline.generating import check_source, embeds, fitted_generator, is_prescribed
+from cvc_torch.pipeline.generating import (
+    PAPER,
+    check_source,
+    embeds,
+    fitted_generator,
+    is_prescribed,
+)
 from cvc_torch.pipeline.stopping import first_pair_count, next_pair_count
 from cvc_torch.pipeline.twin_fits import TwinFits, failed_bootstrap, twins_of, unless_most_failed
 from cvc_torch.twins.bootstrap import Bootstrap
@@ -23,81 +39,160 @@ from cvc_torch.twins.methods import choose_method, pairs_per_fold
 Outcomes = tuple[Study, dict[str, Outcome]]
 
 
+_LOGGER = logging.getLogger("cvc_torch")
+
+
 def run_study(
     study: Study, learners: Mapping[str, Candidate], method: str, pairs: int | None, generator: Any
 ) -> Outcomes:
-    """Make every fit of `study_rounds` here and now."""
-    return run_rounds(study_rounds(study, learners, method, pairs, generator), study.progress)
+    """Make every fit of the procedure here and now."""
+    procedure = Procedure(study, learners, method, pairs, generator)
+    _LOGGER.info("At most %d fit%s.", procedure.most_fits, "" if procedure.most_fits == 1 else "s")
+    return run_rounds(procedure.rounds(), study.progress, procedure.most_fits)
 
 
-def study_rounds(
-    study: Study, learners: Mapping[str, Candidate], method: str, pairs: int | None, generator: Any
-) -> Rounds[Outcomes]:
-    """The rounds of learners that share the folds, the generator and the twins.
+class Procedure:
+    """The checked plan for learners that share the folds, the generator and the twins."""
 
-    The study comes back too, as the first fits may show that an effect needs other blocked folds.
-    """
-    source = check_source(study, generator, list(learners.values()))
-    methods = {name: choose_method(method, own, study.folds) for name, own in learners.items()}
-    if pairs is None:
-        count = len(study.folds)
-        each = min(pairs_per_fold(methods[name], own, count) for name, own in learners.items())
-        most = max(2, count * each)
-    elif (most := check_integer("pairs", pairs, minimum=0)) == 0:
-        _check_without_twins(study, generator)
-
-    may_draw = source is None and most > 0
-    fold_fits = {
-        name: FoldFits(own, embed=(may_draw or own.cache is not None) and embeds(study))
-        for name, own in learners.items()
-    }
-    study, evidences = yield from _fold_rounds(study, fold_fits)
-    fitted, cautions, twins = None, list[str](), None
-    if most:
-        best = _best(study, evidences)
-        blocked = evidences[best].least_leaky
-        try:
-            fitted, cautions = yield from fitted_generator(study, source, learners[best], blocked)
-            trains = not all(own.is_linearised for own in methods.values())
-            twins = twins_of(study, fitted, keeps_sign=trains)
-        except Exception as error:
-            evidences = _with_bootstrap(evidences, failed_bootstrap(error))
-    elif study.leaky:
-        evidences = _with_bootstrap(evidences, Bootstrap(skipped=True))
-    if twins:
-        twin_fits = {
-            name: TwinFits(study, learners[name], methods[name], twins) for name in learners
+    def __init__(
+        self,
+        study: Study,
+        learners: Mapping[str, Candidate],
+        method: str,
+        pairs: int | None,
+        generator: Any,
+    ) -> None:
+        self._study, self._learners, self._pairs_are_given = study, learners, pairs is not None
+        self._source = check_source(study, generator, list(learners.values()))
+        self._methods = {
+            name: choose_method(method, own, study.folds) for name, own in learners.items()
         }
-        first = first_pair_count(study, most) if pairs is None else most
-        evidences = yield from _twin_rounds(study, twin_fits, evidences, first, most)
-    return study, {
-        name: Outcome(
-            evidences[name],
-            fitted,
-            methods[name].value,
-            fold_fits[name].troubles,
-            [*candidate.warnings, *cautions],
-            is_prescribed(study, source),
-            candidate.capabilities.is_linear,
-        )
-        for name, candidate in learners.items()
-    }
+        if pairs is None:
+            count = len(study.folds)
+            each = (pairs_per_fold(self._methods[name], learners[name], count) for name in learners)
+            self._most_pairs = max(FEWEST_USEFUL_PAIRS, count * min(each))
+        else:
+            self._most_pairs = check_integer("pairs", pairs, minimum=0)
+        if self._most_pairs == 0:
+            _check_without_twins(study, generator)
+        elif (
+            study.budget
+            and study.leaky
+            and not study.blocked
+            and not self._pairs_after(len(study.folds))
+        ):
+            twins = max(self._twin_costs(FEWEST_USEFUL_PAIRS))
+            study.budget.require(
+                len(study.folds) + twins, "folds and twins, as no blocked folds exist", ""
+            )
+
+    @cached_property
+    def most_fits(self) -> int:
+        """The most fits that the rounds can ask for, of all the learners together."""
+        study, folds = self._study, most_fold_fits(self._study)
+        pairs = self._pairs_after(first_fits(study)) if study.leaky or may_be_revised(study) else 0
+        counts = [folds + own for own in self._twin_costs(pairs)]
+        total = sum(min(own, study.budget.max_fits) if study.budget else own for own in counts)
+        if (
+            pairs
+            and isinstance(self._source, Candidate)
+            and not self._source.capabilities.is_linear
+        ):
+            total += most_blocked(study)
+        return total
+
+    def rounds(self) -> Rounds[Outcomes]:
+        """The rounds, and in the end each learner's outcome.
+
+        The study comes back too, as the first fits may show that an effect needs other folds.
+        """
+        study, learners, source = self._study, self._learners, self._source
+        may_draw = source is None and self._pairs_after(first_fits(study)) > 0
+        fold_fits = {
+            name: FoldFits(own, embed=(may_draw or own.cache is not None) and embeds(study))
+            for name, own in learners.items()
+        }
+        study, evidences, forgone = yield from _fold_rounds(study, fold_fits)
+        pairs = self._pairs_after(max(own.count for own in fold_fits.values()))
+        fitted, cautions, twins = None, list[str](), None
+        best = _best(study, evidences)
+        if pairs:
+            try:
+                blocked = evidences[best].least_leaky
+                fitted, cautions = yield from fitted_generator(
+                    study, source, learners[best], blocked
+                )
+                trains = not all(own.is_linearised for own in self._methods.values())
+                twins = twins_of(study, fitted, keeps_sign=trains)
+            except Exception as error:
+                evidences = _with_bootstrap(evidences, failed_bootstrap(error))
+        elif study.leaky:
+            evidences = _with_bootstrap(evidences, Bootstrap(skipped=True))
+        counts = {name: own.count for name, own in fold_fits.items()}
+        if twins:
+            twin_fits = {
+                name: TwinFits(study, own, self._methods[name], twins)
+                for name, own in learners.items()
+            }
+            first = pairs if self._pairs_are_given else first_pair_count(study, pairs)
+            evidences = yield from _twin_rounds(study, twin_fits, evidences, first, pairs)
+            for name, own in twin_fits.items():
+                counts[name] += own.count
+        for name, candidate in learners.items():
+            by_paper = (
+                fitted and source == PAPER and name == best and not candidate.capabilities.is_linear
+            )
+            if by_paper or (twins and self._methods[name].is_partial):
+                counts[name] += 1
+        return study, {
+            name: Outcome(
+                evidences[name],
+                fitted,
+                self._methods[name].value,
+                fold_fits[name].troubles,
+                [*candidate.warnings, *cautions],
+                is_prescribed(study, source),
+                candidate.capabilities.is_linear,
+                counts[name],
+                forgone,
+            )
+            for name, candidate in learners.items()
+        }
+
+    def _pairs_after(self, fits: int) -> int:
+        """The most pairs that a learner can afford once it has made this many fits."""
+        if (budget := self._study.budget) is None:
+            return self._most_pairs
+        fewest = self._most_pairs if self._pairs_are_given else FEWEST_USEFUL_PAIRS
+        counts = range(self._most_pairs, fewest - 1, -1)
+        return next((n for n in counts if fits + max(self._twin_costs(n)) <= budget.max_fits), 0)
+
+    def _twin_costs(self, pairs: int) -> list[int]:
+        """The fits that each learner makes for this many pairs."""
+        return [
+            twin_cost(self._methods[name], own.capabilities, pairs, self._source) if pairs else 0
+            for name, own in self._learners.items()
+        ]
 
 
 def _fold_rounds(
     study: Study, fold_fits: Mapping[str, FoldFits]
-) -> Rounds[tuple[Study, dict[str, Evidence]]]:
-    """The folds, and then any others that their scores turn out to call for."""
+) -> Rounds[tuple[Study, dict[str, Evidence], int]]:
+    """The folds, then any others that their scores call for, and the number of fits forgone."""
     evidences = {}
     for name, own in fold_fits.items():
         evidences[name] = yield from own.evidence(study)
-    revised = _revised(study, evidences)
+    revised, forgone = _revised(study, evidences), 0
+    # Every learner has made the same fits.
+    some = next(iter(fold_fits.values()))
+    if not some.can_afford(revised, some.cost(revised)):
+        revised, forgone = study, some.cost(revised)
     for name, own in fold_fits.items():
         if revised is not study:
             evidences[name] = yield from own.evidence(revised)
         forward = yield from own.forward(revised)
         evidences[name] = replace(evidences[name], forward=forward)
-    return revised, evidences
+    return revised, evidences, forgone
 
 
 def _revised(study: Study, evidences: Mapping[str, Evidence]) -> Study:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from cvc_torch import tuning
 from cvc_torch.design.study import Study
 from cvc_torch.estimation.bias import closed_form_multiple
-from cvc_torch.fitting.progress import progress_bar
 from cvc_torch.fitting.protocol import Scores
 from cvc_torch.fitting.rounds import Candidate, Round, Rounds
 from cvc_torch.fitting.trouble import describe_error, is_unusable
@@ -21,13 +20,18 @@ from cvc_torch.twins.methods import Method, check_last_layer
 
 
 class TwinFits:
-    """Adds pairs to a learner's bootstrap, by whichever method it uses."""
+    """Adds pairs to a learner's bootstrap, by whichever method it uses.
+
+    Attributes:
+        count: The number of twins that it has asked to be trained.
+    """
 
     def __init__(self, study: Study, candidate: Candidate, method: Method, twins: Twins) -> None:
         self._study, self._candidate, self._method, self._twins = study, candidate, method, twins
         self._replicates: dict[int, Replicate] = {}
         self._linear: LinearTwins | None = None
         self._failed: Bootstrap | None = None
+        self.count = 0
 
     def bootstrap(self, pairs: int) -> Rounds[Bootstrap]:
         """The bootstrap with this many pairs; with none if every metric has a closed form."""
@@ -54,9 +58,9 @@ class TwinFits:
 
     def _scores(self, pairs: Sequence[Pair]) -> Rounds[list[Scores]]:
         if self._linear:
-            with progress_bar("Bootstrap", 2 * len(pairs), self._study.progress) as advance:
-                return self._linear.scores(pairs, advance)
+            return self._linear.scores(pairs)
         fits = [fit for pair in pairs for fit in pair.fits()]
+        self.count += len(fits)
         start = all_data_fit(self._study) if self._method is Method.HOT_START else None
         return (yield Round("Bootstrap", self._candidate, fits, start=start, optional=True))
 

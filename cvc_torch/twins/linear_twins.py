@@ -1,6 +1,6 @@
 """The twins' scores under a linear model, without refits."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import groupby
 
 import numpy as np
@@ -18,13 +18,12 @@ class LinearTwins:
         self.model, self._folds = model, folds
         self._covariances: dict[int, float] = {}
 
-    def scores(self, pairs: Sequence[Pair], advance: Callable[[float], object]) -> list[Scores]:
+    def scores(self, pairs: Sequence[Pair]) -> list[Scores]:
         """The scores of each pair's two twins, in turn."""
         results: list[Scores] = []
         for fold_index, group in groupby(pairs, lambda pair: pair.fold_index):
             draws = [pair.draw for pair in group]
             results += map(Scores, self._respond(fold_index).twin_scores(draws))
-            advance(2 * len(draws))
         return results
 
     def score_covariance(self) -> float | None:

@@ -43,19 +43,24 @@ class Method(Enum):
         return self is Method.REFIT or capabilities.is_net
 
 
+def method_named(name: Any, capabilities: Capabilities) -> Method:
+    """The method of this name, or the learner's own for "auto"."""
+    check_choice("method", name, ["auto", *(own.value for own in Method)])
+    return Method(capabilities.default_method if name == "auto" else name)
+
+
 def choose_method(name: Any, candidate: Candidate, folds: Sequence[Fold]) -> Method:
-    """The method of this name, or the learner's own for "auto"; raises if it would fail later."""
+    """The method of this name, unless it would fail for this learner."""
     learner, problem = candidate.learner, candidate.problem
-    if check_choice("method", name, ["auto", *(own.value for own in Method)]) == "auto":
-        name = candidate.capabilities.default_method
-    if not (method := Method(name)).suits(candidate.capabilities):
+    method = method_named(name, candidate.capabilities)
+    if not method.suits(candidate.capabilities):
         needs = "a net, as in NetLearner or LightningLearner"
         if method is Method.LINEAR:
             needs = "a linear mixed model, as in GLMM() or GPBoostLearner()"
         suitable = [repr(own.value) for own in Method if own.suits(candidate.capabilities)]
         kind = type(getattr(learner, "estimator", learner)).__name__
         raise ValueError(
-            f"method={name!r} needs {needs}; for this {kind} use {' or '.join(suitable)}"
+            f"method={method.value!r} needs {needs}; for this {kind} use {' or '.join(suitable)}"
         )
     if method is Method.LAST_LAYER:
         check_last_layer(problem.family, folds, lambda: learner.check_last_layer(problem) or 0)

@@ -26,12 +26,21 @@ def run_design(
     design: Design, data: Path, folder: Path, options: argparse.Namespace, /, **settings: object
 ) -> pd.DataFrame:
     """A row for each sample, after making the fits that `folder` lacks."""
-    count = options.samples or design.samples
-    (folder / "fits").mkdir(parents=True, exist_ok=True)
-    fit = partial(_fit, design, data.resolve(), folder.resolve())
-    runner.run(fit, count, folder, settings=settings, jobs=options.jobs, dask=options.dask)
+    count = len(kept_references(design, data, folder, options, **settings))
     rows = Parallel(options.jobs)(delayed(_score)(_path(folder, i)) for i in range(count))
     return pd.DataFrame(rows).astype(float)
+
+
+def kept_references(
+    design: Design, data: Path, folder: Path, options: argparse.Namespace, /, **settings: object
+) -> pd.DataFrame:
+    """Each sample's truth and baseline, after making the fits that `folder` lacks."""
+    (folder / "fits").mkdir(parents=True, exist_ok=True)
+    fit, count = (
+        partial(_fit, design, data.resolve(), folder.resolve()),
+        options.samples or design.samples,
+    )
+    return runner.run(fit, count, folder, settings=settings, jobs=options.jobs, dask=options.dask)
 
 
 def main(argv: list[str] | None = None) -> None:

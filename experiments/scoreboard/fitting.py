@@ -129,11 +129,12 @@ def _references(study: Study, sample: Sample, learner: Examined, outcome: Outcom
     same_inputs = sample.same_inputs and sample.same_inputs(
         outcome.evidence.ordinary.by_row(len(study.y))
     )
-    found = {}
+    found, ordinary = {}, outcome.evidence.ordinary
     for metric in study.problem.metrics:
         truths = [measure(metric, future.y, own[: len(future.y)], family.name) for own in scores]
         values = {
             "truth": np.mean(truths),
+            "full_cv": measure(metric, ordinary.labels, ordinary.scores, family.name),
             "truth_error": noise[metric].standard_error,
             "plain_blocked": measure(metric, plain_y, plain, family.name),
         }

@@ -9,7 +9,7 @@ from cvc_torch.design.arguments import checked_study
 from cvc_torch.fitting.rounds import PlannedFit
 from cvc_torch.fitting.runner import run_rounds
 from cvc_torch.pipeline.candidates import as_candidate
-from cvc_torch.pipeline.procedure import study_rounds
+from cvc_torch.pipeline.procedure import Procedure
 from cvc_torch.pipeline.reporting import report
 from tests.helpers import LeastSquares, Untrainable, clustered
 
@@ -23,7 +23,7 @@ OPTIONS = {"family": "gaussian", "cv": 3, "metrics": None, "seed": 0}
 
 def rounds_of(learner, effects, method="auto", generator=None):
     study = checked_study(DATA.X, DATA.gaussian, effects=effects, **OPTIONS)
-    return study_rounds(study, {"": as_candidate(study, learner)}, method, None, generator)
+    return Procedure(study, {"": as_candidate(study, learner)}, method, None, generator).rounds()
 
 
 def least_squares(fit):
@@ -59,7 +59,9 @@ def test_the_all_data_net_is_trained_once_for_the_generator_and_the_twins(method
             return super().train_one(problem, fit)
 
     sizes, learner = [], Counting(lambda: nn.Linear(4, 1), epochs=1)
-    _, outcomes = run_rounds(rounds_of(learner, cvc.Clusters(DATA.group), method, "paper"), False)
+    _, outcomes = run_rounds(
+        rounds_of(learner, cvc.Clusters(DATA.group), method, "paper"), False, 20
+    )
     assert sizes == [240]
     assert outcomes[""].evidence.bootstrap.partial
 

@@ -24,7 +24,7 @@ def fit_generator(
     best, epochs = _blocked_fits(context) if source is None and study.leaky else (None, None)
     fitted = None
     if context.trainer.is_global_zero:
-        fitted = run_rounds(fitted_generator(study, source, None, best), study.progress)
+        fitted = run_rounds(fitted_generator(study, source, None, best), False, len(study.blocked))
     generator, cautions = context.from_rank_zero(fitted)
     return generator, cautions, epochs
 
