@@ -1,25 +1,34 @@
-"""Metrics with intervals for the predictions of a model that is already trained."""
+"""Metrics with intervals for predictions that were made elsewhere."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import pandas as pd
 
 from cvc_torch import tuning
 from cvc_torch.design.arguments import check_confidence, check_ids, check_indexes, encoded
+from cvc_torch.design.folds import are_labels, rereadable
+from cvc_torch.design.given_folds import given_folds
 from cvc_torch.design.held_out import HeldOut
 from cvc_torch.design.residuals import fold_residuals
-from cvc_torch.diagnostics.trained_model import about_a_trained_model
+from cvc_torch.design.study import Study
+from cvc_torch.diagnostics.design import about_directions
+from cvc_torch.diagnostics.trained_model import about_the_test_rows
 from cvc_torch.effects.adapting import adapted
 from cvc_torch.effects.base import Effect, as_effects
+from cvc_torch.effects.blocking import fold_count, leaks
+from cvc_torch.effects.fold import Fold, training_size
+from cvc_torch.estimation.evidence import misfit
 from cvc_torch.families import Categorical, Family, as_family, classes_of, on_arrays
-from cvc_torch.findings.finding import issue
-from cvc_torch.inputs import Floats, as_numeric, as_pandas, check_choice
+from cvc_torch.fitting.protocol import Problem
+from cvc_torch.inputs import Floats, Rows, as_numeric, as_pandas, check_choice
+from cvc_torch.inputs.checks import check_finite
 from cvc_torch.metrics.resolving import as_measures
 from cvc_torch.pipeline.reporting import report_trained
+from cvc_torch.results.comparison import Comparison
 from cvc_torch.results.result import Result
 
 _SCALES = ("mean", "score")
@@ -27,30 +36,63 @@ _SCALES = ("mean", "score")
 _SUM_TOLERANCE = 0.02
 
 
+@overload
+def score(
+    y: Any,
+    predictions: Mapping[str, Any],
+    *,
+    effects: Effect | Sequence[Effect],
+    folds: Any = ...,
+    trained_on: Effect | Sequence[Effect] | None = ...,
+    family: str | Family = ...,
+    metrics: Any = ...,
+    scale: str = ...,
+    confidence: float = ...,
+) -> Comparison: ...
+@overload
 def score(
     y: Any,
     predictions: Any,
     *,
     effects: Effect | Sequence[Effect],
+    folds: Any = ...,
+    trained_on: Effect | Sequence[Effect] | None = ...,
+    family: str | Family = ...,
+    metrics: Any = ...,
+    scale: str = ...,
+    confidence: float = ...,
+) -> Result: ...
+def score(
+    y: Any,
+    predictions: Any,
+    *,
+    effects: Effect | Sequence[Effect],
+    folds: Any = None,
     trained_on: Effect | Sequence[Effect] | None = None,
     family: str | Family = "bernoulli",
     metrics: Any = None,
     scale: str = "mean",
     confidence: float = 0.95,
-) -> Result:
-    """A trained model's metrics on test rows, with intervals that allow for the rows' links.
+) -> Result | Comparison:
+    """The metrics of existing predictions, with intervals that allow for the rows' links.
 
     Nothing is fitted, so nothing can be corrected: the test rows must be as new to the model as
-    future rows will be.
+    future rows will be. For out-of-fold predictions, pass `folds`. Without it they are taken to
+    come from one model that trained on none of these rows, and the interval is too narrow.
 
     Args:
         y: The test labels, shape (n,).
         predictions: For two classes, the positive one's probability (n,) or both (n, 2); for more,
             shape (n, C), in the order of `result.classes`; for numbers, the predicted mean (n,).
-            A DataFrame whose columns are the classes is matched by name.
+            A DataFrame is one model, and is matched by name if its columns are the classes.
+            A dict from names to such predictions is several models, and gives a `Comparison`.
         effects: What links the test rows, and whether future data will share it.
-        trained_on: The same effects on the model's training rows. There is a warning if the two
-            sets of rows have a new unit in common.
+        folds: The label of the fold that tested each row, whose model trained on all the other
+            rows; a row that none tested has -1 and a prediction of NaN. If the models trained on
+            fewer rows, as with a gap in time, (train, test) pairs of positions. There is a
+            warning if the folds leak.
+        trained_on: In place of `folds`, the same effects on the training rows. There is a warning
+            if the two sets of rows have a new unit in common.
         family, metrics, confidence: As in `cross_validate`.
         scale: "mean", or "score" for logits and log rates.
 
@@ -62,29 +104,88 @@ def score(
         (0.83, [1.0, 0.5, 1.0])
     """
     confidence, family = check_confidence(confidence), as_family(family)
+    check_choice("scale", scale, _SCALES)
+    if folds is not None and trained_on is not None:
+        raise ValueError(
+            "folds and trained_on both say what was trained on; pass folds for out-of-fold "
+            "predictions, or trained_on for a separate test set"
+        )
     named = isinstance(family, Categorical) and family.classes is not None
     if isinstance(family, Categorical) and not named:
         # A class with one row is no fault here, as nothing is trained.
         family = replace(family, classes=classes_of(y))
     labels = encoded(y, family)
-    columns = predictions
-    if order := _columns_of_classes(as_pandas(predictions), labels.classes):
-        columns = as_numeric("predictions", predictions)[:, order]
-    elif np.shape(predictions)[1:] >= (2,) and not named:
-        _check_order(labels.classes)
-    family, rows = family.for_labels(labels), np.arange(len(labels.values))
-    scores = _as_scores(columns, family, len(rows), check_choice("scale", scale, _SCALES))
-    effects = as_effects(effects, len(rows), rows_of="y")
+    family, n_rows = family.for_labels(labels), len(labels.values)
+    several = isinstance(predictions, Mapping)
+    models = _checked_models(predictions, labels.classes) if several else {"": predictions}
+    arguments = {name: f"predictions[{name!r}]" if several else "predictions" for name in models}
+    given = rereadable(folds)
+    splits = [] if folds is None else given_folds(given, labels.values)
+    tests = [fold.test for fold in splits] or [np.arange(n_rows)]
+    rows, numbers = np.concatenate(tests), np.repeat(range(len(tests)), list(map(len, tests)))
+    scored = {}
+    for name, own in models.items():
+        values = as_numeric(arguments[name], own, allow_nan=True)
+        if order := _columns_of_classes(as_pandas(own), labels.classes):
+            values = values[:, order]
+        elif values.shape[1:] >= (2,) and not named:
+            _check_order(labels.classes)
+        columns = _as_columns(arguments[name], values, family, n_rows)
+        _check_gaps(arguments[name], values, rows, labelled=bool(splits) and are_labels(given))
+        scores = _as_scores(arguments[name], columns[rows], rows, family, scale)
+        scored[name] = HeldOut(labels.values[rows], scores, rows, numbers)
+    effects = as_effects(effects, n_rows, rows_of="y")
     measures = as_measures(metrics, family, labels)
-    held = HeldOut(labels.values, scores, rows, np.zeros_like(rows))
-    # No forward folds report a trend here, so it stays in and widens the interval.
-    residuals = partial(fold_residuals, held, labels.values, family, times=None)
-    effects = adapted(effects, residuals, tuning.FEWEST_SCORED_UNITS)
+    if several and (unknown := next(about_directions(measures[:1]), None)):
+        raise ValueError(f"{unknown} Otherwise models cannot be ranked.")
+    effects = _laid_out(effects, list(scored.values()), labels.values, family, splits)
 
-    findings = check_indexes(effects, y=y, predictions=predictions) + check_ids(effects)
-    findings += about_a_trained_model(held, labels, effects, measures, trained_on)
-    issue(findings, stacklevel=2)
-    return report_trained(held, labels, effects, measures, confidence, findings)
+    indexed = {arguments[name]: own for name, own in models.items()}
+    study = Study(
+        Problem(np.empty((n_rows, 0)), family, effects),
+        labels,
+        measures,
+        folds=splits,
+        leaky=bool(splits) and leaks(splits, effects),
+        random=False,
+        confidence=confidence,
+        progress=False,
+        findings=check_indexes(effects, y=y, **indexed, folds=folds) + check_ids(effects),
+    )
+    comparison = report_trained(study, scored, list(about_the_test_rows(study, rows, trained_on)))
+    return comparison if several else comparison[""]
+
+
+def _checked_models(models: Mapping[Any, Any], classes: tuple[Any, ...]) -> Mapping[str, Any]:
+    if classes and sorted(map(_as_name, models)) == sorted(map(_as_name, classes)):
+        raise ValueError(
+            f"predictions is a dict, which holds several models, but its keys {list(models)} are "
+            "the classes; pass one model's columns as a DataFrame, or rename the models"
+        )
+    if not models or not all(isinstance(name, str) for name in models):
+        raise ValueError(
+            f"a dict of predictions needs the models' names as keys, got {list(models)}"
+        )
+    return models
+
+
+def _laid_out(
+    effects: Sequence[Effect],
+    scored: Sequence[HeldOut],
+    y: Floats,
+    family: Family,
+    folds: Sequence[Fold],
+) -> tuple[Effect, ...]:
+    """The effects with any units that they choose themselves, from the best model's residuals."""
+
+    def residuals() -> Floats:
+        # No forward folds report a trend here, so it stays in and widens the interval.
+        return fold_residuals(min(scored, key=partial(misfit, family=family)), y, family, None)
+
+    if not folds:
+        return adapted(effects, residuals, tuning.FEWEST_SCORED_UNITS)
+    laid_out = adapted(effects, residuals, fold_count(len(y), training_size(folds)))
+    return tuple(effect.tested_by(folds, []) for effect in laid_out)
 
 
 def _columns_of_classes(predictions: Any, classes: tuple[Any, ...]) -> list[int]:
@@ -115,30 +216,46 @@ def _check_order(classes: tuple[Any, ...]) -> None:
         )
 
 
-def _as_scores(predictions: Any, family: Family, n_rows: int, scale: str) -> Floats:
-    values = as_numeric("predictions", predictions).astype(np.float64)
+def _as_columns(name: str, values: np.ndarray, family: Family, n_rows: int) -> Floats:
     columns = values[:, None] if values.ndim == 1 else values
     if columns.shape not in [(n_rows, width) for width in family.widths]:
-        advice = ""
+        advice = "; for several models, pass a dict" if values.shape[1:] >= (2,) else ""
         if family.scores_each_class:
             advice = "; if y lacks some classes, pass Categorical(classes=...)"
         raise ValueError(
-            f"predictions must have shape {(n_rows, *family.score_shape)} for these labels and the "
+            f"{name} must have shape {(n_rows, *family.score_shape)} for these labels and the "
             f"{family.name} family, got {values.shape}{advice}"
         )
+    return columns.astype(np.float64)
+
+
+def _check_gaps(name: str, values: np.ndarray, rows: Rows, *, labelled: bool) -> None:
+    """Raise if a tested row lacks a prediction, or if -1 may be a fold like any other."""
+    tested = np.isin(np.arange(len(values)), rows)
+    check_finite(name, np.where(tested, values.T, 0).T)
+    unused = ~tested & ~np.isnan(values).reshape(len(values), -1).all(axis=1)
+    if labelled and unused.any():
+        raise ValueError(
+            f"folds is -1 at row {unused.argmax()}, which marks a row that no fold tested, but "
+            f"{name} is {values[unused.argmax()]} there; make it NaN, or rename the fold"
+        )
+
+
+def _as_scores(name: str, columns: Floats, rows: Rows, family: Family, scale: str) -> Floats:
     if scale == "score":
         return on_arrays(family.from_outputs, columns)
     low, high = family.mean_limits
     if columns.min() < low or columns.max() > high:
         raise ValueError(
-            f"predictions must be means between {low:g} and {high:g}, but run from "
+            f"{name} must be means between {low:g} and {high:g}, but run from "
             f"{columns.min():g} to {columns.max():g}; for logits or log rates pass scale='score'"
         )
     if columns.shape[1] > 1:
         sums = columns.sum(axis=1, keepdims=True)
         if (misses := np.abs(sums - 1)).max() > _SUM_TOLERANCE:
             raise ValueError(
-                f"predictions must be probabilities that add up to 1, but row {misses.argmax()} "
-                f"adds up to {sums[misses.argmax(), 0]:g}; for logits pass scale='score'"
+                f"{name} must be probabilities that add up to 1, but row {rows[misses.argmax()]} "
+                f"adds up to {sums[misses.argmax(), 0]:g}; for logits pass scale='score', and for "
+                "several models a dict"
             )
     return family.clipped_score(columns if family.scores_each_class else columns[:, -1])

@@ -28,14 +28,14 @@ def about_the_design(study: Study) -> Iterator[Finding]:
         text = "The test rows are as new as future rows will be: the correction is 0."
         yield found("no_leak", text)
     for name, effect in zip(effect_names(effects), effects, strict=True):
-        yield from _about_an_effect(name, effect, study.folds)
+        yield from about_an_effect(name, effect, study.folds)
     tested = study.tested_rows
     yield from about_the_units(effects, tested)
     yield from about_rare_classes(effects, study.labels, study.measures, tested)
     if study.leaky:
         yield from _about_the_blocked_folds(study)
     if study.problem.family.has_classes:
-        yield from _about_unseen_classes(study)
+        yield from about_unseen_classes(study)
 
 
 def about_directions(measures: Sequence[Measure]) -> Iterator[Finding]:
@@ -46,7 +46,8 @@ def about_directions(measures: Sequence[Measure]) -> Iterator[Finding]:
             yield found("unknown_direction", text, measure.name)
 
 
-def _about_an_effect(name: str, effect: Effect, folds: Sequence[Fold]) -> Iterator[Finding]:
+def about_an_effect(name: str, effect: Effect, folds: Sequence[Fold]) -> Iterator[Finding]:
+    """How the effect was laid out, and whether these folds suit it."""
     yield from as_findings(effect.design_notes(), None, name)
     yield from as_findings(effect.design_warnings(), CorrectionWarning, name)
     if effect.shared:
@@ -88,7 +89,8 @@ def _about_the_blocked_folds(study: Study) -> Iterator[Finding]:
         )
 
 
-def _about_unseen_classes(study: Study) -> Iterator[Finding]:
+def about_unseen_classes(study: Study) -> Iterator[Finding]:
+    """A warning if a fold tests a class that it does not train on."""
     folds, y = study.blocked or study.folds, study.y
     unseen = np.concatenate([y[f.test][~np.isin(y[f.test], y[f.train])] for f in folds])
     if len(unseen):

@@ -56,7 +56,7 @@ def about_the_fits(study: Study, outcome: Outcome) -> Iterator[Finding]:
     yield from _about_the_twins(study, outcome)
     yield from about_long_tails(study.problem.effects, study.measures, evidence.least_leaky)
     if evidence.blocked is not None:
-        yield from _about_the_lean(study, evidence.blocked)
+        yield from about_the_lean(study, evidence.blocked)
 
 
 def about_the_corrections(
@@ -175,7 +175,8 @@ def _about_the_twins(study: Study, outcome: Outcome) -> Iterator[Finding]:
         yield found("partial_method", text)
 
 
-def _about_the_lean(study: Study, blocked: HeldOut) -> Iterator[Finding]:
+def about_the_lean(study: Study, blocked: HeldOut) -> Iterator[Finding]:
+    """Notes on folds whose training rows have unlike mean labels."""
     if study.blocked and not study.leaky:
         yield found(
             "folds_rebalanced",

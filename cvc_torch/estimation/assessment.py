@@ -39,18 +39,19 @@ def assess(study: Study, evidence: Evidence, measures: Sequence[Measure]) -> lis
     return [_assess(study, evidence, measure, tail_of) for measure in measures]
 
 
-def assess_trained(
-    held: HeldOut, effects: Sequence[Effect], measures: Sequence[Measure], confidence: float
-) -> list[Estimate]:
-    """Each metric of one model's scores on new rows, where there is nothing to correct."""
-    tail, estimates = tail_weight(measures[0].family, held), []
-    for measure in measures:
-        own = _uncorrected(measure, held, measure.value(held), effects, tail)
-        # No unit helped to train the model that scores another, so they are independent.
-        error = own.error(inflation=1)
-        parts = Estimate(own.value, 0.0, 0.0, math.nan)
-        estimates.append(_completed(parts, measure.admitting(own.value), own, error, confidence))
-    return estimates
+def assess_trained(study: Study, held: HeldOut) -> list[Assessment]:
+    """Each metric of scores that were made elsewhere, so that nothing can be corrected."""
+    tail, assessments = tail_weight(study.problem.family, held), []
+    w = math.nan if study.leaky else 0.0
+    for measure in study.measures:
+        own = _uncorrected(measure, held, measure.value(held), study.problem.effects, tail)
+        # Without folds, no unit helped to train the model that scores another.
+        own = replace(own, shares_training=bool(study.folds))
+        blocked = own.value if study.folds and not study.leaky else math.nan
+        parts, measure = Estimate(own.value, w, w, blocked), measure.admitting(own.value)
+        estimate = _completed(parts, measure, own, own.error(), study.confidence)
+        assessments.append(Assessment(estimate, own, None))
+    return assessments
 
 
 def _assess(

@@ -55,6 +55,7 @@ class Combined:
             times a χ² with one degree of freedom, and so has a variance of twice its square.
         unseen: The standard error from kinds of prediction that are too rare to have occurred.
         tail_weight: As in `Variance`.
+        shares_training: Whether each unit helped to train the models that test the others.
     """
 
     value: float
@@ -67,9 +68,17 @@ class Combined:
     level: float = 0.0
     unseen: float = 0.0
     tail_weight: float = 1.0
+    shares_training: bool = True
 
-    def error(self, inflation: float = tuning.SHARED_TRAINING) -> Variance:
+    @property
+    def paired_inflation(self) -> float:
+        """The variance of a difference of learners, over that with independent units."""
+        return tuning.SHARED_TRAINING_PAIRED if self.shares_training else 1.0
+
+    def error(self, inflation: float | None = None) -> Variance:
         """The variance of the estimate about the fold models' error on new units."""
+        if inflation is None:
+            inflation = tuning.SHARED_TRAINING if self.shares_training else 1.0
         own = self.sampling.variance(self.influence)
         twins, level = self.model_weight * np.nan_to_num(self.mc_error), math.sqrt(2) * self.level
         others = np.append(self.fit_noise, [twins, self.departure, level, self.unseen])
@@ -89,7 +98,7 @@ class Combined:
             self.departure - other.departure,
             self.level - other.level,
             self.unseen - other.unseen,
-        ).error(tuning.SHARED_TRAINING_PAIRED)
+        ).error(self.paired_inflation)
 
 
 def combine(blocked: Combined, gap: Gap, w: float, mc_error: float, *, partial: bool) -> Combined:

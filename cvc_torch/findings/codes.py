@@ -171,6 +171,11 @@ CODES: dict[str, tuple[type[CorrectionWarning] | None, str]] = {
     # The predictions of a trained model
     "clipped_predictions": (CorrectionWarning, "Pass probabilities or scores, not classes."),
     "trained_on_test_units": (CorrectionWarning, "Leave those rows out, or use cross_validate."),
+    "folds_leak": (
+        CorrectionWarning,
+        "Train again on folds from BlockedKFold, or use cross_validate. If the models did leave "
+        "those rows out, pass folds as (train, test) pairs.",
+    ),
     "shared_units_unseen": (
         CorrectionWarning,
         "Test on the units that it was trained on, or pass shared=False.",

@@ -10,6 +10,7 @@ from cvc_torch.design.study import Study
 from cvc_torch.diagnostics.cross_checks import cross_checks
 from cvc_torch.diagnostics.design import about_the_design
 from cvc_torch.diagnostics.fits import about_the_corrections, about_the_fits
+from cvc_torch.diagnostics.trained_model import about_the_predictions
 from cvc_torch.effects.base import Effect, effect_names
 from cvc_torch.estimation.assessment import Assessment, assess, assess_trained
 from cvc_torch.estimation.bias import (
@@ -51,39 +52,52 @@ def report(study: Study, outcomes: Mapping[str, Outcome]) -> Comparison:
         own += about_the_corrections(estimates, outcome.evidence.bootstrap)
         issue(own, f"{name}: " if name else "", stacklevel=3)
         results[name] = _result(study, outcome, assessed[name], design + own)
-    best = assessed[rank(results)[0]]
     twins = max((o.evidence.bootstrap for o in outcomes.values()), key=lambda b: len(b.replicates))
+    return _comparison(study, results, assessed, twins)
+
+
+def report_trained(
+    study: Study, scored: Mapping[str, HeldOut], design: list[Finding]
+) -> Comparison:
+    """The same for models that were trained elsewhere, given the findings that they all share."""
+    issue(design, stacklevel=3)
+    family, effects = study.problem.family, study.problem.effects
+    results, assessed = {}, {}
+    for name, held in scored.items():
+        own = list(about_the_predictions(study, held))
+        issue(own, f"{name}: " if name else "", stacklevel=3)
+        blocked = held if study.folds and not study.leaky else None
+        evidence = Evidence(held, blocked, Bootstrap(skipped=study.leaky))
+        assessments = zip(study.measures, assess_trained(study, held), strict=True)
+        assessed[name] = {measure.name: assessment for measure, assessment in assessments}
+        results[name] = Result(
+            estimates={metric: one.estimate for metric, one in assessed[name].items()},
+            roc=roc_curves(evidence, family, None) if has_roc(evidence, family) else None,
+            variances=_known_variances(effects, family),
+            generator=None,
+            method=SCORE,
+            folds=len(study.folds),
+            pairs=0,
+            fits=0,
+            seed=0,
+            confidence=study.confidence,
+            **_described(study.labels, effects, study.measures, evidence, design + own),
+        )
+    return _comparison(study, results, assessed, Bootstrap())
+
+
+def _comparison(
+    study: Study,
+    results: Mapping[str, Result],
+    assessed: Mapping[str, Mapping[str, Assessment]],
+    twins: Bootstrap,
+) -> Comparison:
+    best = assessed[rank(results)[0]]
     differences = {
         name: {metric: difference(study, own[metric], best[metric], twins) for metric in own}
         for name, own in assessed.items()
     }
     return Comparison(results, differences)
-
-
-def report_trained(
-    held: HeldOut,
-    labels: Labels,
-    effects: Sequence[Effect],
-    measures: Sequence[Measure],
-    confidence: float,
-    findings: Sequence[Finding],
-) -> Result:
-    """The result of a model that is already trained."""
-    family, evidence = measures[0].family, Evidence(held, None, Bootstrap())
-    estimates = assess_trained(held, effects, measures, confidence)
-    return Result(
-        estimates={measure.name: own for measure, own in zip(measures, estimates, strict=True)},
-        roc=roc_curves(evidence, family, None) if has_roc(evidence, family) else None,
-        variances=_known_variances(effects, family),
-        generator=None,
-        method=SCORE,
-        folds=0,
-        pairs=0,
-        fits=0,
-        seed=0,
-        confidence=confidence,
-        **_described(labels, effects, measures, evidence, findings),
-    )
 
 
 def _result(

@@ -1,4 +1,4 @@
-"""What `compare` returns."""
+"""What `compare` returns, and `score` for several models."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -15,6 +15,7 @@ from cvc_torch.results.result import (
     PART_HEADINGS,
     PARTS,
     REPORTED,
+    SCORE,
     Result,
     estimate_to_json,
     estimates_from_json,
@@ -96,7 +97,7 @@ class Comparison(Tabular):
         figure.set_figwidth(figure.get_figwidth() * max(len(self.results) / 4, 1))
         for axes, metric in zip(panels, metrics, strict=False):
             estimates = {name: self[name][metric] for name in self.ranking}
-            draw_intervals(axes, metric, estimates, confidence, parts=True)
+            draw_intervals(axes, metric, estimates, confidence, parts=self._is_fitted)
         for axes, metric in zip(panels[len(metrics) :], metrics, strict=False):
             differences = {name: self.differences[name][metric] for name in self.ranking}
             draw_intervals(
@@ -130,6 +131,10 @@ class Comparison(Tabular):
             {name: estimates_from_json(own) for name, own in content["differences"].items()},
         )
 
+    @property
+    def _is_fitted(self) -> bool:
+        return self[self.best].method != SCORE
+
     def _row(self, metric: str, name: str) -> list[float]:
         own, difference = self[name][metric], self.differences[name][metric]
         released = [*parts_of(own), difference.corrected, difference.mc_error]
@@ -138,7 +143,8 @@ class Comparison(Tabular):
     def _printed_row(self, metric: str, name: str) -> tuple[Cell, ...]:
         own, difference = self[name][metric], self.differences[name][metric]
         versus = ("", "") if name == self.best else (difference.estimate, difference.interval)
-        return f"{metric}, {name}", own.estimate, own.interval, *versus, *printed_parts(own)
+        parts = printed_parts(own) if self._is_fitted else ()
+        return f"{metric}, {name}", own.estimate, own.interval, *versus, *parts
 
     def _verdict(self) -> list[str]:
         metric = next(iter(self[self.best]))
@@ -161,9 +167,10 @@ class Comparison(Tabular):
                 f"{prefix}{n}: {t}" for n, texts in own.items() for t in texts if t not in common
             ]
         methods = " and ".join(dict.fromkeys(result.method for result in self.results.values()))
+        method, parts = (f", method {methods}", PART_HEADINGS) if self._is_fitted else ("", ())
         return PrintedTable(
-            f"Learners ranked by {next(iter(best))}: {best._design()}, method {methods}",
-            ("metric, learner", *best._headings(), "vs best", "paired interval", *PART_HEADINGS),
+            f"Learners ranked by {next(iter(best))}: {best._design()}{method}",
+            ("metric, learner", *best._headings(), "vs best", "paired interval", *parts),
             [self._printed_row(metric, name) for metric in best for name in self.ranking],
             lines,
         )

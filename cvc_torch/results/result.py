@@ -50,7 +50,8 @@ class Result(Tabular):
             metric or plot made from it is too good: use `blocked_predictions`.
         blocked_predictions: The same from models that never saw the row's unit, unless future data
             shares it. A row has the score of the first blocked fold to test it, or NaN. None if no
-            blocked folds exist, from `score`, and in results from before release 0.4.
+            blocked folds exist, as from `score` without `folds` or with leaky ones, and in results
+            from before release 0.4.
         blocked_folds: The number of that fold, from 0, or -1; shape (n,), or None likewise.
         generator: The model that the bootstrap drew from, or None if none was needed.
         effects: The name and size of each effect, with the `details` of its layout.
@@ -230,7 +231,7 @@ class Result(Tabular):
 
     def _table(self) -> PrintedTable:
         fitted = self.method != SCORE
-        design = f"{self._design()}, method {self.method}" if fitted else self._rows()
+        design = f"{self._design()}, method {self.method}" if fitted else self._design()
         return PrintedTable(
             f"Expected on future data: {design}",
             ("metric", *self._headings(), *(PART_HEADINGS if fitted else ())),
@@ -244,11 +245,13 @@ class Result(Tabular):
     def _headings(self) -> tuple[str, str]:
         return "estimate", f"{percent(self.confidence)} interval"
 
-    def _rows(self) -> str:
-        return f"{len(self.predictions)} rows"
-
     def _design(self) -> str:
-        return f"{self._rows()}, {self.folds} folds, {self.pairs} pairs"
+        n_rows = len(self.predictions)
+        if self.method != SCORE:
+            return f"{n_rows} rows, {self.folds} folds, {self.pairs} pairs"
+        tested = np.isfinite(self.predictions).reshape(n_rows, -1).all(axis=1).sum()
+        rows = f"{n_rows} rows" if tested == n_rows else f"{tested} of {n_rows} rows"
+        return f"{rows}, {self.folds} folds" if self.folds else rows
 
     def _model(self) -> list[str]:
         classes = f"; {len(self.classes)} classes" if self.classes else ""
