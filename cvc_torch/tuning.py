@@ -31,6 +31,23 @@ EMPTY_CELL_VARIANCE = 0.25
 # `score` has no folds, but an effect that chooses its own units should make this many.
 FEWEST_SCORED_UNITS = 5
 
+# ---- The best of several learners
+
+# A learner is chosen this share of the way from the data to a bootstrap sample. The choice then has
+# 1.25 times the real one's variance, not twice. A shorter step would make the result noisier.
+SELECTION_STEP = 0.5
+# Shared training rows add to the winner's luck. Of 1 to 2, this factor left the least bias. The
+# intervals' factors are upper bounds, which would overcorrect.
+SHARED_TRAINING_LUCK = 1.25
+# A narrow win may be all luck or none, so the correction has this share of itself as its error.
+LUCK_ERROR = 0.75
+# With this many bootstrap samples, their own noise is a few hundredths of a standard error.
+SELECTION_DRAWS = 4000
+# More units are merged into this many, which still give a standard error to within 5%.
+MOST_DRAWN_UNITS = 200
+# The winner's luck is printed from this share of its standard error.
+NOTABLE_LUCK = 0.1
+
 # ---- Blocked folds
 
 # Beyond this many folds, each trains on over 95% of the rows, and more would only cost fits.

@@ -70,11 +70,6 @@ class Combined:
     tail_weight: float = 1.0
     shares_training: bool = True
 
-    @property
-    def paired_inflation(self) -> float:
-        """The variance of a difference of learners, over that with independent units."""
-        return tuning.SHARED_TRAINING_PAIRED if self.shares_training else 1.0
-
     def error(self, inflation: float | None = None) -> Variance:
         """The variance of the estimate about the fold models' error on new units."""
         if inflation is None:
@@ -98,7 +93,7 @@ class Combined:
             self.departure - other.departure,
             self.level - other.level,
             self.unseen - other.unseen,
-        ).error(self.paired_inflation)
+        ).error(tuning.SHARED_TRAINING_PAIRED if self.shares_training else 1.0)
 
 
 def combine(blocked: Combined, gap: Gap, w: float, mc_error: float, *, partial: bool) -> Combined:

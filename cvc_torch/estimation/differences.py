@@ -35,3 +35,14 @@ def difference(study: Study, own: Assessment, other: Assessment, twins: Bootstra
         standard_error=math.sqrt(error.value),
         higher_is_better=first.higher_is_better,
     )
+
+
+def is_beaten(study: Study, own: Assessment, best: Assessment, gap: Estimate, count: int) -> bool:
+    """Whether the `gap` to the best of `count` learners is beyond chance.
+
+    Any two of them might have come first and last, so all the pairs share the level (Bonferroni).
+    """
+    error = own.combined.error_of_difference(best.combined, gap.mc_error)
+    level = (1 - study.confidence) / math.comb(count, 2)
+    low, high = interval(gap.estimate, error, 1 - level)
+    return low > 0 or high < 0

@@ -69,8 +69,7 @@ class Sampling:
 
     def variance(self, vector: Floats) -> Variance:
         """The variance of the estimate that has this influence."""
-        ends = np.cumsum([parts.max() + 1 for parts in self._partitions])
-        vectors = np.split(vector, ends[:-1])
+        vectors = self._split(vector)
         sums = np.array([own @ own for own in vectors])
         skew = float(np.sum((vectors[sums.argmax()] / (math.sqrt(sums.max()) or 1)) ** 3))
         degrees = np.array(self._counts) - 1
@@ -81,6 +80,20 @@ class Sampling:
         noise = np.sum(np.append(sums[:-1] * (parts[:-1] > 0), sums[-1]) ** 2 / degrees)
         joint = max(parts.sum() ** 2 / noise, degrees.min())
         return Variance(float(parts.sum()), float(joint), skew)
+
+    def shares_of_variance(self, vector: Floats) -> Floats:
+        """How much of that variance each of the crossed effects shows by itself."""
+        sums = np.array([own @ own for own in self._split(vector)[: self._n_crossed]])
+        return sums / self.variance(vector).value
+
+    def of_units(self, vector: Floats, effect: int, most: int) -> tuple[Floats, Floats]:
+        """The share of the rows and the plain influence of one effect's units, merged to `most`."""
+        parts, rows = self._partitions[effect], self._held.rows
+        shares = np.bincount(parts[rows], minlength=parts.max() + 1) / len(rows)
+        plain = self._split(vector)[effect] * np.sqrt(1 - shares)
+        merged = _dealt(shares, most) if len(shares) > most else np.arange(len(shares))
+        shares, plain = (sum_by_part(own, merged, most) for own in (shares, plain))
+        return shares[shares > 0], plain[shares > 0]
 
     def between_fits(self, held: HeldOut, first: Influence, second: Influence) -> Floats:
         """By fold, values whose squares add up to the variance of one fold model's quality.
@@ -98,6 +111,9 @@ class Sampling:
             return np.zeros(len(gaps[0]))
         return gaps[0] * math.sqrt((1 - within / between) * effective_count(held.folds))
 
+    def _split(self, vector: Floats) -> list[Floats]:
+        return np.split(vector, np.cumsum([parts.max() + 1 for parts in self._partitions])[:-1])
+
     def _vector(self, of_parts: Influence, rows: Rows) -> Floats:
         return np.concatenate([_scaled(of_parts, p[rows], p.max() + 1) for p in self._partitions])
 
@@ -105,9 +121,7 @@ class Sampling:
         most = self._measure.most_parts
         if most is None or parts.max() < most:
             return parts
-        # Dealt by size, so that the merged parts are alike in it.
-        by_size = np.argsort(-np.bincount(parts[rows], minlength=parts.max() + 1), kind="stable")
-        return (np.argsort(by_size) % most)[parts]
+        return _dealt(np.bincount(parts[rows], minlength=parts.max() + 1), most)[parts]
 
 
 def effective_count(parts: Rows, weights: Floats | None = None) -> float:
@@ -136,6 +150,11 @@ def units_behind(effects: Sequence[Effect], loss: Summary, held: Scored) -> tupl
 def _independent_units(effects: Sequence[Effect]) -> list[Rows]:
     crossed = [effect.independent_blocks for effect in outermost(new_effects(effects))]
     return crossed or [np.arange(len(effects[0]))]
+
+
+def _dealt(sizes: np.ndarray, most: int) -> Rows:
+    """A merged part for each part, dealt by size so that the merged ones are alike in it."""
+    return np.argsort(np.argsort(-sizes, kind="stable")) % most
 
 
 def _scaled(influence: Influence, parts: Rows, count: int) -> Floats:

@@ -23,8 +23,9 @@ from cvc_torch.estimation.breakdown import (
     has_roc,
     roc_curves,
 )
-from cvc_torch.estimation.differences import difference
+from cvc_torch.estimation.differences import difference, is_beaten
 from cvc_torch.estimation.evidence import Evidence, Outcome
+from cvc_torch.estimation.selection import selected
 from cvc_torch.families import Family, Labels
 from cvc_torch.findings.finding import Finding, issue, notes_of, warnings_of
 from cvc_torch.inputs import Floats
@@ -92,12 +93,21 @@ def _comparison(
     assessed: Mapping[str, Mapping[str, Assessment]],
     twins: Bootstrap,
 ) -> Comparison:
-    best = assessed[rank(results)[0]]
+    ranking, first = rank(results), study.measures[0].name
+    best = assessed[ranking[0]]
     differences = {
         name: {metric: difference(study, own[metric], best[metric], twins) for metric in own}
         for name, own in assessed.items()
     }
-    return Comparison(results, differences)
+    beaten = tuple(
+        name
+        for name in ranking[1:]
+        if is_beaten(
+            study, assessed[name][first], best[first], differences[name][first], len(ranking)
+        )
+    )
+    choice = selected(study, [list(assessed[name].values()) for name in ranking])
+    return Comparison(results, differences, selected=choice, beaten=beaten)
 
 
 def _result(

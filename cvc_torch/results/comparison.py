@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
+from cvc_torch import tuning
 from cvc_torch.estimation.estimates import Estimate
 from cvc_torch.results import storage
 from cvc_torch.results.plots import add_legend, draw_intervals, new_panels, wrapped
@@ -23,7 +24,7 @@ from cvc_torch.results.result import (
     printed_parts,
     reported_of,
 )
-from cvc_torch.results.tables import Cell, PrintedTable, Tabular
+from cvc_torch.results.tables import Cell, PrintedTable, Tabular, format_cell
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,6 +41,10 @@ class Comparison(Tabular):
         results: The `Result` of each learner, by name.
         differences: `differences[name][metric]` is that learner's `Estimate` less the best
             learner's. Its interval is paired, so it is narrower than the two intervals suggest.
+        selected: For each metric, the `Estimate` of taking the best learner, without the luck
+            that helped it to win. Empty in comparisons from before release 0.4.
+        beaten: The learners that are worse than the best beyond chance, allowing for their number.
+            None in comparisons from before release 0.4.
 
     Example:
         >>> import numpy as np
@@ -54,6 +59,13 @@ class Comparison(Tabular):
 
     results: Mapping[str, Result]
     differences: Differences
+    _: KW_ONLY
+    selected: Mapping[str, Estimate] = field(default_factory=dict)
+    beaten: tuple[str, ...] | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Earlier releases pickled no selection.
+        vars(self).update({"selected": {}} | state)
 
     def __getitem__(self, name: str) -> Result:
         if name not in self.results:
@@ -76,6 +88,9 @@ class Comparison(Tabular):
     @property
     def tied(self) -> tuple[str, ...]:
         """The other learners that the data cannot tell from the best, on the first metric."""
+        if self.beaten is not None:
+            return tuple(name for name in self.ranking[1:] if name not in self.beaten)
+        # Earlier releases judged each pair by itself.
         metric = next(iter(self[self.best]))
         intervals = {name: self.differences[name][metric].interval for name in self.ranking[1:]}
         return tuple(name for name, (low, high) in intervals.items() if not (low > 0 or high < 0))
@@ -110,25 +125,32 @@ class Comparison(Tabular):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write everything as JSON. An existing file is replaced only once the new one is whole."""
-        content = {
-            "results": {name: result._to_json() for name, result in self.results.items()},
-            "differences": {
-                name: {metric: estimate_to_json(e) for metric, e in own.items()}
-                for name, own in self.differences.items()
-            },
-        }
-        storage.save(path, "comparison", content)
+        storage.save(path, "comparison", self._to_json())
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
         """Read a file that `save` wrote, in this or any earlier release."""
         return storage.load(path, "comparison", cls._from_json)
 
+    def _to_json(self) -> dict[str, Any]:
+        return {
+            "results": {name: result._to_json() for name, result in self.results.items()},
+            "differences": {
+                name: {metric: estimate_to_json(e) for metric, e in own.items()}
+                for name, own in self.differences.items()
+            },
+            "selected": {metric: estimate_to_json(e) for metric, e in self.selected.items()},
+            "beaten": self.beaten,
+        }
+
     @classmethod
     def _from_json(cls, content: dict[str, Any]) -> Self:
+        beaten = content.get("beaten")
         return cls(
             {name: Result._from_json(result) for name, result in content["results"].items()},
             {name: estimates_from_json(own) for name, own in content["differences"].items()},
+            selected=estimates_from_json(content.get("selected", {})),
+            beaten=None if beaten is None else tuple(beaten),
         )
 
     @property
@@ -156,11 +178,22 @@ class Comparison(Tabular):
             f"The data cannot tell {self.best} apart from {' or '.join(self.tied)} on {metric}."
         ]
 
+    def _luck(self) -> list[str]:
+        metric, own = next(iter(self[self.best].estimates.items()))
+        choice = self.selected.get(metric, own)
+        if not abs(choice.estimate - own.estimate) > tuning.NOTABLE_LUCK * own.standard_error:
+            return []
+        values = "; ".join(
+            f"{name} {format_cell(e.estimate)} {format_cell(e.interval)}"
+            for name, e in self.selected.items()
+        )
+        return [f"The best of {len(self.results)} wins partly by luck. Without it: {values}."]
+
     def _table(self) -> PrintedTable:
         best = self[self.best]
-        lines = self._verdict() + best._model()
-        for prefix, field in (("", "notes"), ("Warning: ", "warnings")):
-            own = {name: getattr(self[name], field) for name in self.ranking}
+        lines = self._verdict() + self._luck() + best._model()
+        for prefix, kind in (("", "notes"), ("Warning: ", "warnings")):
+            own = {name: getattr(self[name], kind) for name in self.ranking}
             common = [text for text in own[self.best] if all(text in o for o in own.values())]
             lines += [prefix + text for text in common]
             lines += [

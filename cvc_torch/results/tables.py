@@ -69,6 +69,11 @@ def format_number(value: float) -> str:
     return f"{value:.4f}" if 0.01 <= abs(value) < 1e5 else f"{value:.3e}"
 
 
+def format_cell(cell: Cell) -> str:
+    """A number or an interval as a table would print it."""
+    return _format_row([cell])[0]
+
+
 def percent(share: float) -> str:
     """As in "95%" or "99.5%"."""
     return f"{100 * share:g}%"
