@@ -42,6 +42,16 @@ class Estimate:
         if math.isnan(self.estimate) and not math.isnan(self.corrected):
             object.__setattr__(self, "estimate", self.corrected)
 
+    def __format__(self, spec: str) -> str:
+        """With ".2f", as in "0.66 [0.58, 0.73]"."""
+        if not spec:
+            return str(self)
+        if math.isnan(self.estimate):
+            return "n/a"
+        low, high = self.interval
+        ends = "n/a" if math.isnan(low) else f"{low:{spec}}, {high:{spec}}"
+        return f"{self.estimate:{spec}} [{ends}]"
+
     @property
     def corrected(self) -> float:
         """CV_c = CV + w_cv, the estimate of Yuval and Rosset."""

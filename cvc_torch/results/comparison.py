@@ -11,6 +11,7 @@ import pandas as pd
 from cvc_torch import tuning
 from cvc_torch.estimation.estimates import Estimate
 from cvc_torch.results import storage
+from cvc_torch.results.export import Exportable, Grid, decimals, for_tracker
 from cvc_torch.results.plots import add_legend, draw_intervals, new_panels, wrapped
 from cvc_torch.results.result import (
     PART_HEADINGS,
@@ -34,7 +35,7 @@ _REPORTED_DIFFERENCE = [f"difference_{name}" for name in REPORTED]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison(Tabular):
+class Comparison(Tabular, Exportable):
     """Several learners on the same folds and draws. `comparison[name]` is one's `Result`.
 
     Attributes:
@@ -104,6 +105,15 @@ class Comparison(Tabular):
             [*PARTS, "difference", "difference_mc_error", *REPORTED, *_REPORTED_DIFFERENCE],
         )
 
+    def to_dict(self) -> dict[str, float]:
+        """The finite values for a tracker, as "auc/ridge/estimate" or "auc/selected_estimate"."""
+        rows = self.to_frame().to_dict("index").items()
+        values = {(*names, k): v for names, row in rows for k, v in row.items()}
+        for metric, own in self.selected.items():
+            for name, value in zip(REPORTED, reported_of(own), strict=True):
+                values[metric, f"selected_{name}"] = value
+        return for_tracker(values)
+
     def plot(self) -> "Figure":
         """A panel per metric with the estimates, and below it the paired differences."""
         metrics, confidence = list(self[self.best]), self[self.best].confidence
@@ -167,6 +177,26 @@ class Comparison(Tabular):
         versus = ("", "") if name == self.best else (difference.estimate, difference.interval)
         parts = printed_parts(own) if self._is_fitted else ()
         return f"{metric}, {name}", own.estimate, own.interval, *versus, *parts
+
+    def _grid(self, digits: int | None) -> Grid:
+        best = self[self.best]
+        places = {metric: decimals(best[metric], digits) for metric in best}
+        first, several = next(iter(best)), len(self.results) > 1
+
+        def row(name: str, own: Mapping[str, Estimate], gap: Estimate | None) -> list[Any]:
+            cells = [name, *((own[metric], places[metric]) for metric in best)]
+            # A paired interval is narrower, but may also be mere rounding error.
+            versus = (gap, min(decimals(gap, digits), places[first] + 2)) if gap else ""
+            return [*cells, versus] if several else cells
+
+        header = [f"Learner ({best._headings()[1]}s)", *best]
+        grid = [[*header, f"{first} vs best"] if several else header]
+        for name in self.ranking:
+            gap = None if name == self.best else self.differences[name][first]
+            grid.append(row(name, self[name].estimates, gap))
+        if several and self.selected:
+            grid.append(row("Best, corrected for selection", self.selected, None))
+        return grid
 
     def _verdict(self) -> list[str]:
         metric = next(iter(self[self.best]))

@@ -18,6 +18,7 @@ from cvc_torch.inputs import Floats, Rows, read_only
 from cvc_torch.results import storage
 from cvc_torch.results.confusion import Confusion
 from cvc_torch.results.effect_summary import EffectSummary
+from cvc_torch.results.export import Exportable, Grid, decimals, for_tracker
 from cvc_torch.results.maps import plot_map
 from cvc_torch.results.plots import add_legend, draw_intervals, draw_result_roc, new_panels
 from cvc_torch.results.tables import Cell, PrintedTable, Tabular, percent
@@ -35,7 +36,7 @@ PART_HEADINGS = ("CV", "CV_c", "blocked CV")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result(Tabular):
+class Result(Tabular, Exportable):
     """The error to expect of one learner on future data. `result[metric]` is an `Estimate`.
 
     Attributes:
@@ -135,6 +136,11 @@ class Result(Tabular):
         rows = [[*parts_of(e), *reported_of(e)] for e in self.estimates.values()]
         index = pd.Index(list(self.estimates), name="metric")
         return pd.DataFrame(rows, index, [*PARTS, *REPORTED])
+
+    def to_dict(self) -> dict[str, float]:
+        """The finite values of `to_frame` for a tracker, under keys such as "auc/estimate"."""
+        rows = self.to_frame().to_dict("index").items()
+        return for_tracker({(metric, k): v for metric, row in rows for k, v in row.items()})
 
     def by_unit(self, effect: str | None = None) -> pd.DataFrame:
         """A row per cluster or region: its number of `rows`, and each metric when it was held out.
@@ -241,6 +247,10 @@ class Result(Tabular):
             ],
             [*self._model(), *self.notes, *(f"Warning: {warning}" for warning in self.warnings)],
         )
+
+    def _grid(self, digits: int | None) -> Grid:
+        rows: Grid = [(name, (e, decimals(e, digits))) for name, e in self.estimates.items()]
+        return [("Metric", f"Estimate ({self._headings()[1]})"), *rows]
 
     def _headings(self) -> tuple[str, str]:
         return "estimate", f"{percent(self.confidence)} interval"
