@@ -15,15 +15,16 @@ FIRST, SAMPLES = 10_000, 1000
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser("python -m experiments.small_studies", description=__doc__)
     parser.add_argument("--first", type=int, default=FIRST, help="the number of the first study")
+    parser.add_argument("--max-fits", type=int, help="a budget, of at least 2")
     runner.add_options(parser)
     options = parser.parse_args(argv)
     folder = options.out or Path("runs", "small_studies")
     try:
         samples = runner.run(
-            partial(_sample, options.first),
+            partial(_sample, options.first, options.max_fits),
             options.samples or SAMPLES,
             folder,
-            settings={"first": options.first},
+            settings={"first": options.first, "max_fits": options.max_fits},
             jobs=options.jobs,
             dask=options.dask,
         )
@@ -34,5 +35,5 @@ def main(argv: list[str] | None = None) -> None:
     print(report(estimates))
 
 
-def _sample(first: int, index: int) -> dict[str, float]:
-    return run_study(first + index)
+def _sample(first: int, max_fits: int | None, index: int) -> dict[str, float]:
+    return run_study(first + index, max_fits)

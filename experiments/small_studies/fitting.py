@@ -44,18 +44,21 @@ def metrics_of(family: cvc.Family) -> list:
     ] * family.binary
 
 
-def run_study(index: int) -> dict[str, float]:
-    """Study number `index` as a row of "metric/name": the library's values and the references."""
+def run_study(index: int, max_fits: int | None = None) -> dict[str, float]:
+    """Study number `index` as a row of "metric/name": the library's values and the references.
+
+    Within `max_fits`, the truth and the baselines have that many folds.
+    """
     sample = draw_sample(index)
     design, learner = sample.design, as_learner(make_learner(sample.design))
     family = as_family(design.family)
     if design.classes > 2:
         family = cvc.Categorical(classes=range(design.classes))
-    options = {"effects": sample.effects, "family": family, "cv": FOLDS, "seed": index}
+    options = {"effects": sample.effects, "family": family, "cv": max_fits or FOLDS, "seed": index}
     options |= {"metrics": metrics_of(family), "progress": False}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        result = cvc.cross_validate(learner, sample.X, sample.y, **options)
+        result = cvc.cross_validate(learner, sample.X, sample.y, max_fits=max_fits, **options)
         references = _references(checked_study(sample.X, sample.y, **options), sample, learner)
     row = {}
     for position, (metric, e) in enumerate(result.estimates.items()):
@@ -88,7 +91,7 @@ def _references(study: Study, sample: Sample, learner) -> dict[str, Sequence[flo
 
 def _truth(study: Study, sample: Sample, learner) -> np.ndarray:
     """Each metric of the ordinary folds' models on future rows, averaged over the models."""
-    n, shares = len(study.y), np.array_split(np.arange(len(sample.future_y)), FOLDS)
+    n, shares = len(study.y), np.array_split(np.arange(len(sample.future_y)), len(study.folds))
     if sample.design.labels not in _NOISY:
         shares = [rows[:_FUTURE_ROWS] for rows in shares]
     # A scikit-learn estimator reads no effect, so any will do.
@@ -115,6 +118,6 @@ def _baselines(study: Study, design: Design) -> dict[str, list[Fold]]:
         # More folds than the rarest class has units could not all be stratified.
         units = study.problem.effects[0].blocks
         fewest = min(len(np.unique(units[study.y == own])) for own in range(design.classes))
-        splits = StratifiedGroupKFold(min(FOLDS, fewest)).split(units, study.y, units)
+        splits = StratifiedGroupKFold(min(len(study.folds), fewest)).split(units, study.y, units)
         baselines["stratified"] = [Fold(train, test) for train, test in splits if len(test)]
     return baselines
