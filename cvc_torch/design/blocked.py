@@ -30,10 +30,11 @@ def with_blocked_folds(study: Study) -> Study:
     if not study.leaky:
         return _with(study, [], [])
     if study.random:
-        usual, budget = with_random_blocked_folds(study, training_size(study.folds)), study.budget
-        if budget and budget.sets_folds and len(study.folds) + len(usual.blocked) > budget.room:
-            return _within_budget(study, budget.room)
-        return usual
+        size, budget = training_size(study.folds), study.budget
+        usual = _random_blocked(study, size, tuning.MOST_BLOCKED_FOLDS)
+        if usual and budget and budget.sets_folds and len(study.folds) + len(usual) > budget.room:
+            return _within_budget(study, budget.room, usual)
+        return _with_thinned(study, usual, size)
     folds = blocked_within(study.folds, study.problem.effects, study.problem.seed)
     return _with(study, _balanced(study, folds), folds)
 
@@ -86,8 +87,8 @@ def _with_thinned(study: Study, whole: list[Fold], train_size: float) -> Study:
     return _with(study, balanced, thinned(whole, train_size, seed))
 
 
-def _within_budget(study: Study, room: int) -> Study:
-    """Fewer blocked folds, which also stand in for the ordinary ones if those do not fit."""
+def _within_budget(study: Study, room: int, usual: list[Fold]) -> Study:
+    """Fewer blocked folds than the usual, which stand in for ordinary ones if those do not fit."""
     problem, size = study.problem, training_size(study.folds)
     fits_both = room >= 2 * len(study.folds)
     count = parts = room - len(study.folds) if fits_both else room
@@ -98,24 +99,25 @@ def _within_budget(study: Study, room: int) -> Study:
     if len(new) > 1:
         parts = max(parts, tuning.FEWEST_GRID_FOLDS)
         size = max(size, len(study.y) * (1 - 1 / tuning.FEWEST_GRID_FOLDS))
-    whole = _random_blocked(study, size, min(parts, tuning.MOST_BLOCKED_FOLDS))
+    # Larger folds may leave nothing to train on.
+    whole = _random_blocked(study, size, min(parts, tuning.MOST_BLOCKED_FOLDS)) or usual
     whole = fewest_folds(whole, problem.effects, count)
-    if not whole:
-        usual = with_random_blocked_folds(study, size)
-        whole = fewest_folds(usual.unbalanced, problem.effects, count)
     if fits_both:
         return _with_thinned(study, whole, size)
     if problem.family.has_classes:
-        study = _with_thinned(study, whole, size)
-    else:
-        # Balance hides a part of the error of numbers, which only twins could put back.
-        whole = thinned(whole, size, problem.seed)
-        study = replace(_with(study, whole, whole), is_balanced=False)
+        return _with_withheld_rows(_with_thinned(study, whole, size))
+    # Balance hides a part of the error of numbers, which only twins could put back.
+    whole = thinned(whole, size, problem.seed)
+    return _with_withheld_rows(replace(_with(study, whole, whole), is_balanced=False))
+
+
+def _with_withheld_rows(study: Study) -> Study:
+    problem = study.problem
     withheld = withheld_rows(study.blocked, study.y, problem.family.has_classes, problem.seed)
     if not any(map(len, withheld)):
         raise ValueError(
-            f"max_fits={room} leaves too few of the {len(study.y)} rows to train on and to show "
-            "the leak; leave max_fits out"
+            f"max_fits needs rows to withhold from training, and {len(study.y)} rows are too few "
+            "for that; leave max_fits out"
         )
     blocked = [
         Fold(np.setdiff1d(fold.train, rows), fold.test)
