@@ -113,7 +113,15 @@ def _within_budget(study: Study, room: int, usual: list[Fold]) -> Study:
 
 def _with_withheld_rows(study: Study) -> Study:
     problem = study.problem
-    withheld = withheld_rows(study.blocked, study.y, problem.family.has_classes, problem.seed)
+    units = outermost(new_effects(problem.effects))[0].blocks
+    withheld = withheld_rows(
+        study.blocked,
+        len(study.folds),
+        units,
+        study.y,
+        problem.seed,
+        has_classes=problem.family.has_classes,
+    )
     if not any(map(len, withheld)):
         raise ValueError(
             f"max_fits needs rows to withhold from training, and {len(study.y)} rows are too few "
@@ -123,6 +131,8 @@ def _with_withheld_rows(study: Study) -> Study:
         Fold(np.setdiff1d(fold.train, rows), fold.test)
         for fold, rows in zip(study.blocked, withheld, strict=True)
     ]
+    if study.is_balanced:
+        blocked = _balanced(study, blocked)
     return replace(study, blocked=blocked, withheld=withheld)
 
 

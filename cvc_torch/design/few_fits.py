@@ -1,5 +1,6 @@
 """Making the most of a few fits: which blocked folds to keep, and which rows show the leak."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,8 +9,13 @@ from cvc_torch import tuning
 from cvc_torch.design.forward import row_times
 from cvc_torch.effects.base import Effect, new_effects
 from cvc_torch.effects.fold import Fold
+from cvc_torch.effects.partitions import group_means
 from cvc_torch.inputs import Floats, Rows
 from cvc_torch.seeding import stream
+
+_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+# A fold keeps this many training rows of each class.
+_FEWEST_OF_A_CLASS = 2
 
 
 def fewest_folds(folds: Sequence[Fold], effects: Sequence[Effect], count: int) -> list[Fold]:
@@ -41,38 +47,52 @@ def fewest_folds(folds: Sequence[Fold], effects: Sequence[Effect], count: int) -
     return [folds[position] for position in sorted(chosen)]
 
 
-def withheld_rows(folds: Sequence[Fold], y: Floats, has_classes: bool, seed: int) -> list[Rows]:
-    """For each fold a few of its training rows, on which its model shows what CV would say.
+def withheld_rows(
+    folds: Sequence[Fold], n_folds: int, units: Rows, y: Floats, seed: int, *, has_classes: bool
+) -> list[Rows]:
+    """For each blocked fold, a few of its training rows on which it shows what CV would say.
 
-    No row serves twice. They are spread evenly over the labels, so that they neither tilt a fold's
-    training rows nor lack a class.
+    It takes one of `n_folds` random parts, but only within some of its units. Each such row then
+    has as much of its own unit in training as under CV, and few rows are lost. None serves twice.
     """
-    rng, trained = stream(seed, "withheld rows"), np.zeros((len(folds), len(y)), bool)
-    for own, fold in zip(trained, folds, strict=True):
-        own[fold.train] = True
-    pool = rng.permutation(np.flatnonzero(trained.any(axis=0)))
-    pool = pool[np.argsort(y[pool], kind="stable")]
-    wanted = np.clip(
-        tuning.FEWEST_WITHHELD_ROWS, *np.multiply(tuning.WITHHELD_SHARES, trained.sum())
-    )
-    step = max(len(pool) / max(wanted, 1), 1)
-    strata = np.split(pool, np.flatnonzero(np.diff(y[pool])) + 1) if has_classes else [pool]
-    rows = np.concatenate([_every(step, own, rng) for own in strata])
-    # Rows go to the folds in turn, each to the first from its own turn on that trains on it.
-    turns = (np.arange(len(folds))[:, None] - np.arange(len(rows))) % len(folds)
-    owners = np.where(trained[:, rows], turns, len(folds)).argmin(axis=0)
-    return [
-        _spare(rows[owners == position], fold.train, y if has_classes else np.zeros(len(y)))
-        for position, fold in enumerate(folds)
+    rng, n_folds = stream(seed, "withheld rows"), max(n_folds, len(folds), tuning.USUAL_FOLDS)
+    parts = _sorted_places(y, rng) % n_folds
+    trained = sum(len(fold.train) for fold in folds)
+    share = n_folds * np.clip(tuning.FEWEST_WITHHELD_ROWS / trained, *tuning.WITHHELD_SHARES)
+    # Steps of the golden ratio give any range of turns units with all kinds of label.
+    turns = _sorted_places(group_means(y, units), rng) * _GOLDEN_RATIO + rng.random()
+    withheld = []
+    for position, fold in enumerate(folds):
+        own = np.unique(units[fold.train])
+        first = own[np.argsort((turns[own] + position * share) % 1)][: math.ceil(share * len(own))]
+        withheld.append(
+            fold.train[(parts[fold.train] == position) & np.isin(units[fold.train], first)]
+        )
+    classes = y if has_classes else np.zeros(len(y))
+    return _with_every_class(withheld, folds, classes, rng)
+
+
+def _sorted_places(values: Floats, rng: np.random.Generator) -> Rows:
+    """The rank of each value, with ties broken at random, counted from a random start."""
+    ranks = np.argsort(np.lexsort([rng.random(len(values)), values]))
+    return ranks + rng.integers(len(values))
+
+
+def _with_every_class(
+    withheld: list[Rows], folds: Sequence[Fold], classes: Floats, rng: np.random.Generator
+) -> list[Rows]:
+    """The rows with at least one of each class, but with none that its fold cannot spare."""
+    withheld = [
+        _spare(rows, fold.train, classes) for rows, fold in zip(withheld, folds, strict=True)
     ]
-
-
-def _every(step: float, rows: Rows, rng: np.random.Generator) -> Rows:
-    """A systematic sample of at least one row."""
-    return rows[np.arange(rng.random() * min(step, len(rows)), len(rows), step).astype(np.intp)]
+    for absent in np.setdiff1d(classes, classes[np.concatenate(withheld)]):
+        members = [fold.train[classes[fold.train] == absent] for fold in folds]
+        richest = int(np.argmax([len(own) for own in members]))
+        if len(members[richest]) > _FEWEST_OF_A_CLASS:
+            withheld[richest] = np.union1d(withheld[richest], [rng.choice(members[richest])])
+    return withheld
 
 
 def _spare(rows: Rows, train: Rows, classes: Floats) -> Rows:
-    """The rows, less those of any class that would be left with under two to train on."""
     codes, counts = np.unique(classes[np.setdiff1d(train, rows)], return_counts=True)
-    return np.sort(rows[np.isin(classes[rows], codes[counts >= 2])])
+    return np.sort(rows[np.isin(classes[rows], codes[counts >= _FEWEST_OF_A_CLASS])])

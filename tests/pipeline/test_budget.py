@@ -97,7 +97,7 @@ def test_five_fits_are_blocked_folds_that_also_show_the_leak():
     rows, scores, known = map(np.concatenate, ([fit.test for fit in learner.fits], scores, known))
     errors, found = (DATA.gaussian[rows] - scores) ** 2, result["squared_error"]
     assert sorted(rows[~known]) == list(ROWS)
-    assert len(set(rows[known])) == known.sum() == pytest.approx(96, abs=1)
+    assert len(set(rows[known])) == known.sum() == pytest.approx(96, abs=15)
     assert found.estimate == found.blocked == pytest.approx(errors[~known].mean())
     assert found.cv == pytest.approx(errors[known].mean())
     assert np.isnan(found.corrected)
@@ -108,13 +108,27 @@ def test_five_fits_are_blocked_folds_that_also_show_the_leak():
     assert f"{paired:+.3g}" in finding(result, "withheld_rows").text
 
 
+def test_a_withheld_row_has_as_much_of_its_unit_in_training_as_under_cv():
+    group = np.arange(6000) // 10
+    X, y = np.random.default_rng(0).normal(size=(2, 6000))
+    learner, shares = LeastSquares(), []
+    cvc.cross_validate(
+        learner, X[:, None], y, effects=cvc.Clusters(group), family="gaussian", max_fits=5
+    )
+    for fit in learner.fits:
+        mates = np.bincount(group[fit.train], minlength=600)[group[fit.test]]
+        shares += list(mates[mates > 0] / 9)
+        assert len(fit.train) == pytest.approx(0.8 * 0.95 * 6000, rel=0.01)
+    assert np.mean(shares) == pytest.approx(0.8, abs=0.02)
+
+
 def test_the_leak_has_on_average_the_size_that_full_cv_shows():
     leaks = []
     for seed in range(12):
         data = clustered(seed, features=12)
         call = partial(cvc.cross_validate, KNeighborsRegressor(3), data.X, data.gaussian, seed=seed)
         options = {"effects": cvc.Clusters(data.group), "family": "gaussian"}
-        results = call(max_fits=5, **options), call(pairs=0, **options)
+        results = call(max_fits=5, **options), call(cv=5, pairs=0, **options)
         leaks.append([own["squared_error"].blocked - own["squared_error"].cv for own in results])
     few, full = np.transpose(leaks)
     assert full.mean() > 6 * stats.sem(few - full)
