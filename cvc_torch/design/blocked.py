@@ -102,13 +102,8 @@ def _within_budget(study: Study, room: int, usual: list[Fold]) -> Study:
     # Larger folds may leave nothing to train on.
     whole = _random_blocked(study, size, min(parts, tuning.MOST_BLOCKED_FOLDS)) or usual
     whole = fewest_folds(whole, problem.effects, count)
-    if fits_both:
-        return _with_thinned(study, whole, size)
-    if problem.family.has_classes:
-        return _with_withheld_rows(_with_thinned(study, whole, size))
-    # Balance hides a part of the error of numbers, which only twins could put back.
-    whole = thinned(whole, size, problem.seed)
-    return _with_withheld_rows(replace(_with(study, whole, whole), is_balanced=False))
+    study = _with_thinned(study, whole, size)
+    return study if fits_both else _with_withheld_rows(study)
 
 
 def _with_withheld_rows(study: Study) -> Study:
