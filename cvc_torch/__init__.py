@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from cvc_torch.learners.preprocessed import Preprocessed
     from cvc_torch.losses import Loss
     from cvc_torch.metrics.adapters import Metric
+    from cvc_torch.plans.jobs import Plan
+    from cvc_torch.plans.planning import plan
     from cvc_torch.results.comparison import Comparison
     from cvc_torch.results.result import Result
     from cvc_torch.scoring import score
@@ -54,6 +56,8 @@ _EXPORTS = {
     "fitting.protocol": ("Fit", "Learner", "Problem", "Scores"),
     "losses": ("Loss",),
     "metrics.adapters": ("Metric",),
+    "plans.jobs": ("Plan",),
+    "plans.planning": ("plan",),
     "results.comparison": ("Comparison",),
     "results.result": ("Result",),
     "scoring": ("score",),
@@ -84,6 +88,7 @@ __all__ = [
     "Loss",
     "Metric",
     "NetLearner",
+    "Plan",
     "Poisson",
     "Preprocessed",
     "Problem",
@@ -95,6 +100,7 @@ __all__ = [
     "cross_validate",
     "iid",
     "nn",
+    "plan",
     "score",
 ]
 

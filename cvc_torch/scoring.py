@@ -6,12 +6,12 @@ from functools import partial
 from typing import Any, overload
 
 import numpy as np
-import pandas as pd
 
 from cvc_torch import tuning
 from cvc_torch.design.arguments import check_confidence, check_ids, check_indexes, encoded
 from cvc_torch.design.folds import are_labels, rereadable
 from cvc_torch.design.given_folds import given_folds
+from cvc_torch.design.given_scores import SCALES, as_name, as_scores, columns_of_classes
 from cvc_torch.design.held_out import HeldOut
 from cvc_torch.design.residuals import fold_residuals
 from cvc_torch.design.study import Study
@@ -22,7 +22,7 @@ from cvc_torch.effects.base import Effect, as_effects
 from cvc_torch.effects.blocking import fold_count, leaks
 from cvc_torch.effects.fold import Fold, training_size
 from cvc_torch.estimation.evidence import misfit
-from cvc_torch.families import Categorical, Family, as_family, classes_of, on_arrays
+from cvc_torch.families import Categorical, Family, as_family, classes_of
 from cvc_torch.fitting.protocol import Problem
 from cvc_torch.inputs import Floats, Rows, as_numeric, as_pandas, check_choice
 from cvc_torch.inputs.checks import check_finite
@@ -31,9 +31,7 @@ from cvc_torch.pipeline.reporting import report_trained
 from cvc_torch.results.comparison import Comparison
 from cvc_torch.results.result import Result
 
-_SCALES = ("mean", "score")
-# Probabilities in half precision add up to 1 only this nearly.
-_SUM_TOLERANCE = 0.02
+_OR_SEVERAL = ", and for several models a dict"
 
 
 @overload
@@ -104,7 +102,7 @@ def score(
         (0.83, [1.0, 0.5, 1.0])
     """
     confidence, family = check_confidence(confidence), as_family(family)
-    check_choice("scale", scale, _SCALES)
+    check_choice("scale", scale, SCALES)
     if folds is not None and trained_on is not None:
         raise ValueError(
             "folds and trained_on both say what was trained on; pass folds for out-of-fold "
@@ -126,13 +124,13 @@ def score(
     scored = {}
     for name, own in models.items():
         values = as_numeric(arguments[name], own, allow_nan=True)
-        if order := _columns_of_classes(as_pandas(own), labels.classes):
+        if order := columns_of_classes(as_pandas(own), labels.classes):
             values = values[:, order]
         elif values.shape[1:] >= (2,) and not named:
             _check_order(labels.classes)
         columns = _as_columns(arguments[name], values, family, n_rows)
         _check_gaps(arguments[name], values, rows, labelled=bool(splits) and are_labels(given))
-        scores = _as_scores(arguments[name], columns[rows], rows, family, scale)
+        scores = as_scores(arguments[name], columns[rows], rows, family, scale, _OR_SEVERAL)
         scored[name] = HeldOut(labels.values[rows], scores, rows, numbers)
     effects = as_effects(effects, n_rows, rows_of="y")
     measures = as_measures(metrics, family, labels)
@@ -157,7 +155,7 @@ def score(
 
 
 def _checked_models(models: Mapping[Any, Any], classes: tuple[Any, ...]) -> Mapping[str, Any]:
-    if classes and sorted(map(_as_name, models)) == sorted(map(_as_name, classes)):
+    if classes and sorted(map(as_name, models)) == sorted(map(as_name, classes)):
         raise ValueError(
             f"predictions is a dict, which holds several models, but its keys {list(models)} are "
             "the classes; pass one model's columns as a DataFrame, or rename the models"
@@ -186,24 +184,6 @@ def _laid_out(
         return adapted(effects, residuals, tuning.FEWEST_SCORED_UNITS)
     laid_out = adapted(effects, residuals, fold_count(len(y), training_size(folds)))
     return tuple(effect.tested_by(folds, []) for effect in laid_out)
-
-
-def _columns_of_classes(predictions: Any, classes: tuple[Any, ...]) -> list[int]:
-    """The position of each class's column, if the columns are named after the classes."""
-    # A range is what pandas gives to columns that have no names.
-    if not isinstance(predictions, pd.DataFrame) or isinstance(predictions.columns, pd.RangeIndex):
-        return []
-    names, wanted = list(predictions), list(classes)
-    # In polars and CSV files names are text, so "1" is the class 1, unless the names merely count.
-    if set(names) != set(wanted) and names != list(map(str, range(len(names)))):
-        names, wanted = list(map(_as_name, names)), list(map(_as_name, wanted))
-    if len(names) == len(set(wanted)) == len(classes) and set(names) == set(wanted):
-        return list(map(names.index, wanted))
-    return []
-
-
-def _as_name(label: Any) -> str:
-    return str(label).casefold().removesuffix(".0")
 
 
 def _check_order(classes: tuple[Any, ...]) -> None:
@@ -239,23 +219,3 @@ def _check_gaps(name: str, values: np.ndarray, rows: Rows, *, labelled: bool) ->
             f"folds is -1 at row {unused.argmax()}, which marks a row that no fold tested, but "
             f"{name} is {values[unused.argmax()]} there; make it NaN, or rename the fold"
         )
-
-
-def _as_scores(name: str, columns: Floats, rows: Rows, family: Family, scale: str) -> Floats:
-    if scale == "score":
-        return on_arrays(family.from_outputs, columns)
-    low, high = family.mean_limits
-    if columns.min() < low or columns.max() > high:
-        raise ValueError(
-            f"{name} must be means between {low:g} and {high:g}, but run from "
-            f"{columns.min():g} to {columns.max():g}; for logits or log rates pass scale='score'"
-        )
-    if columns.shape[1] > 1:
-        sums = columns.sum(axis=1, keepdims=True)
-        if (misses := np.abs(sums - 1)).max() > _SUM_TOLERANCE:
-            raise ValueError(
-                f"{name} must be probabilities that add up to 1, but row {rows[misses.argmax()]} "
-                f"adds up to {sums[misses.argmax(), 0]:g}; for logits pass scale='score', and for "
-                "several models a dict"
-            )
-    return family.clipped_score(columns if family.scores_each_class else columns[:, -1])

@@ -1,6 +1,7 @@
 """`score`, for a model that is already trained."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special, stats
 from sklearn import metrics
@@ -124,3 +125,11 @@ def test_bad_input(options, message):
     defaults = {"predictions": np.full(240, 0.5), "effects": cvc.Clusters(DATA.group)}
     with pytest.raises((ValueError, TypeError), match=message):
         cvc.score(DATA.bernoulli, **defaults | options)
+
+
+def test_columns_named_by_a_range_in_another_order_are_matched_by_name():
+    chance = np.array([0.2, 0.7, 0.4, 0.1, 0.9, 0.3])
+    # pandas 3 makes such a range of frame[[1, 0]].
+    frame = pd.DataFrame(np.c_[chance, 1 - chance], columns=pd.RangeIndex(1, -1, -1))
+    result = cvc.score([0, 1, 1, 0, 1, 0], frame, effects=cvc.Clusters(list("aabbcc")))
+    assert result["auc"].estimate == 1

@@ -168,6 +168,23 @@ CODES: dict[str, tuple[type[CorrectionWarning] | None, str]] = {
         "Look for what changes over time, and give the model features that follow it.",
     ),
     "possible_drift": (_NOTE, ""),
+    # The jobs of a plan
+    "more_jobs": (CorrectionWarning, "Run plan.pending again."),
+    "refused_file": (CorrectionWarning, "Correct the file, or run the job again."),
+    "resubmitted": (
+        CorrectionWarning,
+        "To use later ones, submit them with replace=True, or leave them in predictions.csv and "
+        "rename the job's folder 'accepted'.",
+    ),
+    "planned_from_replaced": (
+        CorrectionWarning,
+        "If the first ones were wrong, plan in a new folder.",
+    ),
+    "copied_predictions": (FitWarning, "Check that each job submits its own."),
+    "twins_on_real_labels": (
+        FitWarning,
+        "Train on job.labels or the labels in train.csv, and replace those jobs' predictions.",
+    ),
     # The predictions of a trained model
     "clipped_predictions": (CorrectionWarning, "Pass probabilities or scores, not classes."),
     "trained_on_test_units": (CorrectionWarning, "Leave those rows out, or use cross_validate."),

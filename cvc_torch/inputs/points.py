@@ -19,8 +19,14 @@ _FITTED_ROWS, _ENTRIES_AT_ONCE = 1500, 2**23
 _MOST_SPREADS = 6
 
 
+class Points(np.ndarray):
+    """What `as_points` gave earlier, which it must not scale again. None has no columns."""
+
+
 def as_points(X: Inputs, *, standardise: bool = True) -> Floats | None:
     """The rows in a few dimensions, shape (n, k); None for inputs that are not plain numbers."""
+    if isinstance(X, Points):
+        return np.asarray(X) if X.size else None
     X = as_pandas(X)
     read = _reader(X)
     if read is None:

@@ -1,13 +1,12 @@
 """The rounds that fit one learner to the real labels: ordinary, blocked and forward-only folds."""
 
 import hashlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
 
 import numpy as np
 
-from cvc_torch.design.forward import forward_folds
 from cvc_torch.design.held_out import HeldOut
 from cvc_torch.design.lean import with_ties_restored
 from cvc_torch.design.study import Study
@@ -76,13 +75,15 @@ class FoldFits:
         fits = [self._blocked(study, GENERATOR, *own) for own in enumerate(study.blocked)]
         return (yield from self.held_out(study, "Generator", fits))[GENERATOR]
 
-    def forward(self, study: Study) -> Rounds[ForwardScores | None]:
+    def forward(
+        self, study: Study, folds: Mapping[int, tuple[Fold, Fold]]
+    ) -> Rounds[ForwardScores | None]:
         """The scores under forward-only folds and their controls, if there is an effect in time."""
         # With its position a fold keeps its seed, so one that lost no rows needs no new fit.
         plan = self._blocked if study.leaky else _ordinary
         pairs = [
             [plan(study, FORWARD, position, past), plan(study, CONTROL, position, both)]
-            for position, (past, both) in forward_folds(study).items()
+            for position, (past, both) in folds.items()
         ]
         # A budget keeps the latest.
         while not self.can_afford(study, len(self._new(chain(*pairs)))):

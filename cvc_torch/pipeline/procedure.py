@@ -3,11 +3,11 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from cvc_torch.design.blocked import adapted_to, with_balanced_folds
-from cvc_torch.design.forward import row_times
+from cvc_torch.design.forward import forward_folds, row_times
 from cvc_torch.design.lean import needs_balancing
 from cvc_torch.design.residuals import fold_residuals
 from cvc_torch.design.study import Study
@@ -23,6 +23,7 @@ from cvc_torch.pipeline.budgeting import (
     most_fold_fits,
     twin_cost,
 )
+from cvc_torch.pipeline.choices import Choices
 from cvc_torch.pipeline.fold_fits import FoldFits
 from cvc_torch.pipeline.generating import (
     PAPER,
@@ -101,26 +102,27 @@ class Procedure:
             total += most_blocked(study)
         return total
 
-    def rounds(self) -> Rounds[Outcomes]:
+    def rounds(self, choices: Choices | None = None) -> Rounds[Outcomes]:
         """The rounds, and in the end each learner's outcome.
 
         The study comes back too, as the first fits may show that an effect needs other folds.
         """
         study, learners, source = self._study, self._learners, self._source
+        choices = choices or Choices()
         may_draw = source is None and self._pairs_after(first_fits(study)) > 0
         fold_fits = {
             name: FoldFits(own, embed=(may_draw or own.cache is not None) and embeds(study))
             for name, own in learners.items()
         }
-        study, evidences, forgone = yield from _fold_rounds(study, fold_fits)
+        study, evidences, forgone = yield from _fold_rounds(study, fold_fits, choices)
         pairs = self._pairs_after(max(own.count for own in fold_fits.values()))
         fitted, cautions, twins = None, list[str](), None
         best = _best(study, evidences)
         if pairs:
             try:
                 blocked = evidences[best].least_leaky
-                fitted, cautions = yield from fitted_generator(
-                    study, source, learners[best], blocked
+                fitted, cautions = yield from choices.fitted(
+                    "generator", fitted_generator(study, source, learners[best], blocked)
                 )
                 trains = not all(own.is_linearised for own in self._methods.values())
                 twins = twins_of(study, fitted, keeps_sign=trains)
@@ -131,11 +133,12 @@ class Procedure:
         counts = {name: own.count for name, own in fold_fits.items()}
         if twins:
             twin_fits = {
-                name: TwinFits(study, own, self._methods[name], twins)
+                name: TwinFits(study, own, self._methods[name], choices.drawn(twins))
                 for name, own in learners.items()
             }
             first = pairs if self._pairs_are_given else first_pair_count(study, pairs)
-            evidences = yield from _twin_rounds(study, twin_fits, evidences, first, pairs)
+            first = choices.made("pairs at first", lambda: first)
+            evidences = yield from _twin_rounds(study, twin_fits, evidences, first, pairs, choices)
             for name, own in twin_fits.items():
                 counts[name] += own.count
         for name, candidate in learners.items():
@@ -176,21 +179,22 @@ class Procedure:
 
 
 def _fold_rounds(
-    study: Study, fold_fits: Mapping[str, FoldFits]
+    study: Study, fold_fits: Mapping[str, FoldFits], choices: Choices
 ) -> Rounds[tuple[Study, dict[str, Evidence], int]]:
     """The folds, then any others that their scores call for, and the number of fits forgone."""
     evidences = {}
     for name, own in fold_fits.items():
         evidences[name] = yield from own.evidence(study)
-    revised, forgone = _revised(study, evidences), 0
+    revised, forgone = choices.made("revised", partial(_revised, study, evidences)), 0
     # Every learner has made the same fits.
     some = next(iter(fold_fits.values()))
     if not some.can_afford(revised, some.cost(revised)):
         revised, forgone = study, some.cost(revised)
+    folds = choices.made("forward folds", partial(forward_folds, revised))
     for name, own in fold_fits.items():
         if revised is not study:
             evidences[name] = yield from own.evidence(revised)
-        forward = yield from own.forward(revised)
+        forward = yield from own.forward(revised, folds)
         evidences[name] = replace(evidences[name], forward=forward)
     return revised, evidences, forgone
 
@@ -214,13 +218,15 @@ def _twin_rounds(
     evidences: Mapping[str, Evidence],
     count: int,
     most: int,
+    choices: Choices,
 ) -> Rounds[dict[str, Evidence]]:
     """`count` pairs, and then more until their noise is small or there are `most`."""
     found = {}
     while True:
         for name, own in twin_fits.items():
             found[name] = replace(evidences[name], bootstrap=(yield from own.bootstrap(count)))
-        if (wanted := next_pair_count(study, count, most, found.values())) == count:
+        choose = partial(next_pair_count, study, count, most, found.values())
+        if (wanted := choices.made(f"pairs after {count}", choose)) == count:
             break
         count = wanted
     return {
