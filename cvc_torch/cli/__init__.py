@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from cvc_torch import __version__
-from cvc_torch.cli import demo, evaluate
+from cvc_torch.cli import demo, evaluate, score
 from cvc_torch.cli.messages import say
 from cvc_torch.exceptions import CorrectionWarning, FitError, RunWarning
 
@@ -18,6 +18,7 @@ __all__ = ["main"]
 _COMMANDS = {
     "demo": (demo, "Show the estimate and its interval beside the truth, on simulated patients."),
     "evaluate": (evaluate, "Estimate a model's error on new groups, places or times."),
+    "score": (score, "Give the metrics of saved predictions, with intervals."),
 }
 
 

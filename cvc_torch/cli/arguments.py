@@ -1,4 +1,4 @@
-"""The options of `cvc-torch evaluate`, and the checks that need no table."""
+"""The options that the commands share, those of `evaluate`, and the checks that need no table."""
 
 import argparse
 import math
@@ -10,6 +10,8 @@ from cvc_torch.cli import output
 from cvc_torch.tables import add_reading_options
 from cvc_torch.tables.times import FORMATS
 
+LINKS_USAGE = "[--groups COL] [--shared COL] [--coords LON LAT] [--time COL]"
+FOLDS = 10
 _KERNELS = ("gaussian", "exponential", "matern32", "matern52")
 _DEPENDENT_OPTIONS = {
     "coords": ("planar", "regions", "block_size", "kernel", "targets"),
@@ -19,12 +21,28 @@ _DEPENDENT_OPTIONS = {
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Declare the options of the command."""
-    parser.usage = (
-        "%(prog)s TABLE --target COL [--groups COL] [--shared COL] [--coords LON LAT] "
-        "[--time COL] [options]"
-    )
+    """Declare the options of `evaluate`."""
+    parser.usage = f"%(prog)s TABLE --target COL {LINKS_USAGE} [options]"
     parser.epilog = "example: %(prog)s visits.csv --target ill --groups patient"
+    add_table(parser)
+    columns = parser.add_argument_group("what to predict, and from what")
+    add_target(columns)
+    _add_features(columns)
+    add_exposure(columns)
+    add_links(parser, trains=True)
+    model = parser.add_argument_group("the model")
+    _add_model(model)
+    add_fits(model)
+    _add_running(model)
+    add_estimate(parser)
+    output.add_arguments(parser, "evaluate")
+    add_reading_options(parser)
+
+
+def add_table(parser: argparse.ArgumentParser) -> None:
+    """Declare the table. Until their options are declared, no column has any further role."""
+    parser.set_defaults(features=[], drop=[], slopes=[], forward=False)
+    parser.set_defaults(exposure=None, log_exposure=None, offset=None)
     parser.add_argument(
         "table",
         type=Path,
@@ -32,14 +50,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a CSV, TSV, xlsx or Parquet file, gzipped or not, of up to 200 MB, 1,000,000 rows "
         "and 20,000,000 cells",
     )
-    _add_columns(parser.add_argument_group("what to predict, and from what"))
-    _add_groups(parser.add_argument_group("rows that are linked in groups"))
+
+
+def add_links(parser: argparse.ArgumentParser, *, trains: bool) -> None:
+    """Declare what links the rows; with `trains`, also what matters only to new fits."""
+    groups = parser.add_argument_group("rows that are linked in groups")
+    _add_groups(groups)
     _add_places(parser.add_argument_group("rows that are linked in space"))
-    _add_time(parser.add_argument_group("rows that are linked in time"))
-    _add_model(parser.add_argument_group("the model"))
-    _add_estimate(parser.add_argument_group("what to estimate"))
-    output.add_arguments(parser.add_argument_group("output"))
-    add_reading_options(parser)
+    time = parser.add_argument_group("rows that are linked in time")
+    _add_time(time)
+    if trains:
+        _add_slopes(groups)
+        time.add_argument(
+            "--forward", action="store_true", help="train each fold only on the times before it"
+        )
 
 
 def settle_arguments(args: argparse.Namespace) -> None:
@@ -59,7 +83,8 @@ def settle_arguments(args: argparse.Namespace) -> None:
         raise ValueError("say what links the rows: give --groups, --shared, --coords or --time")
 
 
-def _add_columns(group: argparse._ArgumentGroup) -> None:
+def add_target(group: argparse._ArgumentGroup) -> None:
+    """Declare the target and how to read it."""
     group.add_argument("--target", required=True, metavar="COL", help="the column to predict")
     group.add_argument(
         "--family",
@@ -70,11 +95,18 @@ def _add_columns(group: argparse._ArgumentGroup) -> None:
         "numbers), gaussian for measurements or poisson for counts (default: inferred)",
     )
     group.add_argument("--positive", metavar="LABEL", help="the class that counts as 1")
+
+
+def _add_features(group: argparse._ArgumentGroup) -> None:
     either = group.add_mutually_exclusive_group()
     for flag, meaning in (("--features", "use only these"), ("--drop", "use all but these")):
         either.add_argument(
             flag, action="extend", nargs="+", default=[], metavar="COL", help=f"{meaning} columns"
         )
+
+
+def add_exposure(group: argparse._ArgumentGroup) -> None:
+    """Declare the three ways to give the exposure of counts."""
     either = group.add_mutually_exclusive_group()
     for flag, meaning in (
         ("--exposure", "what each count is proportional to, such as years at risk"),
@@ -88,6 +120,9 @@ def _add_groups(group: argparse._ArgumentGroup) -> None:
     for flag, which in (("--groups", "new"), ("--shared", "the same")):
         meaning = f"future rows come from {which} groups of this column; repeatable"
         group.add_argument(flag, action="append", default=[], metavar="COL", help=meaning)
+
+
+def _add_slopes(group: argparse._ArgumentGroup) -> None:
     group.add_argument(
         "--slopes",
         action="extend",
@@ -148,9 +183,6 @@ def _add_time(group: argparse._ArgumentGroup) -> None:
         "(default: from how long errors stay correlated)",
     )
     group.add_argument(
-        "--forward", action="store_true", help="train each fold only on the times before it"
-    )
-    group.add_argument(
         "--date-format",
         type=_date_format,
         metavar="FORMAT",
@@ -167,15 +199,28 @@ def _add_model(group: argparse._ArgumentGroup) -> None:
         help="a small net, a linear mixed model or boosted trees; only the net takes the "
         "categorical family (default: mlp)",
     )
+
+
+def add_fits(group: argparse._ArgumentGroup) -> None:
+    """Declare which fits a study makes."""
     for flag, least, default, meaning in (
-        ("--folds", 2, 10, "the number of folds (default: 10)"),
+        ("--folds", 2, None, f"the number of folds (default: {FOLDS}, or as --max-fits allows)"),
+        ("--max-fits", 1, None, "the most models to train (default: no limit)"),
         ("--pairs", 0, None, "bootstrap pairs; 0 leaves blocked CV alone (default: as needed)"),
         ("--seed", 0, 0, "fixes the folds, the fits and the draws (default: 0)"),
-        ("--jobs", 1, None, "worker processes; the result is the same (default: 1)"),
     ):
         group.add_argument(
             flag, type=_whole_number(least), default=default, metavar="N", help=meaning
         )
+
+
+def _add_running(group: argparse._ArgumentGroup) -> None:
+    group.add_argument(
+        "--jobs",
+        type=_whole_number(1),
+        metavar="N",
+        help="worker processes; the result is the same (default: 1)",
+    )
     group.add_argument(
         "--cache",
         metavar="DIR",
@@ -184,7 +229,9 @@ def _add_model(group: argparse._ArgumentGroup) -> None:
     )
 
 
-def _add_estimate(group: argparse._ArgumentGroup) -> None:
+def add_estimate(parser: argparse.ArgumentParser) -> None:
+    """Declare the metrics and the level of their intervals."""
+    group = parser.add_argument_group("what to estimate")
     group.add_argument(
         "--metrics",
         action="extend",

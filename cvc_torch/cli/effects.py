@@ -1,4 +1,4 @@
-"""The effects and folds that `cvc-torch evaluate` hands to `cross_validate`."""
+"""The effects and folds that the commands hand to the library."""
 
 import math
 import re
@@ -12,6 +12,7 @@ from sklearn.model_selection import TimeSeriesSplit
 
 from cvc_torch.cli.features import Columns
 from cvc_torch.cli.sample import Sample
+from cvc_torch.design.budget import DEFAULT_FOLDS
 from cvc_torch.effects.base import Effect, check_estimable
 from cvc_torch.effects.clusters.effect import Clusters
 from cvc_torch.effects.space.effect import Spatial
@@ -36,7 +37,7 @@ def build_effects(
     effects: list[Effect] = [_clusters(sample, name) for name in sample.roles.groups]
     notes: list[str] = []
     if sample.roles.coords:
-        with _naming_flags(_SPATIAL_FLAGS):
+        with naming_flags(_SPATIAL_FLAGS):
             effects.append(_spatial(sample, places, args, notes))
     if name := sample.roles.time:
         shared = name in sample.roles.shared
@@ -45,7 +46,7 @@ def build_effects(
                 "--time-block and --forward are for later periods, but --shared says that future "
                 f"rows lie among the present times of {quote(name)}"
             )
-        with _naming_flags({"^block_size": "--time-block", "time holds": f"{quote(name)} holds"}):
+        with naming_flags({"^block_size": "--time-block", "time holds": f"{quote(name)} holds"}):
             effects.append(
                 Temporal(sample.time, block_size=args.time_block, shared=shared, name=name)
             )
@@ -56,22 +57,23 @@ def build_effects(
 def build_folds(sample: Sample, args: Namespace) -> int | list[tuple[Rows, Rows]]:
     """The number of random folds, or forward-only folds that keep equal times together."""
     if sample.time is None or not args.forward:
-        return args.folds
+        return args.folds or DEFAULT_FOLDS
+    count = args.folds or int(DEFAULT_FOLDS)
     times, ranks = np.unique(sample.time, return_inverse=True)
-    if len(times) <= args.folds:
+    if len(times) <= count:
         raise ValueError(
-            f"--forward needs more different times than --folds {args.folds}, but "
+            f"--forward needs more different times than --folds {count}, but "
             f"{quote(str(sample.roles.time))} has {len(times)}"
         )
     return [
         (np.flatnonzero(np.isin(ranks, earlier)), np.flatnonzero(np.isin(ranks, later)))
-        for earlier, later in TimeSeriesSplit(args.folds).split(times)
+        for earlier, later in TimeSeriesSplit(count).split(times)
     ]
 
 
 def _clusters(sample: Sample, name: str) -> Clusters:
     slopes = {column: sample.columns[column] for column in sample.roles.slopes.get(name, ())}
-    with _naming_flags({"^slopes": "--slopes"}):
+    with naming_flags({"^slopes": "--slopes"}):
         return Clusters(
             sample.groups[name],
             slopes=pd.DataFrame(slopes) if slopes else None,
@@ -109,7 +111,7 @@ def _spatial(sample: Sample, places: Columns | None, args: Namespace, notes: lis
 
 
 @contextmanager
-def _naming_flags(flags: Mapping[str, str]) -> Iterator[None]:
+def naming_flags(flags: Mapping[str, str]) -> Iterator[None]:
     """Let the library's errors name the command's options in place of its own arguments."""
     try:
         yield

@@ -3,22 +3,22 @@
 import argparse
 import sys
 from contextlib import redirect_stdout
-from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from cvc_torch.cli import output
-from cvc_torch.cli.arguments import add_arguments, settle_arguments
-from cvc_torch.cli.messages import counted, say
+from cvc_torch.cli.arguments import FOLDS, add_arguments, settle_arguments
+from cvc_torch.cli.messages import counted, say, showing_the_log
 from cvc_torch.cli.places import read_places
 from cvc_torch.cli.sample import Sample, select
-from cvc_torch.cli.target import Target
 from cvc_torch.tables import read_table, reading_options
 from cvc_torch.tables.errors import quote
 
-if TYPE_CHECKING:
-    from cvc_torch.results.result import Result
-
 __all__ = ["add_arguments", "run"]
+
+_FLAGS = {
+    r"\bmax_fits=": "--max-fits ",
+    r"\bcv=(?=\d)": "--folds ",
+    "leave cv out": "leave --folds out",
+}
 
 
 def run(args: argparse.Namespace) -> None:
@@ -27,12 +27,12 @@ def run(args: argparse.Namespace) -> None:
     output.check_destinations(args)
     table = read_table(args.table, **reading_options(args))
     sample = select(table, args)
-    _check_size(sample, args.folds)
+    _check_size(sample, args.folds or min(FOLDS, args.max_fits or FOLDS))
     _check_model(sample, args.model)
     places, place_notes = read_places(args, sample.roles.coords)
 
     # Imported late, so that a mistake above is reported without the wait for torch.
-    from cvc_torch.cli.effects import build_effects, build_folds
+    from cvc_torch.cli.effects import build_effects, build_folds, naming_flags
     from cvc_torch.cli.models import build_features, build_learner, choose_metrics
     from cvc_torch.validation import cross_validate
 
@@ -45,7 +45,7 @@ def run(args: argparse.Namespace) -> None:
     for note in (*table.notes, *notes):
         say(note)
     say(f"Cross-validating the {args.model} model on {counted(len(sample.y), 'row')}.")
-    with redirect_stdout(sys.stderr):
+    with redirect_stdout(sys.stderr), showing_the_log(), naming_flags(_FLAGS):
         result = cross_validate(
             learner,
             X,
@@ -54,6 +54,7 @@ def run(args: argparse.Namespace) -> None:
             family=sample.target.family,
             offset=sample.offset,
             cv=folds,
+            max_fits=args.max_fits,
             pairs=args.pairs,
             metrics=metrics,
             confidence=args.confidence,
@@ -62,15 +63,7 @@ def run(args: argparse.Namespace) -> None:
             cache=args.cache,
         )
     title = f"{sample.target.name}, predicted by the {args.model} model"
-    output.report(_with_class_names(result, sample.target), title, notes, args)
-
-
-def _with_class_names(result: "Result", target: Target) -> "Result":
-    """The result with the file's own names for two classes, which were passed as 0 and 1."""
-    if target.positive is None:
-        return result
-    confusion = replace(result.confusion, classes=target.classes) if result.confusion else None
-    return replace(result, positive=target.positive, classes=target.classes, confusion=confusion)
+    output.report(output.with_class_names(result, sample.target), title, notes, args)
 
 
 def _check_model(sample: Sample, model: str) -> None:

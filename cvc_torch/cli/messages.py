@@ -1,6 +1,9 @@
 """Lines on stderr, which is where everything but the result goes."""
 
+import logging
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from cvc_torch.results.tables import printable
 
@@ -8,6 +11,20 @@ from cvc_torch.results.tables import printable
 def say(message: str) -> None:
     """Print one line, in which text from the user's file cannot drive the terminal."""
     print(printable(" ".join(message.splitlines())), file=sys.stderr)
+
+
+@contextmanager
+def showing_the_log() -> Iterator[None]:
+    """Print what the library logs, such as the number of fits to come."""
+    logger, handler = logging.getLogger("cvc_torch"), logging.StreamHandler(sys.stderr)
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 def counted(count: int, noun: str) -> str:

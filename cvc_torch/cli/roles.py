@@ -83,19 +83,19 @@ def assign_roles(table: Table, args: Namespace) -> Roles:
     return roles
 
 
-def _split(table: Table, typed: Iterable[str]) -> list[str]:
+def split_names(table: Table, typed: Iterable[str]) -> list[str]:
     """Commas separate names, unless a column has them."""
     return [name for text in typed for name in ([text] if text in table else text.split(","))]
 
 
 def _find_all(table: Table, typed: Iterable[str]) -> list[str]:
-    return list(dict.fromkeys(map(table.find, _split(table, typed))))
+    return list(dict.fromkeys(map(table.find, split_names(table, typed))))
 
 
 def _find_slopes(table: Table, typed: Iterable[str], groups: list[str]) -> dict[str, list[str]]:
     """Read COL, or COL:GROUP where there are several grouping columns."""
     slopes: dict[str, list[str]] = {}
-    for text in _split(table, typed):
+    for text in split_names(table, typed):
         if ":" in text and text not in table:
             name, group = map(table.find, text.rsplit(":", 1))
         elif len(groups) == 1:

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -68,7 +68,23 @@ class Sample:
 def select(table: Table, args: Namespace) -> Sample:
     """Read each column in the role that the command's options give it."""
     roles = assign_roles(table, args)
-    target = read_target(table, roles.target, _family(args, roles), args.positive)
+    sample, rows = select_rows(table, args, roles, target_of(table, roles, args), {})
+    covariates = {name: sample.columns[name] for name in roles.slope_columns}
+    features, notes = choose_features(
+        table, roles, rows, sample.groups, covariates, args.date_format
+    )
+    return replace(sample, features=features, notes=[*sample.notes, *notes])
+
+
+def target_of(table: Table, roles: Roles, args: Namespace) -> Target:
+    """The target in every row of the table."""
+    return read_target(table, roles.target, _family(args, roles), args.positive)
+
+
+def select_rows(
+    table: Table, args: Namespace, roles: Roles, target: Target, others: Columns
+) -> tuple[Sample, NDArray[np.bool_]]:
+    """The sample without features, and which rows it has; they need all of the `others` too."""
     time = _read_time(table, roles.time, args) if roles.time else None
     groups = {name: table.ids(name) for name in (*roles.groups, roles.regions) if name}
     columns = {name: table.numbers(name) for name in roles.coords}
@@ -77,7 +93,7 @@ def select(table: Table, args: Namespace) -> Sample:
             columns[name] = time.values
         else:
             columns[name] = read_covariate(table, name, args.date_format)
-    needed = {roles.target: target.values, **groups, **columns}
+    needed = {roles.target: target.values, **groups, **columns, **others}
     if roles.exposure:
         needed[roles.exposure] = table.numbers(roles.exposure)
 
@@ -91,21 +107,9 @@ def select(table: Table, args: Namespace) -> Sample:
         notes.append(note)
     groups = {name: labels[rows] for name, labels in groups.items()}
     columns = {name: values[rows] for name, values in columns.items()}
-    covariates = {name: columns[name] for name in roles.slope_columns}
-    features, feature_notes = choose_features(
-        table, roles, rows, groups, covariates, args.date_format
-    )
-    return Sample(
-        roles,
-        target,
-        target.values[rows],
-        features,
-        columns,
-        groups,
-        time.values[rows] if time else None,
-        offset,
-        [*notes, *feature_notes],
-    )
+    times = time.values[rows] if time else None
+    sample = Sample(roles, target, target.values[rows], {}, columns, groups, times, offset, notes)
+    return sample, rows
 
 
 def complete_rows(table: Table, needed: Columns) -> tuple[NDArray[np.bool_], list[str]]:
