@@ -44,7 +44,7 @@ class Exportable:
         """The table of `to_markdown` as a `tabular`, which needs no package."""
         grid = _texts(self._grid(digits), _in_latex, minus="$-$")
         header, *rows = (" & ".join(row) + r" \\" for row in grid)
-        start = rf"\begin{{tabular}}{{l{'r' * (len(grid[0]) - 1)}}}"
+        start = rf"\begin{{tabular}}{{{'l'.ljust(len(grid[0]), 'r')}}}"
         lines = [start, r"\hline", header, r"\hline", *rows, r"\hline", r"\end{tabular}"]
         return "\n".join(lines) + "\n"
 
