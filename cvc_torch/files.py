@@ -1,5 +1,6 @@
-"""Writing a file so that it is either whole or as it was."""
+"""Writing a file so that it is either whole or as it was, and telling if one has changed."""
 
+import hashlib
 import os
 import secrets
 import shutil
@@ -20,6 +21,12 @@ def check_destination(name: str, path: str | os.PathLike[str]) -> Path:
     if not os.access(target.parent, os.W_OK):
         raise PermissionError(f"{name} {str(path)!r} is in a folder that cannot be written to")
     return target
+
+
+def file_checksum(path: Path) -> str:
+    """What `sha256sum` prints."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from cvc_torch import __version__
-from cvc_torch.cli import demo, evaluate, score
+from cvc_torch.cli import collect, demo, evaluate, plan, score
 from cvc_torch.cli.messages import say
 from cvc_torch.exceptions import CorrectionWarning, FitError, RunWarning
 
@@ -19,6 +19,8 @@ _COMMANDS = {
     "demo": (demo, "Show the estimate and its interval beside the truth, on simulated patients."),
     "evaluate": (evaluate, "Estimate a model's error on new groups, places or times."),
     "score": (score, "Give the metrics of saved predictions, with intervals."),
+    "plan": (plan, "Write the fits of a study as jobs, for your own code to train."),
+    "collect": (collect, "Give the result of a plan, or list its missing jobs."),
 }
 
 

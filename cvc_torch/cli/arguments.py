@@ -12,6 +12,11 @@ from cvc_torch.tables.times import FORMATS
 
 LINKS_USAGE = "[--groups COL] [--shared COL] [--coords LON LAT] [--time COL]"
 FOLDS = 10
+FIT_FLAGS = {
+    r"\bmax_fits=": "--max-fits ",
+    r"\bcv=(?=\d)": "--folds ",
+    "leave cv out": "leave --folds out",
+}
 _KERNELS = ("gaussian", "exponential", "matern32", "matern52")
 _DEPENDENT_OPTIONS = {
     "coords": ("planar", "regions", "block_size", "kernel", "targets"),
@@ -201,12 +206,13 @@ def _add_model(group: argparse._ArgumentGroup) -> None:
     )
 
 
-def add_fits(group: argparse._ArgumentGroup) -> None:
-    """Declare which fits a study makes."""
+def add_fits(group: argparse._ArgumentGroup, pairs: int | None = None) -> None:
+    """Declare which fits a study makes, with this default for --pairs."""
+    usual = "as needed" if pairs is None else pairs
     for flag, least, default, meaning in (
         ("--folds", 2, None, f"the number of folds (default: {FOLDS}, or as --max-fits allows)"),
         ("--max-fits", 1, None, "the most models to train (default: no limit)"),
-        ("--pairs", 0, None, "bootstrap pairs; 0 leaves blocked CV alone (default: as needed)"),
+        ("--pairs", 0, pairs, f"bootstrap pairs; 0 leaves blocked CV alone (default: {usual})"),
         ("--seed", 0, 0, "fixes the folds, the fits and the draws (default: 0)"),
     ):
         group.add_argument(

@@ -5,7 +5,7 @@ import sys
 from contextlib import redirect_stdout
 
 from cvc_torch.cli import output
-from cvc_torch.cli.arguments import FOLDS, add_arguments, settle_arguments
+from cvc_torch.cli.arguments import FIT_FLAGS, FOLDS, add_arguments, settle_arguments
 from cvc_torch.cli.messages import counted, say, showing_the_log
 from cvc_torch.cli.places import read_places
 from cvc_torch.cli.sample import Sample, select
@@ -13,12 +13,6 @@ from cvc_torch.tables import read_table, reading_options
 from cvc_torch.tables.errors import quote
 
 __all__ = ["add_arguments", "run"]
-
-_FLAGS = {
-    r"\bmax_fits=": "--max-fits ",
-    r"\bcv=(?=\d)": "--folds ",
-    "leave cv out": "leave --folds out",
-}
 
 
 def run(args: argparse.Namespace) -> None:
@@ -45,7 +39,7 @@ def run(args: argparse.Namespace) -> None:
     for note in (*table.notes, *notes):
         say(note)
     say(f"Cross-validating the {args.model} model on {counted(len(sample.y), 'row')}.")
-    with redirect_stdout(sys.stderr), showing_the_log(), naming_flags(_FLAGS):
+    with redirect_stdout(sys.stderr), showing_the_log(), naming_flags(FIT_FLAGS):
         result = cross_validate(
             learner,
             X,

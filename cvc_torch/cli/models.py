@@ -13,6 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from torch import nn
 
+from cvc_torch.cli.effects import naming_flags
 from cvc_torch.cli.features import MOST_CATEGORIES
 from cvc_torch.cli.sample import Sample
 from cvc_torch.effects.base import Effect
@@ -26,6 +27,7 @@ from cvc_torch.learners.preprocessed import Preprocessed
 from cvc_torch.metrics.resolving import as_measures
 from cvc_torch.tables.errors import quote_some
 
+METRIC_FLAGS = {"^metrics": "--metrics", ", or your own.*": ""}
 # Batches grow with the table, so that a net takes about as many steps on a small one.
 _BATCHES, _BATCH_LIMITS = 40, (8, 1000)
 
@@ -69,18 +71,19 @@ def build_features(sample: Sample, effects: Sequence[Effect]) -> tuple[pd.DataFr
     return sample.X.assign(**columns), [note]
 
 
+def metric_names(typed: Sequence[str]) -> list[str] | None:
+    """The names after --metrics, in any letter case and perhaps with commas."""
+    return list(dict.fromkeys(" ".join(typed).lower().replace(",", " ").split())) if typed else None
+
+
 def choose_metrics(typed: Sequence[str], sample: Sample) -> list[str] | None:
-    """The names after --metrics, in any letter case and perhaps with commas, once checked."""
-    if not typed:
+    """The same, once checked."""
+    if (names := metric_names(typed)) is None:
         return None
-    names = list(dict.fromkeys(" ".join(typed).lower().replace(",", " ").split()))
     family = as_family(sample.target.family)
     labels = family.encode(sample.labels)
-    try:
+    with naming_flags(METRIC_FLAGS):
         as_measures(names, family.for_labels(labels), labels)
-    except ValueError as error:
-        message = str(error).removeprefix("metrics").split(", or your own")[0]
-        raise ValueError(f"--metrics{message}") from None
     return names
 
 

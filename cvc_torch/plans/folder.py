@@ -4,7 +4,6 @@ Each part is built under a hidden name and then renamed. A folder cannot be rena
 has files, so of several processes the first wins, with no lock that a killed one could leave.
 """
 
-import hashlib
 import json
 import os
 import secrets
@@ -17,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from cvc_torch.families import Family
-from cvc_torch.files import replacing
+from cvc_torch.files import file_checksum, replacing
 from cvc_torch.plans.encoding import decode
 
 FORMAT, VERSION = "cvc_torch.plan", 1
@@ -67,23 +66,22 @@ class Folder:
         """The folders of the rounds so far."""
         return list(takewhile(Path.is_dir, map(self.round, count(1))))
 
+    def find_table(self) -> Path | None:
+        """The file that the plan was made from, if there was one and it can be found."""
+        if not (table := self.header["table"]):
+            return None
+        # The two may have been moved together, or the folder alone.
+        places = (self.path / table["relative_path"], Path(table["path"]))
+        # Unlike Path.is_file, this does not raise for another user's folder.
+        return next((own.resolve() for own in places if os.path.isfile(own)), None)  # noqa: PTH113
+
     def check_table(self) -> None:
-        """Raise if the plan was made from a table that is still there, and has changed."""
-        if table := self.header.get("table"):
-            # The two may have been moved together, or the folder alone.
-            places = (self.path / table["relative_path"], Path(table["path"]))
-            file = next(filter(Path.is_file, places), None)
-            if file and file_checksum(file) != table["sha256"]:
-                raise ValueError(
-                    f"the table {str(file.resolve())!r} has changed since the plan was made, so "
-                    "its rows may not be those of the jobs; restore it, or plan in a new folder"
-                )
-
-
-def file_checksum(path: Path) -> str:
-    """What `sha256sum` prints."""
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+        """Raise if that file has changed."""
+        if (file := self.find_table()) and file_checksum(file) != self.header["table"]["sha256"]:
+            raise ValueError(
+                f"the table {str(file)!r} has changed since the plan was made, so its rows may not "
+                "be those of the jobs; restore it, or plan in a new folder"
+            )
 
 
 def read_json(path: Path) -> dict[str, Any]:

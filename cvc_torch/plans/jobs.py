@@ -17,14 +17,14 @@ from cvc_torch.plans.doubts import about_the_jobs, named, resubmitted, twins_saw
 from cvc_torch.plans.folder import Folder
 from cvc_torch.plans.replay import Finished, advance, replay
 from cvc_torch.plans.state import with_metrics
-from cvc_torch.plans.tasks import JobFiles, all_tasks, is_of_twins
+from cvc_torch.plans.tasks import StoredTask, all_tasks, is_of_twins
 from cvc_torch.results.result import Result
 
 
 class Job:
     """One model to train from scratch, on `train` with `labels`, and to apply to `test`."""
 
-    def __init__(self, task: JobFiles) -> None:
+    def __init__(self, task: StoredTask) -> None:
         self._task = task
 
     def __repr__(self) -> str:
@@ -158,7 +158,7 @@ class Plan:
         study = replace(study, findings=findings, confidence=confidence or study.confidence)
         return report(study, {"": finished.outcome})[""]
 
-    def _missing(self, *, twins: bool) -> tuple[dict[JobFiles, str], Finished | None]:
+    def _missing(self, *, twins: bool) -> tuple[dict[StoredTask, str], Finished | None]:
         """The jobs that are not done, with any refusal of their files; or else the study's end."""
         folder = self._folder
         # A new round is looked at too, as other processes may have done its jobs meanwhile.
@@ -180,6 +180,6 @@ class Plan:
         if (last := list(missing)[-1]).path.parent != self._folder.round(1):
             text += f"; {last.path.parent.name} was added when the jobs before it were done"
         if all(task.details["twin"] for task in missing):
-            text += ". These are twins, which twins=False (--no-twins) does without"
+            text += ". These are twins, which twins=False does without"
         refusals = [f"For job {task.number}, {why}" for task, why in missing.items() if why]
         raise FitError(". ".join([text, *refusals]))

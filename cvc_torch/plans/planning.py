@@ -87,13 +87,13 @@ def write_plan(
     generator: Any,
     options: Mapping[str, Any],
     table: dict[str, Any] | None = None,
-    rows: Rows | None = None,
+    numbers: Mapping[str, Rows] | None = None,
 ) -> Plan:
     """`plan`, with the `options` of `checked_study`.
 
     Args:
         table: For a plan made from a file, its entry in the header.
-        rows: The position in that table of each row.
+        numbers: Each row's "row" and "line" in that file.
     """
     path, n = _checked_folder(folder), len(as_column("y", y))
     _check_storable(options["metrics"], generator)
@@ -144,7 +144,7 @@ def write_plan(
         "metrics": options["metrics"],
         "pairs": pairs,
         "generator": generator,
-        "rows": np.arange(n) if rows is None else rows,
+        "numbers": numbers or {"row": np.arange(n)},
     }
     _publish(path, header, encode(state))
     # It is too late for these once the jobs have run.

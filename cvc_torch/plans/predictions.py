@@ -12,7 +12,7 @@ from cvc_torch.families import LabelKind, on_arrays
 from cvc_torch.fitting.mistaken_means import are_probabilities, look_like_means
 from cvc_torch.inputs import Floats, as_numeric, as_pandas
 from cvc_torch.plans.encoding import checksum
-from cvc_torch.plans.tasks import JobFiles, as_csv, numbers, parse_csv
+from cvc_torch.plans.tasks import StoredTask, as_csv, numbers, parse_csv
 
 # Counts are on the wrong scale if their level is off by the first factor, and right to within the
 # second on the other scale.
@@ -27,7 +27,7 @@ class Predictions:
         columns: As they were given, shape (t, width).
     """
 
-    task: JobFiles
+    task: StoredTask
     columns: Floats
     scale: str
     scores: Floats
@@ -43,7 +43,7 @@ class Predictions:
         return as_csv({"job": self.task.details["job"], "row": self.task.fit.test, **dict(values)})
 
 
-def from_values(task: JobFiles, values: Any, scale: str) -> Predictions:
+def from_values(task: StoredTask, values: Any, scale: str) -> Predictions:
     """From what `score` would take."""
     table, test = as_pandas(values), task.fit.test
     if isinstance(table, pd.Series | pd.DataFrame):
@@ -74,7 +74,7 @@ def from_values(task: JobFiles, values: Any, scale: str) -> Predictions:
     return predictions
 
 
-def from_file(task: JobFiles, content: bytes) -> Predictions:
+def from_file(task: StoredTask, content: bytes) -> Predictions:
     """From a CSV file, whose rows may be in any order."""
     # A number that has lost its last digits is still a number.
     if not content.endswith(b"\n"):
@@ -123,7 +123,7 @@ def _check_scale(given: Predictions) -> None:
         )
 
 
-def _miss(task: JobFiles, counts: Floats) -> float:
+def _miss(task: StoredTask, counts: Floats) -> float:
     """The factor between these counts' rate and that of the training rows."""
     trained, tested = (np.exp(numbers(own.get("offset", ["0"]))).mean() for own in task.tables)
     rates = sorted([task.fit.labels.mean() / trained, counts.mean() / tested])

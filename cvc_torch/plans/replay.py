@@ -26,7 +26,7 @@ from cvc_torch.plans.folder import Folder, as_json, publish, read_json, write
 from cvc_torch.plans.predictions import Predictions
 from cvc_torch.plans.state import StoredChoices, procedure_of, study_of
 from cvc_torch.plans.submissions import counted, is_done
-from cvc_torch.plans.tasks import JobFiles, all_tasks, is_of_twins, tasks_of, write_task
+from cvc_torch.plans.tasks import StoredTask, all_tasks, is_of_twins, tasks_of, write_task
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ def advance(folder: Folder) -> Finished | None:
 def replay(folder: Folder, rounds: Sequence[Path], *, twins: bool) -> Finished | None:
     """The study after these finished rounds; None if it has asked for another."""
     state = decode(read_json(folder.path / "plan" / "state.json"))
-    study, rows = study_of(state["problem"], state["design"], state["metrics"]), state["rows"]
+    study, listed = study_of(state["problem"], state["design"], state["metrics"]), state["numbers"]
     choices, given = StoredChoices(study, {}), list[list[Predictions]]()
     repeated, outdated = list[int](), list[int]()
     for path in (written := folder.rounds()):
@@ -89,10 +89,10 @@ def replay(folder: Folder, rounds: Sequence[Path], *, twins: bool) -> Finished |
             if not twins and written[position:] and is_of_twins(folder, written[position]):
                 raise _mismatch(tasks_of(folder, written[position])[0])
             first = sum(map(len, given))
-            fill = partial(_write_round, folder, planned, first, rows, after, choices.new)
+            fill = partial(_write_round, folder, planned, first, listed, after, choices.new)
             publish(folder.round(position + 1), fill)
             return None
-        scores = _scores(planned, given[position], rows)
+        scores = _scores(planned, given[position], listed["row"])
     if twins and not has_ended and os.access(folder.path, os.W_OK):
         write(end, as_json({"after": after, "state": encode(choices.new)}))
     return Finished(study, outcomes[""], [p for own in given for p in own], repeated, outdated)
@@ -106,15 +106,15 @@ def _write_round(
     folder: Folder,
     planned: Round,
     first: int,
-    rows: Rows,
+    listed: dict[str, Rows],
     after: str,
     choices: dict[str, Any],
     path: Path,
 ) -> None:
     numbers = list(range(first, first + len(planned.fits)))
     for number, own in zip(numbers, planned.fits, strict=True):
-        task = JobFiles(folder, path / f"job-{number}", number)
-        write_task(task, own.fit, rows, planned.candidate.problem.offset, twin=TWIN in own.tests)
+        task = StoredTask(folder, path / f"job-{number}", number)
+        write_task(task, own.fit, listed, planned.candidate.problem.offset, twin=TWIN in own.tests)
     write(path / "round.json", as_json({"jobs": numbers, "after": after}))
     write(path / "state.json", as_json(encode(choices)))
 
@@ -136,7 +136,7 @@ def _scores(planned: Round, given: Sequence[Predictions], rows: Rows) -> list[Sc
     return [screen(own, family, fit.labels) for own, fit in zip(scores, fits, strict=True)]
 
 
-def _mismatch(task: JobFiles) -> ValueError:
+def _mismatch(task: StoredTask) -> ValueError:
     return ValueError(
         f"{str(task.path)!r} is not the job that its plan asks for. Restore the folder, or if it "
         f"is as it was written, open it with cvc_torch {task.plan.header['release']}"

@@ -18,12 +18,12 @@ from cvc_torch.design.given_scores import SCALES
 from cvc_torch.inputs import as_pandas, check_choice, check_flag, to_numpy
 from cvc_torch.plans.folder import publish, write
 from cvc_torch.plans.predictions import Predictions, from_file, from_values
-from cvc_torch.plans.tasks import JobFiles
+from cvc_torch.plans.tasks import StoredTask
 
 _FILE = "predictions.csv"
 
 
-def submit(task: JobFiles, values: Any, scale: str, replace: bool) -> bool:
+def submit(task: StoredTask, values: Any, scale: str, replace: bool) -> bool:
     """Store the values, and say whether they are the ones that count."""
     try:
         check_flag("replace", replace)
@@ -49,12 +49,12 @@ def submit(task: JobFiles, values: Any, scale: str, replace: bool) -> bool:
     return replace
 
 
-def is_done(task: JobFiles) -> bool:
+def is_done(task: StoredTask) -> bool:
     """Whether the job has predictions that count. An outside file is accepted if it can be."""
     return lacks(task) is None
 
 
-def lacks(task: JobFiles) -> str | None:
+def lacks(task: StoredTask) -> str | None:
     """Why the job is not done: "" if nothing was submitted, and None if it is done."""
     try:
         return None if _is_accepted(task) or _read_inbox(task) else ""
@@ -62,7 +62,7 @@ def lacks(task: JobFiles) -> str | None:
         return str(error)
 
 
-def counted(task: JobFiles) -> tuple[Predictions, bool]:
+def counted(task: StoredTask) -> tuple[Predictions, bool]:
     """The predictions of a finished job, and whether others have come since."""
     try:
         inbox, is_refused = _read_inbox(task), False
@@ -77,7 +77,7 @@ def counted(task: JobFiles) -> tuple[Predictions, bool]:
     return first, is_refused or bool(repeats - replaced - {first.checksum})
 
 
-def _read_inbox(task: JobFiles) -> Predictions | None:
+def _read_inbox(task: StoredTask) -> Predictions | None:
     """Take in the outside file, if there is one. It is copied, as a repeat would overwrite it."""
     file, is_writable = task.path / _FILE, os.access(task.path, os.W_OK)
     try:
@@ -95,11 +95,11 @@ def _read_inbox(task: JobFiles) -> Predictions | None:
     return given
 
 
-def _is_accepted(task: JobFiles) -> bool:
+def _is_accepted(task: StoredTask) -> bool:
     return (task.path / "accepted" / _FILE).is_file()
 
 
-def _accepted(task: JobFiles) -> Predictions:
+def _accepted(task: StoredTask) -> Predictions:
     file = task.path / "accepted" / _FILE
     try:
         return from_file(task, file.read_bytes())
@@ -118,7 +118,7 @@ def _keep(kind: str, given: Predictions) -> None:
     write(given.task.path / "kept" / f"{kind}-{given.checksum}.csv", given.as_csv())
 
 
-def _keep_refused(task: JobFiles, content: bytes) -> Path:
+def _keep_refused(task: StoredTask, content: bytes) -> Path:
     file = task.path / "kept" / f"refused-{hashlib.sha256(content).hexdigest()[:16]}.csv"
     write(file, content)
     return file

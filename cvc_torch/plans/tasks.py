@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -19,7 +19,7 @@ Columns = dict[str, Sequence[str]]
 
 
 @dataclass(frozen=True, eq=False)
-class JobFiles:
+class StoredTask:
     """One job's folder. Its files are read when they are first needed."""
 
     plan: Folder
@@ -49,13 +49,13 @@ class JobFiles:
         return parse_csv(content)
 
 
-def tasks_of(plan: Folder, round_folder: Path) -> list[JobFiles]:
+def tasks_of(plan: Folder, round_folder: Path) -> list[StoredTask]:
     """The jobs of a round, in order."""
     listed = read_json(round_folder / "round.json")["jobs"]
-    return [JobFiles(plan, round_folder / f"job-{number}", number) for number in listed]
+    return [StoredTask(plan, round_folder / f"job-{number}", number) for number in listed]
 
 
-def all_tasks(plan: Folder, rounds: Sequence[Path]) -> list[JobFiles]:
+def all_tasks(plan: Folder, rounds: Sequence[Path]) -> list[StoredTask]:
     """The jobs of these rounds."""
     return [task for own in rounds for task in tasks_of(plan, own)]
 
@@ -65,14 +65,16 @@ def is_of_twins(plan: Folder, round_folder: Path) -> bool:
     return tasks_of(plan, round_folder)[0].details["twin"]
 
 
-def write_task(task: JobFiles, fit: Fit, rows: Rows, offset: Floats | None, *, twin: bool) -> None:
-    """Write a job's files. `rows` has the number under which each position is listed."""
+def write_task(
+    task: StoredTask, fit: Fit, listed: Mapping[str, Rows], offset: Floats | None, *, twin: bool
+) -> None:
+    """Write a job's files. `listed` has each row's numbers, by the name of their column."""
     labels = fit.labels.astype(np.int64) if task.plan.classes else fit.labels
-    train = {"row": rows[fit.train], "label": labels}
+    train = {**{key: own[fit.train] for key, own in listed.items()}, "label": labels}
     # Twins test the same rows, so only a name can tell their predictions apart.
     content = [task.plan.header["arguments"], fit.train, labels, fit.test, fit.seed]
     name = f"job-{task.number}-{checksum(content)}"
-    test = {"job": name, "row": rows[fit.test]}
+    test = {"job": name, **{key: own[fit.test] for key, own in listed.items()}}
     if offset is not None:
         train["offset"], test["offset"] = offset[fit.train], offset[fit.test]
     files = {"train.csv": as_csv(train), "test.csv": as_csv(test)}
