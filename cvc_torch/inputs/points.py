@@ -20,7 +20,7 @@ _MOST_SPREADS = 6
 
 
 class Points(np.ndarray):
-    """What `as_points` gave earlier, which it must not scale again. None has no columns."""
+    """What `as_points` gave earlier, which it must not scale again; no columns stand for None."""
 
 
 def as_points(X: Inputs, *, standardise: bool = True) -> Floats | None:

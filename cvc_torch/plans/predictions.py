@@ -17,11 +17,13 @@ from cvc_torch.plans.tasks import StoredTask, as_csv, numbers, parse_csv
 # Counts are on the wrong scale if their level is off by the first factor, and right to within the
 # second on the other scale.
 _FAR_OFF, _ABOUT_RIGHT = 3.0, 1.5
+# Between these mean counts, sound predictions for unusual units could pass for the other scale.
+_UNCLEAR = 0.3, 4.0
 
 
 @dataclass(frozen=True, eq=False)
 class Predictions:
-    """Values that have passed every check, in the order of the job's test rows.
+    """Values that suit their job, in the order of the job's test rows.
 
     Attributes:
         columns: As they were given, shape (t, width).
@@ -69,9 +71,7 @@ def from_values(task: StoredTask, values: Any, scale: str) -> Predictions:
     scores = as_scores("predictions", columns, test, family, scale)
     if not np.isfinite(on_arrays(family.mean, scores)).all():
         raise ValueError(f"predictions has the score {scores.max():g}, whose mean is infinite")
-    predictions = Predictions(task, columns, scale, scores)
-    _check_scale(predictions)
-    return predictions
+    return Predictions(task, columns, scale, scores)
 
 
 def from_file(task: StoredTask, content: bytes) -> Predictions:
@@ -103,13 +103,17 @@ def _names(scale: str, width: int) -> list[str]:
     return [scale] if width == 1 else [f"{scale}_{code}" for code in range(width)]
 
 
-def _check_scale(given: Predictions) -> None:
-    """Raise if the values only make sense on the other scale."""
+def with_checked_scale(given: Predictions) -> Predictions:
+    """Raise if the values only make sense on the other scale.
+
+    This is a guess, so it is not made again of accepted ones, which a later release must still use.
+    """
     task, family = given.task, given.task.plan.family
     if family.label_kind is LabelKind.COUNT:
         as_means, as_scores = given.columns, on_arrays(family.mean, given.columns)
         own, other = (as_means, as_scores) if given.scale == "mean" else (as_scores, as_means)
-        is_mistaken = _miss(task, own) > _FAR_OFF and _miss(task, other) < _ABOUT_RIGHT
+        is_off = _miss(task, own) > _FAR_OFF and _miss(task, other) < _ABOUT_RIGHT
+        is_mistaken = is_off and not _UNCLEAR[0] < task.fit.labels.mean() < _UNCLEAR[1]
     else:
         is_mistaken = given.scale == "score" and (
             are_probabilities(given.columns) or look_like_means(given.scores, [task.fit], family)
@@ -121,6 +125,7 @@ def _check_scale(given: Predictions) -> None:
             f"{given.columns.min():g} to {given.columns.max():g}; submit them as {scale!r}, after "
             f"converting them if they really are {given.scale}s"
         )
+    return given
 
 
 def _miss(task: StoredTask, counts: Floats) -> float:

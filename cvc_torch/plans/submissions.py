@@ -17,7 +17,7 @@ import pandas as pd
 from cvc_torch.design.given_scores import SCALES
 from cvc_torch.inputs import as_pandas, check_choice, check_flag, to_numpy
 from cvc_torch.plans.folder import publish, write
-from cvc_torch.plans.predictions import Predictions, from_file, from_values
+from cvc_torch.plans.predictions import Predictions, from_file, from_values, with_checked_scale
 from cvc_torch.plans.tasks import StoredTask
 
 _FILE = "predictions.csv"
@@ -28,7 +28,7 @@ def submit(task: StoredTask, values: Any, scale: str, replace: bool) -> bool:
     try:
         check_flag("replace", replace)
         task.plan.check_table()
-        given = from_values(task, values, check_choice("scale", scale, SCALES))
+        given = with_checked_scale(from_values(task, values, check_choice("scale", scale, SCALES)))
     except (ValueError, TypeError) as error:
         kept = ""
         # What is not even an array cannot be written.
@@ -85,7 +85,7 @@ def _read_inbox(task: StoredTask) -> Predictions | None:
     except FileNotFoundError:
         return None
     try:
-        given = from_file(task, content)
+        given = with_checked_scale(from_file(task, content))
     except (ValueError, TypeError) as error:
         if is_writable and content:
             _keep_refused(task, content)

@@ -92,7 +92,7 @@ def as_csv(columns: dict[str, Any]) -> bytes:
 
 
 def parse_csv(content: bytes) -> Columns:
-    """The cells by column. Nothing is guessed or skipped, as it is for a table of the user's."""
+    """The cells by column. Unlike the reader of users' tables, this guesses nothing."""
     text = io.StringIO(content.decode("utf-8-sig", "replace"), newline="")
     try:
         rows = list(filter(None, csv.reader(text, skipinitialspace=True)))

@@ -74,6 +74,13 @@ def test_counts_on_the_wrong_scale_are_refused(tmp_path):
     job.submit(means)
 
 
+def test_low_counts_for_unusual_units_are_not_taken_for_log_rates(tmp_path):
+    y = np.random.default_rng(0).poisson(1.2, len(DATA.X))
+    plan = cvc.plan(y, effects=PERSON, family="poisson", folder=tmp_path, max_fits=1)
+    plan.jobs[0].submit(np.full(len(plan.jobs[0].test), 0.2))
+    assert not plan.pending
+
+
 def test_columns_that_could_be_classes_or_codes_are_refused(tmp_path):
     family = cvc.Bernoulli(positive=0)
     (job,) = cvc.plan(
