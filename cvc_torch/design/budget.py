@@ -47,15 +47,16 @@ class Budget:
         if not isinstance(cv, _DefaultFolds):
             self.require(check_integer("cv", cv, minimum=2), f"cv={cv}", "leave cv out")
             return cv
-        # Twins are worth less than folds, so they may not push these below the usual five.
-        self.require(min(tuning.USUAL_FOLDS, self.max_fits), "the folds", "")
+        if self.reserved:
+            # Twins are worth less than folds, so they may not push these below the usual five.
+            self.require(tuning.USUAL_FOLDS, "the folds", "ask for fewer by cv")
         return min(int(cv), self.room, n_rows)
 
     def require(self, fits: int, purpose: str, otherwise: str) -> None:
         """Raise unless there is room for this many fits to the real labels."""
         if fits <= self.room:
             return
-        needs, ways = f"{fits} for {purpose}", [otherwise] if otherwise else []
+        needs, ways = f"{fits} for {purpose}", [otherwise]
         if self.reserved:
             needs += f" and {self.reserved} for the twins that pairs, method or generator ask for"
             ways.append("do without twins")

@@ -73,7 +73,7 @@ class Outcome:
     prescribed: bool = False
     # Whether the generator was fitted to the features, and not to what a learner made of them.
     from_features: bool = False
-    fits: int | None = None
+    fits: int = 0
     forgone: int = 0
 
 

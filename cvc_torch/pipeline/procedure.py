@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
+from cvc_torch import tuning
 from cvc_torch.design.blocked import adapted_to, with_balanced_folds
 from cvc_torch.design.forward import forward_folds, row_times
 from cvc_torch.design.lean import needs_balancing
@@ -26,7 +27,6 @@ from cvc_torch.pipeline.budgeting import (
 from cvc_torch.pipeline.choices import Choices
 from cvc_torch.pipeline.fold_fits import FoldFits
 from cvc_torch.pipeline.generating import (
-    PAPER,
     check_source,
     embeds,
     fitted_generator,
@@ -76,15 +76,12 @@ class Procedure:
             self._most_pairs = check_integer("pairs", pairs, minimum=0)
         if self._most_pairs == 0:
             _check_without_twins(study, generator)
-        elif (
-            study.budget
-            and study.leaky
-            and not study.blocked
-            and not self._pairs_after(len(study.folds))
-        ):
-            twins = max(self._twin_costs(FEWEST_USEFUL_PAIRS))
-            study.budget.require(
-                len(study.folds) + twins, "folds and twins, as no blocked folds exist", ""
+        elif study.leaky and not study.blocked and not self._pairs_after(len(study.folds)):
+            folds = max(len(study.folds), tuning.USUAL_FOLDS)
+            enough = folds + max(self._twin_costs(FEWEST_USEFUL_PAIRS))
+            raise ValueError(
+                "max_fits leaves no room for twins, and no blocked folds exist for these effects; "
+                f"pass max_fits={enough} and pairs={FEWEST_USEFUL_PAIRS}"
             )
 
     @cached_property
@@ -94,11 +91,8 @@ class Procedure:
         pairs = self._pairs_after(first_fits(study)) if study.leaky or may_be_revised(study) else 0
         counts = [folds + own for own in self._twin_costs(pairs)]
         total = sum(min(own, study.budget.max_fits) if study.budget else own for own in counts)
-        if (
-            pairs
-            and isinstance(self._source, Candidate)
-            and not self._source.capabilities.is_linear
-        ):
+        source = self._source
+        if pairs and isinstance(source, Candidate) and not source.capabilities.is_linear:
             total += most_blocked(study)
         return total
 
@@ -115,51 +109,66 @@ class Procedure:
             for name, own in learners.items()
         }
         study, evidences, forgone = yield from _fold_rounds(study, fold_fits, choices)
-        pairs = self._pairs_after(max(own.count for own in fold_fits.values()))
-        fitted, cautions, twins = None, list[str](), None
-        best = _best(study, evidences)
-        if pairs:
-            try:
-                blocked = evidences[best].least_leaky
-                fitted, cautions = yield from choices.fitted(
-                    "generator", fitted_generator(study, source, learners[best], blocked)
-                )
-                trains = not all(own.is_linearised for own in self._methods.values())
-                twins = twins_of(study, fitted, keeps_sign=trains)
-            except Exception as error:
-                evidences = _with_bootstrap(evidences, failed_bootstrap(error))
+        outcomes = {
+            name: Outcome(
+                evidences[name],
+                None,
+                self._methods[name].value,
+                fold_fits[name].troubles,
+                candidate.warnings,
+                is_prescribed(study, source),
+                candidate.capabilities.is_linear,
+                fold_fits[name].count,
+                forgone,
+            )
+            for name, candidate in learners.items()
+        }
+        if pairs := self._pairs_after(max(own.count for own in fold_fits.values())):
+            outcomes = yield from self._with_twins(study, outcomes, pairs, choices)
         elif study.leaky:
-            evidences = _with_bootstrap(evidences, Bootstrap(skipped=True))
-        counts = {name: own.count for name, own in fold_fits.items()}
+            outcomes = _with_bootstrap(outcomes, Bootstrap(skipped=True))
+        return study, outcomes
+
+    def _with_twins(
+        self, study: Study, outcomes: dict[str, Outcome], most_pairs: int, choices: Choices
+    ) -> Rounds[dict[str, Outcome]]:
+        """The outcomes with the generator, and with each learner's response to its twins."""
+        evidences = {name: own.evidence for name, own in outcomes.items()}
+        best, learners = _best(study, evidences), self._learners
+        try:
+            blocked = evidences[best].least_leaky
+            generator, cautions = yield from choices.fitted(
+                "generator", fitted_generator(study, self._source, learners[best], blocked)
+            )
+            trains = not all(own.is_linearised for own in self._methods.values())
+            twins = twins_of(study, generator, keeps_sign=trains)
+        except Exception as error:
+            return _with_bootstrap(outcomes, failed_bootstrap(error))
+        fits = dict.fromkeys(learners, 0)
         if twins:
             twin_fits = {
                 name: TwinFits(study, own, self._methods[name], choices.drawn(twins))
                 for name, own in learners.items()
             }
-            first = pairs if self._pairs_are_given else first_pair_count(study, pairs)
+            first = most_pairs if self._pairs_are_given else first_pair_count(study, most_pairs)
             first = choices.made("pairs at first", lambda: first)
-            evidences = yield from _twin_rounds(study, twin_fits, evidences, first, pairs, choices)
+            evidences = yield from _twin_rounds(
+                study, twin_fits, evidences, first, most_pairs, choices
+            )
             for name, own in twin_fits.items():
-                counts[name] += own.count
-        for name, candidate in learners.items():
-            by_paper = (
-                fitted and source == PAPER and name == best and not candidate.capabilities.is_linear
+                source = self._source if name == best else None
+                fits[name] = twin_cost(
+                    self._methods[name], learners[name].capabilities, own.pairs, source
+                )
+        return {
+            name: replace(
+                own,
+                evidence=evidences[name],
+                generator=generator,
+                warnings=[*own.warnings, *cautions],
+                fits=own.fits + fits[name],
             )
-            if by_paper or (twins and self._methods[name].is_partial):
-                counts[name] += 1
-        return study, {
-            name: Outcome(
-                evidences[name],
-                fitted,
-                self._methods[name].value,
-                fold_fits[name].troubles,
-                [*candidate.warnings, *cautions],
-                is_prescribed(study, source),
-                candidate.capabilities.is_linear,
-                counts[name],
-                forgone,
-            )
-            for name, candidate in learners.items()
+            for name, own in outcomes.items()
         }
 
     def _pairs_after(self, fits: int) -> int:
@@ -235,8 +244,11 @@ def _twin_rounds(
     }
 
 
-def _with_bootstrap(evidences: Mapping[str, Evidence], bootstrap: Bootstrap) -> dict[str, Evidence]:
-    return {name: replace(own, bootstrap=bootstrap) for name, own in evidences.items()}
+def _with_bootstrap(outcomes: Mapping[str, Outcome], bootstrap: Bootstrap) -> dict[str, Outcome]:
+    return {
+        name: replace(own, evidence=replace(own.evidence, bootstrap=bootstrap))
+        for name, own in outcomes.items()
+    }
 
 
 def _best(study: Study, evidences: Mapping[str, Evidence]) -> str:

@@ -23,7 +23,7 @@ class TwinFits:
     """Adds pairs to a learner's bootstrap, by whichever method it uses.
 
     Attributes:
-        count: The number of twins that it has asked to be trained.
+        pairs: The number of pairs that it has asked to be trained.
     """
 
     def __init__(self, study: Study, candidate: Candidate, method: Method, twins: Twins) -> None:
@@ -31,7 +31,7 @@ class TwinFits:
         self._replicates: dict[int, Replicate] = {}
         self._linear: LinearTwins | None = None
         self._failed: Bootstrap | None = None
-        self.count = 0
+        self.pairs = 0
 
     def bootstrap(self, pairs: int) -> Rounds[Bootstrap]:
         """The bootstrap with this many pairs; with none if every metric has a closed form."""
@@ -60,7 +60,7 @@ class TwinFits:
         if self._linear:
             return self._linear.scores(pairs)
         fits = [fit for pair in pairs for fit in pair.fits()]
-        self.count += len(fits)
+        self.pairs += len(pairs)
         start = all_data_fit(self._study) if self._method is Method.HOT_START else None
         return (yield Round("Bootstrap", self._candidate, fits, start=start, optional=True))
 

@@ -52,14 +52,7 @@ def announced(caplog):
 @pytest.mark.parametrize("effects", EFFECTS)
 @pytest.mark.parametrize(
     ("max_fits", "family"),
-    [
-        (1, "gaussian"),
-        (2, "bernoulli"),
-        (5, "gaussian"),
-        (5, "bernoulli"),
-        (15, "gaussian"),
-        (25, "gaussian"),
-    ],
+    [(1, "gaussian"), (2, "bernoulli"), (5, "gaussian"), (15, "bernoulli"), (25, "gaussian")],
 )
 def test_any_budget_is_kept_and_gives_an_interval(effects, max_fits, family, caplog):
     caplog.set_level(logging.INFO, "cvc_torch")
@@ -172,7 +165,7 @@ def test_the_all_data_net_counts(method):
     ],
 )
 def test_a_refusal_names_the_budget_that_would_do(options, enough):
-    for budget in (5, enough - 1):
+    for budget in (1, 2, 5, enough - 1):
         with pytest.raises(ValueError, match=f"max_fits={budget} is too few.*max_fits={enough}"):
             run(Untrainable(), max_fits=budget, **options)
     assert run(LeastSquares(), max_fits=enough, **options).fits <= enough
@@ -183,6 +176,8 @@ def test_effects_that_cannot_be_blocked_need_twins():
     assert np.isfinite(run(cvc.GLMM(), crossed, max_fits=3)["squared_error"].estimate)
     with pytest.raises(ValueError, match="max_fits=9"):
         run(Untrainable(), crossed, max_fits=5, generator=cvc.GLMM())
+    with pytest.raises(ValueError, match="max_fits=9 and pairs=2"):
+        run(cvc.GPBoostLearner(), crossed, max_fits=3)
 
 
 @pytest.mark.parametrize("value", [0, -1, 2.5, "5", True])
