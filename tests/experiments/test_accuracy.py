@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 import cvc_torch as cvc
 from experiments import real_clusters, simulations
-from experiments.benchmarks import mixed_models, nets
+from experiments.benchmarks import few_fits, mixed_models, nets
 from experiments.scoreboard import command, real, simulated
 
 pytestmark = pytest.mark.usefixtures("few_refits")
@@ -78,6 +78,8 @@ def test_the_benchmarks_run(capsys, monkeypatch):
     monkeypatch.setattr(nets, "FEATURES", 4)
     nets.main(["--rows", "200", "--epochs", "1", "--repeats", "1"])
     assert "the paper's recipe needs" in capsys.readouterr().out
+    within_budget = few_fits.forest_runs(200, 20)["max_fits=10"]()
+    assert within_budget.fits == nets.FOLDS
     # GPBoost's threads would wait for each other for minutes on a busy machine.
     monkeypatch.setattr("os.cpu_count", lambda: 1)
     monkeypatch.setattr(mixed_models, "FOLDS", 2)
