@@ -58,7 +58,7 @@ class Budget:
             return
         needs, ways = f"{fits} for {purpose}", [otherwise]
         if self.reserved:
-            needs += f" and {self.reserved} for the twins that pairs, method or generator ask for"
+            needs += f" and {self.reserved} for the twins that were asked for"
             ways.append("do without twins")
         raise ValueError(
             f"max_fits={self.max_fits} is too few: the study needs {needs}. Pass "

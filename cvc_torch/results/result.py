@@ -257,11 +257,12 @@ class Result(Tabular, Exportable):
 
     def _design(self) -> str:
         n_rows = len(self.predictions)
+        folds = "1 fold" if self.folds == 1 else f"{self.folds} folds"
         if self.method != SCORE:
-            return f"{n_rows} rows, {self.folds} folds, {self.pairs} pairs"
+            return f"{n_rows} rows, {folds}, {self.pairs} pairs"
         tested = np.isfinite(self.predictions).reshape(n_rows, -1).all(axis=1).sum()
         rows = f"{n_rows} rows" if tested == n_rows else f"{tested} of {n_rows} rows"
-        return f"{rows}, {self.folds} folds" if self.folds else rows
+        return f"{rows}, {folds}" if self.folds else rows
 
     def _model(self) -> list[str]:
         classes = f"; {len(self.classes)} classes" if self.classes else ""
