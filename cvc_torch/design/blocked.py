@@ -8,7 +8,7 @@ import numpy as np
 
 from cvc_torch import tuning
 from cvc_torch.design.balancing import ClassBalance, MeanBalance, take_turns
-from cvc_torch.design.few_fits import fewest_folds, withheld_rows
+from cvc_torch.design.few_fits import fewest_folds, still_linked, withheld_rows
 from cvc_torch.design.forward import row_times
 from cvc_torch.design.study import Study
 from cvc_torch.effects.adapting import adapted
@@ -127,7 +127,11 @@ def _with_withheld_rows(study: Study) -> Study:
         for fold, rows in zip(study.blocked, withheld, strict=True)
     ]
     if study.is_balanced:
-        blocked = _balanced(study, blocked)
+        balanced, has_classes = _balanced(study, blocked), problem.family.has_classes
+        withheld = still_linked(
+            withheld, blocked, balanced, units, study.y, has_classes=has_classes
+        )
+        blocked = balanced
     return replace(study, blocked=blocked, withheld=withheld)
 
 

@@ -72,6 +72,28 @@ def withheld_rows(
     return _with_every_class(withheld, folds, classes, rng)
 
 
+def still_linked(
+    withheld: Sequence[Rows],
+    folds: Sequence[Fold],
+    balanced: Sequence[Fold],
+    units: Rows,
+    y: Floats,
+    *,
+    has_classes: bool,
+) -> list[Rows]:
+    """The withheld rows but for those whose whole unit the balancing dropped, which show no leak.
+
+    All are kept if that would leave none, or none of a class, since `cv` would have no value.
+    """
+    linked = [
+        rows[~np.isin(units[rows], np.setdiff1d(units[before.train], units[after.train]))]
+        for rows, before, after in zip(withheld, folds, balanced, strict=True)
+    ]
+    classes = y if has_classes else np.zeros(len(y))
+    lost = np.setdiff1d(classes[np.concatenate(withheld)], classes[np.concatenate(linked)])
+    return list(withheld) if lost.size else linked
+
+
 def _sorted_places(values: Floats, rng: np.random.Generator) -> Rows:
     """The rank of each value, with ties broken at random, counted from a random start."""
     ranks = np.argsort(np.lexsort([rng.random(len(values)), values]))

@@ -104,14 +104,15 @@ def test_five_fits_are_blocked_folds_that_also_show_the_leak():
 def test_a_withheld_row_has_as_much_of_its_unit_in_training_as_under_cv():
     group = np.arange(6000) // 10
     X, y = np.random.default_rng(0).normal(size=(2, 6000))
-    learner, shares = LeastSquares(), []
+    learner, shares, withheld = LeastSquares(), [], []
     cvc.cross_validate(
         learner, X[:, None], y, effects=cvc.Clusters(group), family="gaussian", max_fits=5
     )
     for fit in learner.fits:
         mates = np.bincount(group[fit.train], minlength=600)[group[fit.test]]
         shares += list(mates[mates > 0] / 9)
-        assert len(fit.train) == pytest.approx(0.8 * 0.95 * 6000, rel=0.01)
+        withheld.append(np.count_nonzero(mates))
+    assert np.mean(withheld) == pytest.approx(0.05 * 0.8 * 6000, rel=0.1)
     assert np.mean(shares) == pytest.approx(0.8, abs=0.02)
 
 
